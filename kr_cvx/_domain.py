@@ -1,0 +1,94 @@
+"""The convex set on which measures live."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kr_cvx._arrays import Array, Mask, as_array, as_points, frozen, set_fields
+
+
+class Domain(Protocol):
+    """What the solvers ask of a compact, convex set."""
+
+    @property
+    def lower(self) -> Array:
+        """The lower corner of its bounding box, shape (d,)."""
+
+    @property
+    def upper(self) -> Array:
+        """The upper corner of its bounding box, shape (d,)."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a point."""
+
+    def contains(self, points: ArrayLike) -> Mask:
+        """Whether each point lies inside or on the boundary."""
+
+    def project(self, points: Array) -> Array:
+        """The nearest points of the set; the last axis holds the coordinates."""
+
+    def blocked(self, points: Array, directions: Array) -> Mask:
+        """The coordinates in which the boundary stops each point from following its direction."""
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Box:
+    """An interval, a rectangle or a box, boundary included.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like, shape (d,)
+        Opposite corners: numbers in 1D, sequences otherwise.
+
+    Examples
+    --------
+    >>> Box([0, 0], [4, 3]).contains([[4, 1], [5, 1]])
+    array([ True, False])
+    """
+
+    lower: Array
+    upper: Array
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        low = frozen(np.atleast_1d(as_array("lower", lower)))
+        high = frozen(np.atleast_1d(as_array("upper", upper)))
+        if low.ndim != 1 or low.shape != high.shape or not low.size:
+            raise ValueError(
+                "lower and upper must be two numbers or two sequences of one length, "
+                f"not of shapes {low.shape} and {high.shape}"
+            )
+        if not (low < high).all():
+            raise ValueError(
+                f"the box is empty: lower {low.tolist()} must be below upper {high.tolist()} "
+                "on every axis"
+            )
+        set_fields(self, lower=low, upper=high)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a point."""
+        return len(self.lower)
+
+    def contains(self, points: ArrayLike) -> Mask:
+        """Whether each point lies inside or on the boundary."""
+        where = as_points("points", points, self.dimension)
+        return np.all((self.lower <= where) & (where <= self.upper), axis=1)
+
+    def project(self, points: Array) -> Array:
+        """The nearest points of the box; the last axis holds the coordinates."""
+        return np.minimum(np.maximum(points, self.lower), self.upper)
+
+    def blocked(self, points: Array, directions: Array) -> Mask:
+        """The coordinates in which a wall stops each point from following its direction."""
+        return np.where(directions < 0, points <= self.lower, points >= self.upper)
+
+    def __repr__(self) -> str:
+        return f"Box({self.lower.squeeze().tolist()}, {self.upper.squeeze().tolist()})"
+
+
+def lattice(axes: list[Array]) -> Array:
+    """All points with one coordinate from each axis, shape (n, d), the last axis fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
