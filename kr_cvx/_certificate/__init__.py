@@ -1,0 +1,1 @@
+"""The dual function q: where it violates optimality, and bounds on the optimum."""

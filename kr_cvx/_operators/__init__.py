@@ -1,0 +1,1 @@
+"""Measurement operators: linear maps K from measures to data."""

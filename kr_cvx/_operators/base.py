@@ -1,0 +1,142 @@
+"""The operator protocol, and dense defaults for what an operator does not provide itself."""
+
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from kr_cvx._arrays import Array, chunks
+from kr_cvx._domain import lattice
+from kr_cvx._measure import Measure, as_measure
+from kr_cvx._operators.patches import Patches
+from kr_cvx._operators.responses import MatrixResponses, Responses, as_rows
+
+Scanner = Callable[[Array], Array]
+Expander = Callable[[Array, Array, Array, Array, float], Patches]
+"""(u, slack, centres, half, precision) -> K*u on the cells centres ± half.
+
+The patches hold for every vector within `slack` of u. `precision` is the error to aim at,
+relative to Σ|uᵢ|·|Kδₓ|ᵢ; the error that the patches state holds in any case.
+"""
+
+CACHED_ENTRIES = 2**24  # A scan keeps its matrix up to this size (128 MB), or else recomputes it.
+
+
+@runtime_checkable
+class Operator(Protocol):
+    """A smooth linear map K from measures to m numbers.
+
+    Any object with these four members works. A subclass can also be called on a measure.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> class Moments(kr.Operator):
+    ...     size, dimension, resolution = 2, 1, 1.0
+    ...     def derivatives(self, points, order):
+    ...         x, one = points, np.ones_like(points)
+    ...         first, second = np.hstack([one, 2 * x]), np.hstack([0 * one, 2 * one])
+    ...         jets = np.hstack([x, x**2]), first[..., None], second[..., None, None]
+    ...         return jets[: order + 1]
+    >>> Moments()(kr.Measure([3], [2]))
+    array([ 6., 18.])
+    """
+
+    @property
+    def size(self) -> int:
+        """The number m of measurements."""
+
+    @property
+    def dimension(self) -> int:
+        """The number d of coordinates of a point."""
+
+    @property
+    def resolution(self) -> float | Array:
+        """The length on which Kδₓ varies with x, like a Gaussian's σ: one, or one an axis."""
+
+    def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
+        """Kδₓ at points of shape (n, d), then its derivatives in x up to `order` (0, 1 or 2).
+
+        The shapes are (n, m), (n, m, d) and (n, m, d, d).
+        """
+
+    def __call__(self, measure: Measure) -> Array:
+        """The data that a measure gives."""
+        return forward(self, as_measure("measure", measure, self.dimension))
+
+
+class Structured:
+    """The dense ways to use an operator. Operators with structure override them."""
+
+    def _respond(self: Operator, points: Array, order: int) -> Responses:
+        blocks = self.derivatives(points, order)[: order + 1]
+        return MatrixResponses(tuple(map(as_rows, blocks)), self.dimension)
+
+    def _footprint(self: Operator) -> int:
+        return self.size
+
+    def _scanner(self: Operator, axes: list[Array]) -> Scanner:
+        nodes, shape = lattice(axes), [len(axis) for axis in axes]
+        if len(nodes) * footprint(self) > CACHED_ENTRIES:
+            return lambda u: adjoint(self, u, nodes, 0)[0].reshape(shape)
+        parts = [respond(self, nodes[part], 0) for part in chunks(len(nodes), footprint(self))]
+        return lambda u: np.concatenate([part.adjoint(u, 0)[0] for part in parts]).reshape(shape)
+
+    def _expander(self) -> Expander | None:
+        return None
+
+
+def _methods(operator: Operator) -> type:
+    return type(operator) if isinstance(operator, Structured) else Structured
+
+
+def respond(operator: Operator, points: Array, order: int) -> Responses:
+    """The responses at `points`, with derivatives up to `order`."""
+    return _methods(operator)._respond(operator, points, order)  # type: ignore[attr-defined]
+
+
+def footprint(operator: Operator) -> int:
+    """How many measurements one point affects."""
+    return _methods(operator)._footprint(operator)  # type: ignore[attr-defined]
+
+
+def scanner(operator: Operator, axes: list[Array]) -> Scanner:
+    """The map from u to K*u on the lattice of `axes`."""
+    return _methods(operator)._scanner(operator, axes)  # type: ignore[attr-defined]
+
+
+def expander(operator: Operator) -> Expander | None:
+    """The map that encloses K*u in polynomials, or None if the operator knows no bounds."""
+    return operator._expander() if isinstance(operator, Structured) else None
+
+
+def resolutions(operator: Operator) -> Array:
+    """The resolution along each axis, shape (d,)."""
+    return np.ones(operator.dimension) * operator.resolution
+
+
+def forward(operator: Operator, measure: Measure) -> Array:
+    """K·measure, shape (m,)."""
+    data = np.zeros(operator.size)
+    if len(measure):
+        for part in chunks(len(measure), footprint(operator), CACHED_ENTRIES):
+            data += respond(operator, measure.points[part], 0).apply(measure.weights[part])
+    return data
+
+
+def forward_size(operator: Operator, measure: Measure) -> Array:
+    """Σ |weight|·|Kδₓ|, shape (m,)."""
+    size = np.zeros(operator.size)
+    for part in chunks(len(measure), footprint(operator)) if len(measure) else ():
+        rows = respond(operator, measure.points[part], 0).matrix()
+        size += np.abs(measure.weights[part]) @ abs(rows)
+    return size
+
+
+def adjoint(operator: Operator, u: Array, points: Array, order: int) -> tuple[Array, ...]:
+    """K*u at any number of points, and its derivatives up to `order`."""
+    parts = [
+        respond(operator, points[part], order).adjoint(u, order)
+        for part in chunks(len(points), footprint(operator) * (1 + order))
+    ]
+    return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))

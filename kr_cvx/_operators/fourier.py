@@ -1,0 +1,114 @@
+"""Samples of the Fourier transform."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kr_cvx._arrays import EPS, Array, as_count, as_points, as_positive, chunks, set_fields
+from kr_cvx._domain import lattice
+from kr_cvx._operators.base import Expander, Operator, Structured
+from kr_cvx._operators.patches import Patches, Series, product_bounds, sum_error
+from kr_cvx._operators.series import terms_for
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Fourier(Structured, Operator):
+    """The coefficients ∫ exp(−2πi f·x) dm(x): all real parts, then all imaginary parts.
+
+    Parameters
+    ----------
+    frequencies : array_like, shape (k,) or (k, d)
+        In cycles a unit length. There are 2k measurements.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> Fourier.low_pass(1)(kr.Measure([0.25], [1])).round(9) + 0
+    array([ 1.,  0.,  0., -1.])
+    """
+
+    frequencies: Array
+
+    def __init__(self, frequencies: ArrayLike) -> None:
+        values = as_points("frequencies", frequencies)
+        if not values.any(axis=0).all():
+            raise ValueError("frequencies must include one that is not zero along each axis")
+        set_fields(self, frequencies=values)
+
+    @classmethod
+    def low_pass(cls, cutoff: int, period: float = 1.0, dimension: int = 1) -> "Fourier":
+        """The harmonics of `period` up to `cutoff` along each axis, one of each pair ±f."""
+        highest = as_count("cutoff", cutoff)
+        axis = np.arange(-highest, highest + 1) / as_positive("period", period)
+        both_signs = lattice([axis] * as_count("dimension", dimension))
+        return cls(both_signs[len(both_signs) // 2 :])
+
+    @property
+    def size(self) -> int:
+        """Twice the number of frequencies."""
+        return 2 * len(self.frequencies)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a point."""
+        return self.frequencies.shape[1]
+
+    @property
+    def resolution(self) -> Array:
+        """One radian of the highest frequency along each axis."""
+        return 1 / (2 * np.pi * np.abs(self.frequencies).max(axis=0))
+
+    def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
+        """The responses to unit masses, and their derivatives; see `Operator`."""
+        rate = -2j * np.pi * self.frequencies
+        jets = [np.exp(points @ rate.T)]
+        if order > 0:
+            jets.append(jets[0][..., None] * rate)
+        if order > 1:
+            jets.append(jets[1][..., None] * rate[:, None])
+        return tuple(np.concatenate([jet.real, jet.imag], axis=1) for jet in jets)
+
+    def __repr__(self) -> str:
+        return f"Fourier({len(self.frequencies)} frequencies in {self.dimension}D)"
+
+    def _expander(self) -> Expander:
+        return self._expand
+
+    def _expand(
+        self, u: Array, slack: Array, centres: Array, half: Array, precision: float
+    ) -> Patches:
+        omega = 2 * np.pi * self.frequencies
+        rho = omega * half
+        terms = terms_for(_exponential_tail, float(np.abs(rho).max()), precision)
+        factors = [_exponential_series(column, terms) for column in rho.T]
+        powers = np.ones((len(omega), 1), dtype=complex)
+        for factor in factors:
+            powers = (powers[:, :, None] * factor.coefficients.T[:, None]).reshape(len(omega), -1)
+        real, imaginary = np.split(u, 2)
+        size, error = product_bounds(factors)
+        parts = []
+        for part in chunks(len(centres), len(omega)):
+            waves = (real - 1j * imaginary) * np.exp(-1j * (centres[part] @ omega.T))
+            # The phase is rounded relative to its own size, which grows with |x|.
+            phase_error = (self.dimension + 4) * EPS * (np.abs(centres[part]) @ np.abs(omega).T + 4)
+            bound = sum_error(u, slack, np.tile(size, 2), np.tile(error + phase_error * size, 2))
+            coefficients = (waves @ powers).real.reshape(-1, *[terms] * self.dimension)
+            parts.append(Patches(coefficients, bound))
+        return Patches.concatenate(parts)
+
+
+def _exponential_tail(terms: int, rho: float) -> float:
+    """A bound on Σ (1 + j)²·ρ^j/j! over j ≥ terms."""
+    ratio = rho * (terms + 2) ** 2 / (terms + 1) ** 3
+    first = (terms + 1) ** 2 * rho**terms / math.factorial(terms)
+    return first / (1 - ratio) if ratio < 1 else math.inf
+
+
+def _exponential_series(rho: Array, terms: int) -> Series:
+    """The series of exp(−iρt)."""
+    steps = np.vstack([np.ones(len(rho)), -1j * rho / np.arange(1, terms)[:, None]])
+    size = np.exp(np.abs(rho)) * (1 + 3 * np.abs(rho) + rho**2)
+    tail = _exponential_tail(terms, float(np.abs(rho).max()))
+    return Series(np.cumprod(steps, axis=0), size, tail + 8 * terms * EPS * size)

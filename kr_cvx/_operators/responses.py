@@ -1,0 +1,66 @@
+"""What an operator makes of unit masses at given points, in the forms that solvers need."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from kr_cvx._arrays import Array
+
+Matrix = Any  # An ndarray or a SciPy sparse array; the code that takes one works on both.
+
+
+class Responses(Protocol):
+    """The responses Kδₓ at n points x, with derivatives in x up to some order."""
+
+    def apply(self, weights: Array) -> Array:
+        """The data of the measure with these weights, shape (m,)."""
+
+    def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
+        """K*u at the points, and its derivatives: shapes (n,), (n, d), (n, d, d) up to `order`."""
+
+    def gram(self, weights: Array, order: int) -> Matrix:
+        """Weighted inner products of the responses and, for order 1, of their derivatives.
+
+        Row i is the response at point i, and row (1 + a)·n + i its derivative along axis a.
+        """
+
+    def matrix(self) -> Matrix:
+        """The responses as rows, shape (n, m)."""
+
+
+@dataclass(frozen=True)
+class MatrixResponses:
+    """Responses held as matrices: entry k of `blocks` has d^k·n rows, the point fastest."""
+
+    blocks: tuple[Matrix, ...]
+    dimension: int
+
+    def apply(self, weights: Array) -> Array:
+        return weights @ self.blocks[0]
+
+    def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
+        count, d = self.blocks[0].shape[0], self.dimension
+        return tuple(
+            (block @ u).reshape(d**k, count).T.reshape(count, *[d] * k)
+            for k, block in enumerate(self.blocks[: order + 1])
+        )
+
+    def gram(self, weights: Array, order: int) -> Matrix:
+        if isinstance(self.blocks[0], np.ndarray):
+            rows = np.concatenate(self.blocks[: order + 1])
+            rows *= np.sqrt(weights)
+            return rows @ rows.T
+        stacked = sparse.vstack(self.blocks[: order + 1], format="csr")
+        return stacked @ sparse.diags_array(weights) @ stacked.T
+
+    def matrix(self) -> Matrix:
+        return self.blocks[0]
+
+
+def as_rows(derivative: Array) -> Array:
+    """Turn shape (n, k, d, ..., d) into a block of `MatrixResponses`."""
+    count, width = derivative.shape[:2]
+    moved = derivative.transpose(*range(2, derivative.ndim), 0, 1)
+    return moved.reshape(count * int(np.prod(derivative.shape[2:])), width)

@@ -1,0 +1,93 @@
+"""Taylor series of the kernels' profiles, with bounds on all that is left out.
+
+Each function expands t ↦ f(z + ρt). docs/proof.md derives the bounds.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from kr_cvx._arrays import EPS, Array
+from kr_cvx._operators.patches import Series
+
+CRAMER = 1.0865  # |Heⱼ(z)|·exp(−z²/4) ≤ CRAMER·√j! for every j and z.
+FAR = 26.0  # exp(−z²/2) is below 1e-146 here, so products of two stay normal numbers.
+MOST_TERMS = 60
+
+
+def terms_for(tail: Callable[[int, float], float], rho: float, precision: float) -> int:
+    """The fewest terms, and at least three, whose tail is within `precision`."""
+    return next((n for n in range(3, MOST_TERMS) if tail(n, rho) <= precision), MOST_TERMS)
+
+
+def gaussian_tail(terms: int, rho: float) -> float:
+    """A bound on Σ (1 + j)²·ρ^j/√j! over j ≥ terms, times Cramér's constant."""
+    ratio = rho * ((terms + 2) / (terms + 1)) ** 2 / math.sqrt(terms + 1)
+    first = (terms + 1) ** 2 * rho**terms / math.sqrt(math.factorial(terms))
+    return CRAMER * first / (1 - ratio) if ratio < 1 else math.inf
+
+
+def gaussian_size(z: Array | float, rho: Array | float) -> Array:
+    """The weighted norm of the majorant exp(−z²/2 + |z|ρt + ρ²t²/2).
+
+    For ρ ≤ 1 it falls as |z| grows beyond 3.
+    """
+    slope = np.abs(z) * rho + rho**2
+    return np.exp(slope - (z**2 + rho**2) / 2) * (1 + rho**2 + slope * (3 + slope))
+
+
+def gaussian_size_beyond(radius: float, rho: float, dimension: int) -> float:
+    """A bound on a product of one `gaussian_size` an axis, if some |z| is at least `radius`."""
+    slope = 3 * rho + rho**2
+    anywhere = math.exp(rho**2) * (1 + rho**2 + slope * (3 + slope))
+    return float(gaussian_size(radius, rho)) * anywhere ** (dimension - 1)
+
+
+def gaussian_radius(rho: float, precision: float) -> float:
+    """A distance in σ beyond which `gaussian_size` is within `precision`, or else FAR."""
+    candidates = np.arange(3.0, FAR, 0.25)
+    return float(np.min(candidates, where=gaussian_size(candidates, rho) <= precision, initial=FAR))
+
+
+def gaussian_series(z: Array, rho: Array | float, terms: int) -> Series:
+    """The series of exp(−z²/2), by Hermite's recurrence."""
+    far = np.abs(z) > FAR
+    z = np.clip(z, -FAR, FAR)
+    square = z * z
+    envelope = np.exp(square * -0.25)
+    a = np.empty((terms, *z.shape))
+    a[0] = envelope * envelope
+    linear = z * -rho
+    a[1] = linear * a[0]
+    for j in range(1, terms - 1):
+        np.multiply(linear, a[j], out=a[j + 1])
+        a[j + 1] -= rho**2 * a[j - 1]
+        a[j + 1] *= 1 / (j + 1)
+    size = gaussian_size(z, rho)
+    rounding = (8 * terms + 16 + 4 * square) * EPS
+    tail = gaussian_tail(terms, float(np.max(rho, initial=0))) * envelope
+    return Series(a, size, tail + size * (rounding + 2 * far))
+
+
+def lorentzian_tail(terms: int, rho: float) -> float:
+    """A bound on Σ (1 + j)³·ρ^j over j ≥ terms."""
+    ratio = rho * ((terms + 2) / (terms + 1)) ** 3
+    return (terms + 1) ** 3 * rho**terms / (1 - ratio) if ratio < 1 else math.inf
+
+
+def lorentzian_series(z: Array, rho: Array | float, terms: int) -> Series:
+    """The series of 1/(1 + z²), for ρ ≤ 0.6."""
+    a = np.empty((terms, *z.shape))
+    a[0] = 1 / (1 + z * z)
+    linear, quadratic = z * a[0] * (-2 * rho), a[0] * rho**2
+    a[1] = linear * a[0]
+    for j in range(1, terms - 1):
+        np.multiply(linear, a[j], out=a[j + 1])
+        a[j + 1] -= quadratic * a[j - 1]
+    # The majorant is a[0]/(1 − |linear|·t − quadratic·t²).
+    growth = 1 / (1 - np.abs(linear) - quadratic)
+    slope = (np.abs(linear) + 2 * quadratic) * growth
+    size = a[0] * growth * (1 + slope * (3 + 2 * slope) + 2 * quadratic * growth)
+    tail = lorentzian_tail(terms, float(np.max(rho, initial=0))) * a[0]
+    return Series(a, size, tail + size * ((12 * terms + 16) * EPS))

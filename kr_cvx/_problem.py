@@ -1,0 +1,213 @@
+"""The problem that every method solves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import qr
+
+from kr_cvx._arrays import EPS, Array, Indices, as_array, frozen, set_fields
+from kr_cvx._domain import Box
+from kr_cvx._losses import Loss, Poisson
+from kr_cvx._measure import Measure, as_measure
+from kr_cvx._norm import KRNorm
+from kr_cvx._operators.base import Operator, forward, forward_size
+from kr_cvx._operators.fourier import Fourier
+from kr_cvx._operators.function import checked_derivatives
+from kr_cvx._operators.image import ImageConvolution
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Problem:
+    """Minimise F(K m + B c) + ‖m − reference‖ over measures m on a domain, and over c.
+
+    Parameters
+    ----------
+    operator : Operator
+        K.
+    loss : Loss
+        F, which holds the data.
+    norm : KRNorm
+    domain : Box
+    reference : Measure, optional
+        What was there before; nothing by default.
+    background : array_like, shape (m, k), optional
+        B, whose coefficients c are free.
+    nonnegative : bool
+        Whether to require m ≥ 0.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> blur = kr.Convolution(kr.Gaussian(1), np.arange(11))
+    >>> loss = kr.LeastSquares(blur(kr.Measure([5.4], [2])), gamma=100)
+    >>> problem = Problem(blur, loss, kr.KRNorm(1, 0.1), kr.Box(0, 10), kr.Measure([5], [2]))
+    >>> round(problem.objective(kr.Measure([5.4], [2])), 9)
+    1.0
+    """
+
+    operator: Operator
+    loss: Loss
+    norm: KRNorm
+    domain: Box
+    reference: Measure
+    background: Array | None
+    nonnegative: bool
+
+    def __init__(
+        self,
+        operator: Operator,
+        loss: Loss,
+        norm: KRNorm,
+        domain: Box,
+        reference: Measure | None = None,
+        background: ArrayLike | None = None,
+        nonnegative: bool = False,
+    ) -> None:
+        _check_parts(operator, loss, norm, domain)
+        if not isinstance(nonnegative, bool | np.bool_):
+            raise ValueError(f"nonnegative must be True or False, not {nonnegative!r}")
+        set_fields(self, operator=operator, loss=loss, norm=norm, domain=domain)
+        set_fields(self, nonnegative=bool(nonnegative))
+        before = feasible(self, "reference", Measure.empty() if reference is None else reference)
+        columns = None if background is None else _as_background(background, loss)
+        set_fields(self, reference=before, background=columns)
+        if isinstance(loss, Poisson):
+            _check_rates_stay_positive(self)
+
+    def objective(self, measure: Measure, background: ArrayLike | None = None) -> float:
+        """The objective at a measure, with the given background coefficients (zero by default)."""
+        measure = as_measure("measure", measure, self.domain.dimension)
+        fitted = forward(self.operator, measure)
+        if background is not None:
+            coefficients = as_array("background", background)
+            if coefficients.shape != (self._columns.shape[1],):
+                raise ValueError(f"background must hold {self._columns.shape[1]} coefficients")
+            fitted += self._columns @ coefficients
+        return self.loss(fitted) + self.norm.distance(measure, self.reference)
+
+    @property
+    def _columns(self) -> Array:
+        """B, with no columns if there is no background."""
+        return np.empty((self.operator.size, 0)) if self.background is None else self.background
+
+    @cached_property
+    def _blurred_reference(self) -> Array:
+        """K·reference."""
+        return frozen(forward(self.operator, self.reference))
+
+    @cached_property
+    def _reference_size(self) -> Array:
+        """|K|·|reference|: the scale on which K·reference is rounded."""
+        return forward_size(self.operator, self.reference)
+
+    @cached_property
+    def _independent(self) -> Indices:
+        """Columns of B that span the others, to rounding, on the measurements that count."""
+        columns = self._columns[self.loss.curvature(self._blurred_reference) > 0]
+        sizes = np.linalg.norm(columns, axis=0)
+        if not sizes.any():
+            return np.arange(0)
+        triangle, order = qr(columns / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)
+        rank = np.sum(np.abs(np.diag(triangle)) > 8 * max(columns.shape) * EPS)
+        return np.sort(order[:rank]).astype(np.intp)
+
+    @cached_property
+    def _basis(self) -> Array:
+        """Columns that span the background, orthonormal under the loss's curvature."""
+        columns = self._columns[:, self._independent]
+        root = np.sqrt(self.loss.curvature(self._blurred_reference))[:, None]
+        for _ in range(2 if columns.size else 0):
+            columns = columns @ np.linalg.inv(np.linalg.qr(columns * root, mode="r"))
+        return columns
+
+    def _coefficients(self, background: Array) -> Array:
+        """The coefficients c of a background B c; those of dependent columns are zero."""
+        coefficients = np.zeros(self._columns.shape[1])
+        if len(self._independent):
+            root = np.sqrt(self.loss.curvature(self._blurred_reference))
+            q, r = np.linalg.qr(self._columns[:, self._independent] * root[:, None])
+            coefficients[self._independent] = np.linalg.solve(r, q.T @ (root * background))
+        return coefficients
+
+    def __repr__(self) -> str:
+        parts = [repr(part) for part in (self.operator, self.loss, self.norm, self.domain)]
+        parts.append(f"{len(self.reference)} reference points")
+        if self.background is not None:
+            parts.append(f"{self.background.shape[1]} background terms")
+        return f"Problem({', '.join(parts + ['nonnegative'] * self.nonnegative)})"
+
+
+def as_problem(problem: object) -> Problem:
+    """Check that `problem` is one."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
+    return problem
+
+
+def feasible(problem: Problem, name: str, measure: object) -> Measure:
+    """Check that a measure lies in the problem's domain, and has the sign that it asks for."""
+    measure = as_measure(name, measure, problem.domain.dimension)
+    outside = ~problem.domain.contains(measure.points)
+    if outside.any():
+        raise ValueError(
+            f"{name} has {outside.sum()} point(s) outside the domain {problem.domain}, such as "
+            f"{measure.points[outside][0].tolist()}; enlarge the domain or leave them out"
+        )
+    if problem.nonnegative and (measure.weights < 0).any():
+        raise ValueError(f"{name} has negative weights; remove them, or use nonnegative=False")
+    return measure
+
+
+def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Box) -> None:
+    for name, part, kind, example in [
+        ("operator", operator, Operator, "Convolution(kernel, sensors)"),
+        ("loss", loss, Loss, "LeastSquares(data)"),
+        ("norm", norm, KRNorm, "KRNorm(alpha, beta)"),
+        ("domain", domain, Box, "Box(lower, upper)"),
+    ]:
+        if not isinstance(part, kind):
+            raise ValueError(f"{name} must be something like {example}, not {type(part).__name__}")
+    if operator.dimension != domain.dimension:
+        raise ValueError(
+            f"domain is {domain.dimension}D but the operator is {operator.dimension}D; "
+            "give both the same dimension"
+        )
+    shapes = {(operator.size,), (operator.size, 1), getattr(operator, "shape", None)}
+    scattered = not isinstance(operator, ImageConvolution) and loss.data.size == operator.size
+    if loss.data.shape not in shapes and not scattered:
+        raise ValueError(
+            f"loss holds data of shape {loss.data.shape}, but the operator gives "
+            f"{getattr(operator, 'shape', (operator.size,))}; give one value for each measurement"
+        )
+    widths = as_array("operator.resolution", operator.resolution)
+    if widths.shape not in ((), (1,), (operator.dimension,)) or (widths <= 0).any():
+        raise ValueError("operator.resolution must be one positive length, or one for each axis")
+    if not isinstance(operator, ImageConvolution):
+        checked_derivatives(operator, (domain.lower + domain.upper)[None] / 2)
+
+
+def _as_background(background: ArrayLike, loss: Loss) -> Array:
+    columns, size = as_array("background", background), loss.data.size
+    if columns.shape in ((size,), loss.data.shape):
+        return columns.reshape(size, 1)
+    if columns.shape[:-1] not in ((size,), loss.data.shape):
+        raise ValueError(
+            f"background must have shape ({size}, k), a row for each measurement, "
+            f"not {columns.shape}"
+        )
+    return columns.reshape(size, columns.shape[-1])
+
+
+def _check_rates_stay_positive(problem: Problem) -> None:
+    reason = "a zero count would drive the rate to 0, where the Poisson loss is not smooth"
+    if not problem.nonnegative:
+        raise ValueError(f"loss: Poisson needs nonnegative=True; with negative mass, {reason}")
+    if problem.background is not None:
+        raise ValueError(
+            f"background cannot be fitted under a Poisson loss: {reason}; "
+            "give the known rate as Poisson(data, level)"
+        )
+    if isinstance(problem.operator, Fourier) or (problem._blurred_reference < 0).any():
+        raise ValueError(f"operator gives negative values, so {reason}; use LeastSquares")

@@ -1,0 +1,164 @@
+"""What every method returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kr_cvx._arrays import Array, as_array, as_points, set_fields
+from kr_cvx._certificate.bounds import Certificate
+from kr_cvx._certificate.certify import certify
+from kr_cvx._measure import Dipoles, Measure
+from kr_cvx._operators.base import adjoint
+from kr_cvx._problem import Problem
+from kr_cvx._summary import format_changes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One entry for each iterate of a solve, the start included.
+
+    Attributes
+    ----------
+    objective, violation, gap, atoms, time : ndarray, shape (steps,)
+        `gap` is the search's estimate, and `time` is in seconds since the start. A grid solve has
+        one entry, with NaN for the violation and the gap, which it does not compute.
+    """
+
+    objective: Array
+    violation: Array
+    gap: Array
+    atoms: Array
+    time: Array
+
+    def __len__(self) -> int:
+        return len(self.objective)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A measure, and how it differs from the reference.
+
+    measure = reference + diracs + Σ mass·(δ_target − δ_source).
+
+    Attributes
+    ----------
+    problem : Problem
+    measure : Measure
+        m itself, the reference included.
+    diracs : Measure
+        What appeared (+) and vanished (−).
+    dipoles : Dipoles
+        What moved.
+    fitted : ndarray
+        K m + B c, in the shape of the data.
+    background : ndarray, shape (k,)
+        c.
+    objective : float
+    status : str
+        "optimal" if the method met its own test, which for `Grid` concerns its nodes alone.
+        Otherwise "iteration limit", "time limit", "interrupted", "stalled" or "inaccurate".
+    method : str
+        The name of the method.
+    tol : float
+        The relative gap within which the solution counts as `proven`.
+    iterations : int
+    history : History
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> solution = kr.solve(kr.examples.experiment_1())
+    >>> len(solution.diracs), len(solution.dipoles), solution.proven
+    (26, 4, True)
+    """
+
+    problem: Problem
+    measure: Measure
+    diracs: Measure
+    dipoles: Dipoles
+    fitted: Array
+    background: Array
+    objective: float
+    status: str
+    method: str
+    tol: float
+    iterations: int
+    history: History
+    _u: Array  # −∇F at the fit, shape (m,), to more digits than `fitted` would give.
+    _certificate: Certificate | None = field(default=None)
+
+    def __post_init__(self) -> None:
+        fitted = as_array("fitted", self.fitted).reshape(self.problem.loss.data.shape)
+        set_fields(self, fitted=fitted, background=as_array("background", self.background))
+
+    @property
+    def certificate(self) -> Certificate:
+        """How far from the continuous optimum this is. A grid solution computes it on first use."""
+        if self._certificate is None:
+            set_fields(self, _certificate=certify(self.problem, self.measure))
+        assert self._certificate is not None
+        return self._certificate
+
+    @property
+    def proven(self) -> bool:
+        """Whether a rigorous bound puts the objective within `tol` of the optimum."""
+        return self.certificate.proves(self.tol)
+
+    def dual(self, points: ArrayLike) -> Array:
+        """The dual function q = −K*∇F at points of shape (n,) or (n, d); shape (n,)."""
+        where = as_points("points", points, self.problem.domain.dimension)
+        return adjoint(self.problem.operator, self._u, where, 0)[0]
+
+    def summary(self) -> str:
+        """A verdict on optimality, and a table of what moved, appeared and vanished."""
+        changes = format_changes(self.problem, self.diracs, self.dipoles)
+        return f"{self.method}: objective {self.objective:.12g}, {self._verdict()}\n\n{changes}"
+
+    def _verdict(self) -> str:
+        certificate = self.certificate
+        gap = f"relative gap {certificate.relative_gap:.1e}"
+        if self.proven:
+            return f"proven optimal ({gap})"
+        stop = "met its own test" if self.status == "optimal" else f"stopped early ({self.status})"
+        if certificate.rigorous:
+            return f"{stop}; proven only to a {gap}, against a tolerance of {self.tol:g}"
+        return f"{stop}; searched, not proven: {certificate.note} (estimated {gap})"
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the data, the fit, the reference and the changes; see `kr_cvx.plot.solution`."""
+        from kr_cvx import plot
+
+        return plot.solution(self, ax=ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution and its problem to a file that `kr_cvx.load` reads."""
+        from kr_cvx._io.saving import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.method}, {self.status}, objective={self.objective:.12g}, "
+            f"{len(self.diracs)} Diracs, {len(self.dipoles)} dipoles, {self.iterations} iterations)"
+        )
+
+
+@runtime_checkable
+class Method(Protocol):
+    """A way to solve a problem."""
+
+    def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+        """Solve, and report any shortfall in the solution's status."""
+
+
+def history_of(rows: list[tuple[float, float, float, int, float]]) -> History:
+    """Build a history from rows of objective, violation, gap, atoms and time."""
+    return History(*(np.array(column) for column in zip(*rows, strict=True)))
