@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kr_cvx._arrays import Array, as_number, as_positive, set_fields
+from kr_cvx._measure import Measure, as_measure
+from kr_cvx._norm.decomposition import Decomposition, decompose
 
 
 @dataclass(frozen=True)
@@ -33,3 +35,15 @@ class KRNorm:
     def cost(self, distance: Array) -> Array:
         """The price of moving one unit of mass over each distance: β + distance^p."""
         return self.beta + (distance if self.p == 1 else distance**self.p)
+
+    def __call__(self, measure: Measure) -> float:
+        """The norm of a measure."""
+        return self.decompose(measure).value
+
+    def distance(self, a: Measure, b: Measure) -> float:
+        """The norm of a − b."""
+        return self(as_measure("a", a) - as_measure("b", b))
+
+    def decompose(self, measure: Measure) -> Decomposition:
+        """The cheapest Diracs and dipoles that make a measure."""
+        return decompose(as_measure("measure", measure), self)

@@ -1,0 +1,87 @@
+"""The pairs of points between which moving mass can pay."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kr_cvx._arrays import Array, Indices, lengths
+from kr_cvx._limits import check_size, current_limits
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+    from kr_cvx._norm.norm import KRNorm
+
+# Up to this many pairs, measuring them all is quicker than building trees.
+_FEW_PAIRS = 2**13
+# The sources from which the number of arcs is first estimated.
+_SAMPLE = 1000
+# Trees round differently, so they search a little further and the cost decides.
+_SEARCH_MARGIN = 1 + 1e-12
+# The squares of shorter lengths lose digits to underflow.
+_SHORTEST_SQUARABLE = 1e-150
+
+
+def distances(first: Array, second: Array) -> Array:
+    """Euclidean distances along the last axis, free of underflow and overflow.
+
+    With a small p, even a move of 1e-200 has a cost that matters.
+    """
+    with np.errstate(over="ignore"):
+        steps = first - second
+        result = lengths(steps)
+        unsafe = (result < _SHORTEST_SQUARABLE) | np.isinf(result)
+        if unsafe.any():
+            result[unsafe] = np.hypot.reduce(np.abs(steps[unsafe]), axis=-1)
+    return result
+
+
+def arcs_within_reach(
+    sources: Array, targets: Array, norm: KRNorm
+) -> tuple[Indices, Indices, Array]:
+    """Every move between distinct points that costs less than 2α.
+
+    Takes points of shapes (n, d) and (m, d). Returns each arc's index into the sources, its
+    index into the targets, and its cost. The "arcs" limit is checked first.
+    """
+    if 2 * norm.alpha <= norm.beta or not len(sources) or not len(targets):
+        return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
+    if len(sources) * len(targets) <= min(_FEW_PAIRS, current_limits()["arcs"]):
+        source, target = np.divmod(np.arange(len(sources) * len(targets)), len(targets))
+    else:
+        source, target = _near_pairs(sources, targets, norm.reach * _SEARCH_MARGIN)
+    length = distances(sources.take(source, axis=0), targets.take(target, axis=0))
+    cost = norm.cost(length)
+    pays = (cost < 2 * norm.alpha) & (length > 0)
+    return source[pays], target[pays], cost[pays]
+
+
+def check_arcs(count: float) -> None:
+    """Refuse a transport problem with too many arcs."""
+    check_size(
+        "arcs", count, "the transport problem", "use fewer points or a shorter reach (lower alpha)"
+    )
+
+
+def tree_of(points: Array) -> KDTree:
+    """A k-d tree that is quick to build."""
+    from scipy.spatial import KDTree
+
+    return KDTree(points, leafsize=16, balanced_tree=False)
+
+
+def _near_pairs(sources: Array, targets: Array, radius: float) -> tuple[Indices, Indices]:
+    target_tree = tree_of(targets)
+    could_pass_limit = len(sources) * len(targets) > current_limits()["arcs"]
+    if could_pass_limit:
+        # A sample refuses a hopeless case at once, where the full count would take minutes.
+        sample = sources[:: max(1, len(sources) // _SAMPLE)]
+        found = tree_of(sample).count_neighbors(target_tree, radius)
+        check_arcs(found / len(sample) * len(sources))
+    source_tree = tree_of(sources)
+    if could_pass_limit:
+        check_arcs(source_tree.count_neighbors(target_tree, radius))
+    pairs = source_tree.sparse_distance_matrix(target_tree, radius, output_type="ndarray")
+    return pairs["i"], pairs["j"]
