@@ -1,0 +1,99 @@
+"""Solve the program in units that suit the solver, until the answer passes its check."""
+
+import time
+
+import numpy as np
+
+from kr_cvx._arrays import Array
+from kr_cvx._errors import SolverError
+from kr_cvx._grid import backend
+from kr_cvx._grid.bound import NodeBound
+from kr_cvx._grid.cleanup import Atoms, atoms_of, candidate, refine
+from kr_cvx._grid.nodes import Nodes
+from kr_cvx._grid.program import GridProgram, Units
+from kr_cvx._problem import Problem
+
+# What each attempt asks of the solver, as a share of the tolerance. Most problems need only one.
+ACCURACIES = (1e-2, 1e-4, 1e-5)
+# The shares of the largest weight below which mass is taken for dust, tried in turn.
+DUST = (1e-5, 1e-8, 1e-11)
+
+
+class Attempts:
+    """The best measure and the best bound so far. The first measure is the reference."""
+
+    def __init__(self, problem: Problem, nodes: Nodes, tol: float) -> None:
+        self._problem, self._nodes, self._tol = problem, nodes, tol
+        self._bound = NodeBound(problem, nodes)
+        self.iterations = 0
+        nothing = Atoms(np.arange(0), np.arange(0), np.zeros(0))
+        _, background, u = refine(problem, nodes, nothing, np.zeros(problem.operator.size))
+        self.best = candidate(problem, nodes, nothing, background)
+        self._bound.offer(u)
+
+    def run(self, solver: str, deadline: float, verbose: bool) -> str:
+        """Improve `best` with a CVXPY solver, and return the status."""
+        backend.check_installed(solver)
+        failures, units = [], self._first_units()
+        for share in ACCURACIES:
+            program = GridProgram(self._problem, self._nodes, units, self.best.background)
+            if self._optimal:
+                break
+            if (seconds := deadline - time.perf_counter()) <= 0:
+                return "time limit"
+            try:
+                backend.run(program.cvxpy, solver, share * self._tol, seconds, verbose)
+                self._adopt(program)
+            except SolverError as failure:
+                failures.append(failure)
+            except KeyboardInterrupt:
+                return "interrupted"
+            if self._optimal:
+                break
+            units = self._next_units(units)
+        if len(failures) == len(ACCURACIES):
+            raise failures[0]
+        return "optimal" if self._optimal else "inaccurate"
+
+    @property
+    def _optimal(self) -> bool:
+        return self._bound.admits(self.best.objective, self.best.fitted, self._tol)
+
+    def _adopt(self, program: GridProgram) -> None:
+        """Clean the solver's answer, as thoroughly as keeps it optimal."""
+        problem, nodes = self._problem, self._nodes
+        self.iterations += program.cvxpy.solver_stats.num_iters or 0
+        if not np.isfinite(program.change).all():
+            raise SolverError("the solver returned NaN; try another solver, or AGCG")
+        self._bound.offer(program.u)
+        for dust in DUST:
+            atoms = atoms_of(problem, nodes, program.change, dust)
+            atoms, background, u = refine(problem, nodes, atoms, program.background)
+            self._bound.offer(u)
+            found = candidate(problem, nodes, atoms, background)
+            if found.objective < self.best.objective:
+                self.best = found
+            if self._optimal:
+                return
+
+    def _first_units(self) -> Units:
+        """The mass of a spike as large as the reference's misfit, and its price."""
+        problem, fitted = self._problem, self.best.fitted
+        curvature: Array = problem.loss.curvature(problem.loss.data.ravel())
+        misfit = self.best.objective - self._floor
+        height = np.sqrt((self._nodes.responses.power(2) @ curvature).max())
+        if not misfit > 0 or not height > 0:
+            return Units(1, 1)
+        mass = min(np.sqrt(2 * misfit) / height, misfit / problem.norm.alpha)
+        return Units(mass, mass * problem.norm.alpha)
+
+    @property
+    def _floor(self) -> float:
+        return -float(self._problem.loss.conjugate(np.zeros(self._problem.operator.size)).sum())
+
+    def _next_units(self, units: Units) -> Units:
+        """The sizes of the best answer so far."""
+        change = self.best.measure - self._problem.reference
+        if not len(change):
+            return Units(units.mass / 100, units.objective / 100)
+        return Units(np.abs(change.weights).max(), self.best.objective - self._floor)

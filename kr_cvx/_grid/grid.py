@@ -1,0 +1,164 @@
+"""The grid method."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kr_cvx._arrays import Array, as_array, as_count, as_positive, set_fields
+from kr_cvx._grid.nodes import Nodes, given_nodes, lattice_nodes
+from kr_cvx._problem import Problem, as_problem
+from kr_cvx._solution import Solution, history_of
+
+if TYPE_CHECKING:
+    import cvxpy
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Grid:
+    """Solve on fixed nodes, with the transport and the fit as one CVXPY program.
+
+    The reference's points always join the nodes. The status is "optimal" only if a dual bound
+    shows it for those nodes, whatever the solver says; the solution's certificate tells how much
+    better a measure off the nodes could be. An interior-point solver cannot use a `start`.
+
+    Parameters
+    ----------
+    counts : int or sequence of int
+        The nodes along each axis, ends included.
+    solver : str
+        "CLARABEL", "ECOS", or another of CVXPY's solvers, which then runs with its defaults.
+    points : array_like, shape (n,) or (n, d)
+        The nodes themselves, in place of `counts`.
+    chain : bool
+        Whether to use the exact chain of neighbours in 1D with p = 1. Otherwise, and in every
+        other case, each pair of nodes within the reach has an arc.
+    tol : float
+        The relative gap on the nodes within which the status is "optimal".
+    time_limit : float, optional
+        In seconds, for Clarabel only. It is checked between the solver's iterations.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> solution = kr.solve(kr.examples.experiment_1(), Grid(401))
+    >>> round(solution.objective, 6), solution.status, solution.proven
+    (25.270184, 'optimal', False)
+    """
+
+    counts: int | tuple[int, ...] | None
+    solver: str
+    points: Array | None
+    chain: bool
+    tol: float
+    time_limit: float | None
+
+    def __init__(
+        self,
+        counts: ArrayLike | None = None,
+        solver: str = "CLARABEL",
+        *,
+        points: ArrayLike | None = None,
+        chain: bool = True,
+        tol: float = 1e-7,
+        time_limit: float | None = None,
+    ) -> None:
+        if (counts is None) == (points is None):
+            raise ValueError("give either counts, as in Grid(401), or Grid(points=...)")
+        if not isinstance(solver, str):
+            raise ValueError(f'solver must be a name such as "CLARABEL" or "ECOS", not {solver!r}')
+        if not isinstance(chain, bool | np.bool_):
+            raise ValueError(f"chain must be True or False, not {chain!r}")
+        if time_limit is not None and solver.upper() != "CLARABEL":
+            raise ValueError('time_limit needs solver="CLARABEL"; leave it out for other solvers')
+        set_fields(
+            self,
+            counts=None if counts is None else _as_counts(counts),
+            solver=solver.upper(),
+            points=None if points is None else _as_nodes(points),
+            chain=bool(chain),
+            tol=as_positive("tol", tol),
+            time_limit=None if time_limit is None else as_positive("time_limit", time_limit),
+        )
+
+    def nodes(self, problem: Problem) -> Array:
+        """The nodes, shape (n, d): the reference's points in their order, then the others."""
+        return self._nodes(as_problem(problem)).points
+
+    def build(self, problem: Problem) -> cvxpy.Problem:
+        """The program in the problem's own units; `kr_cvx.solve` runs a rescaled copy.
+
+        Its optimal value is the objective. Its variable ``var_dict["change"]`` holds the weights
+        of measure − reference, in the order of `nodes`. The first constraint is the mass balance,
+        whose dual value in the signed model is q at the nodes. Then come the chain's charge of β
+        and the bound m ≥ 0, where they apply. The last constraint defines the misfit.
+        """
+        from kr_cvx._grid.program import GridProgram, Units
+
+        nodes = self._nodes(as_problem(problem))
+        return GridProgram(problem, nodes, Units(1, 1), np.zeros(problem.operator.size)).cvxpy
+
+    def _nodes(self, problem: Problem) -> Nodes:
+        if self.points is not None:
+            return given_nodes(problem, self.points, self.chain)
+        assert self.counts is not None
+        counts = self.counts if isinstance(self.counts, tuple) else (self.counts,)
+        return lattice_nodes(problem, counts, self.chain)
+
+    def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+        began = time.perf_counter()
+        nodes = self._nodes(problem)  # First, so that a refusal does not wait for CVXPY to load.
+
+        from kr_cvx._grid.attempts import Attempts
+
+        attempts = Attempts(problem, nodes, self.tol)
+        status = attempts.run(self.solver, began + (self.time_limit or math.inf), progress)
+        best = attempts.best
+        atoms = len(best.diracs) + len(best.dipoles)
+        return Solution(
+            problem=problem,
+            measure=best.measure,
+            diracs=best.diracs,
+            dipoles=best.dipoles,
+            fitted=best.fitted,
+            background=problem._coefficients(best.background),
+            objective=best.objective,
+            status=status,
+            method=f"Grid({self._size}, {self.solver})",
+            tol=self.tol,
+            iterations=attempts.iterations,
+            history=history_of(
+                [(best.objective, math.nan, math.nan, atoms, time.perf_counter() - began)]
+            ),
+            _u=-problem.loss.gradient(best.fitted),
+        )
+
+    @property
+    def _size(self) -> str:
+        return str(self.counts) if self.points is None else f"{len(self.points)} points"
+
+    def __repr__(self) -> str:
+        options = "" if self.chain else ", chain=False"
+        if self.time_limit is not None:
+            options += f", time_limit={self.time_limit:g}"
+        return f"Grid({self._size}, solver={self.solver!r}{options})"
+
+
+def _as_counts(counts: ArrayLike) -> int | tuple[int, ...]:
+    values = as_array("counts", counts)
+    if values.ndim > 1 or not values.size:
+        raise ValueError("counts must be one number, or one for each axis; for nodes use points=")
+    each = tuple(as_count("counts", value, least=2) for value in values.flat)
+    return each if values.ndim else each[0]
+
+
+def _as_nodes(points: ArrayLike) -> Array:
+    values = as_array("points", points)
+    if values.ndim not in (1, 2) or not values.size:
+        raise ValueError(f"points must have shape (n,) or (n, d) with n ≥ 1, not {values.shape}")
+    return values
