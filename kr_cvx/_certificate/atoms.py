@@ -1,0 +1,143 @@
+"""The elementary changes to the reference: the extremal points of the norm's ball."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kr_cvx._arrays import Array, Indices, Mask, lengths
+from kr_cvx._norm import KRNorm
+
+HEAD, TAIL = 0, 1
+FREE = -1
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Atoms δ_head − δ_tail of unit mass, in which either end may be absent.
+
+    A dipole has both ends, an appearance only a head, and a vanishing only a tail. In the
+    non-negative model every tail is pinned to a reference point, its `line`; an atom of a line
+    with neither end is the mass that stays. An absent end repeats the other's position.
+    """
+
+    ends: Array  # (n, 2, d)
+    present: Mask  # (n, 2)
+    line: Indices  # (n,), or FREE
+
+    @staticmethod
+    def of(heads: Array, tails: Array, present: tuple[bool, bool], line: Indices | None) -> Atoms:
+        """Atoms of one kind."""
+        ends = np.empty((len(heads), 2, heads.shape[1]))
+        ends[:, HEAD], ends[:, TAIL] = heads, tails
+        has = np.full((len(heads), 2), present)
+        return Atoms(ends, has, np.full(len(heads), FREE) if line is None else line)
+
+    @staticmethod
+    def diracs(points: Array, sign: int, line: Indices | None = None) -> Atoms:
+        """Appearances for sign +1, vanishings for −1, and mass that stays for 0."""
+        return Atoms.of(points, points, (sign > 0, sign < 0), line)
+
+    @staticmethod
+    def dipoles(heads: Array, tails: Array, line: Indices | None = None) -> Atoms:
+        """Moves from tails to heads."""
+        return Atoms.of(heads, tails, (True, True), line)
+
+    @staticmethod
+    def join(*parts: Atoms) -> Atoms:
+        return Atoms(
+            np.concatenate([part.ends for part in parts]),
+            np.concatenate([part.present for part in parts]),
+            np.concatenate([part.line for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def __getitem__(self, which: Indices | Mask | slice) -> Atoms:
+        return Atoms(self.ends[which], self.present[which], self.line[which])
+
+    def moved_to(self, ends: Array) -> Atoms:
+        """The same kinds of atom at other positions."""
+        return Atoms(
+            np.where(self.present[..., None], ends, ends[:, ::-1]), self.present, self.line
+        )
+
+    @cached_property
+    def points(self) -> Array:
+        """The ends that are present, shape (N, d)."""
+        return self.ends[self.present]
+
+    @cached_property
+    def owner(self) -> Indices:
+        """The atom of each of `points`."""
+        return np.nonzero(self.present)[0]
+
+    @cached_property
+    def sign(self) -> Array:
+        """+1 for each of `points` that is a head, −1 for a tail."""
+        return 1.0 - 2 * np.nonzero(self.present)[1]
+
+    @cached_property
+    def is_dipole(self) -> Mask:
+        return self.present[:, HEAD] & self.present[:, TAIL]
+
+    @cached_property
+    def stays(self) -> Mask:
+        return ~(self.present[:, HEAD] | self.present[:, TAIL])
+
+    @cached_property
+    def movable(self) -> Mask:
+        """The ends that are present and not pinned, shape (n, 2)."""
+        movable = self.present.copy()
+        movable[:, TAIL] &= self.line == FREE
+        return movable
+
+    @cached_property
+    def shift(self) -> Array:
+        """Head less tail, shape (n, d)."""
+        return self.ends[:, HEAD] - self.ends[:, TAIL]
+
+    @cached_property
+    def length(self) -> Array:
+        return lengths(self.shift)
+
+    def costs(self, norm: KRNorm) -> Array:
+        """The price of each atom."""
+        return np.where(self.is_dipole, norm.cost(self.length), norm.alpha * ~self.stays)
+
+    def pair(self, values: Array) -> Array:
+        """⟨q, atom⟩ for each atom, from the values of q at `points`."""
+        return np.bincount(self.owner, self.sign * values, len(self))
+
+    def derivatives(
+        self, norm: KRNorm, jets: tuple[Array, ...], multiplier: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """Gradient (n, 2d) and Hessian (n, 2d, 2d) of ⟨q, atom⟩ − multiplier·cost in the ends.
+
+        `jets` holds q with two derivatives at `points`.
+        """
+        count, _, d = self.ends.shape
+        gradient, hessian = np.zeros((count, 2, d)), np.zeros((count, 2, d, 2, d))
+        side = np.nonzero(self.present)[1]
+        gradient[self.present] = self.sign[:, None] * jets[1]
+        hessian[self.owner, side, :, side, :] = self.sign[:, None, None] * jets[2]
+        apart = self.is_dipole & (self.length > 0)
+        length = np.where(apart, self.length, 1)
+        slope = apart * multiplier * norm.p * length ** (norm.p - 1)
+        unit = self.shift / length[:, None]
+        opposite = np.array([1.0, -1.0])
+        gradient -= opposite[:, None] * (slope[:, None] * unit)[:, None]
+        if d > 1 or norm.p < 1:
+            bend = np.eye(d) + (norm.p - 2) * unit[:, :, None] * unit[:, None]
+            bend *= (slope / length)[:, None, None]
+            hessian -= np.outer(opposite, opposite)[:, None, :, None] * bend[:, None, :, None]
+        return gradient.reshape(count, 2 * d), hessian.reshape(count, 2 * d, 2 * d)
+
+    def keys(self, spacing: Array) -> Array:
+        """Coordinates in units of `spacing`, in which atoms of different kinds lie far apart."""
+        kind = 4 * self.line + 2 * self.present[:, HEAD] + self.present[:, TAIL]
+        scaled = (self.ends / spacing).reshape(len(self), 2 * len(spacing))
+        return np.column_stack([scaled, 10.0 * kind])

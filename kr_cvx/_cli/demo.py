@@ -1,0 +1,26 @@
+"""``kr-cvx demo``."""
+
+import argparse
+import importlib
+
+from kr_cvx._grid import Grid
+from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._workflows.compare import compare
+from kr_cvx.examples import experiment_1
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plot", default="kr_cvx_demo.png", metavar="FILE", help="default: %(default)s"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from kr_cvx.plot._files import figure_file
+
+    importlib.import_module("cvxpy")  # Here, so that the grid's time leaves it out.
+    comparison = compare(experiment_1(), [AGCG(tol=1e-10), Grid(401), Grid(2001)])
+    print(f"{comparison[0].solution.summary()}\n\n{comparison}")
+    with figure_file(args.plot) as ax:
+        comparison[0].solution.plot(ax)
+    print(f"\nFigure saved as {args.plot}")

@@ -1,0 +1,203 @@
+"""The accelerated generalised conditional gradient method."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from dataclasses import KW_ONLY, dataclass, field, replace
+
+import numpy as np
+
+from kr_cvx._arrays import EPS, as_count, as_positive, set_fields
+from kr_cvx._certificate.bounds import Certificate
+from kr_cvx._certificate.certify import Assessment
+from kr_cvx._certificate.search import Search
+from kr_cvx._gridless.conversion import initial_mixture, to_solution, unfitted
+from kr_cvx._gridless.iterate import Iterate, OutOfTime, Task
+from kr_cvx._gridless.merging import merge_twins
+from kr_cvx._gridless.sliding import slide
+from kr_cvx._gridless.weights import fit_weights
+from kr_cvx._problem import Problem
+from kr_cvx._solution import Solution, history_of
+
+PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
+
+
+@dataclass(frozen=True)
+class AGCG:
+    """Solve without a grid: insert violating atoms, fit their masses, and slide them.
+
+    Parameters
+    ----------
+    tol : float
+        It stops when the violation is at most this, after an exact solve for the masses.
+    sliding : bool
+        Whether atoms move after they are inserted.
+    insert_all : bool
+        Whether a step inserts every violator, or only the worst.
+    proof : bool, optional
+        Whether to end with a proof. By default it does in 1D and 2D.
+    density : float, optional
+        The search's nodes to a resolution of the operator: 4 in 1D, 3 in 2D, 2 beyond.
+    max_iterations : int
+    time_limit : float, optional
+        In seconds. At this limit or the last, and on Ctrl-C, the best iterate is returned with its
+        true status and a warning.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> round(kr.solve(kr.examples.experiment_1(), AGCG(tol=1e-10)).objective, 9)
+    25.248189948
+    """
+
+    tol: float = 1e-8
+    sliding: bool = True
+    _: KW_ONLY
+    insert_all: bool = True
+    proof: bool | None = None
+    density: float | None = None
+    max_iterations: int = 2000
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        set_fields(self, tol=as_positive("tol", self.tol))
+        set_fields(self, max_iterations=as_count("max_iterations", self.max_iterations, least=0))
+        for name in ("density", "time_limit"):
+            if getattr(self, name) is not None:
+                set_fields(self, **{name: as_positive(name, getattr(self, name))})
+        for name in ("sliding", "insert_all", "proof"):
+            if not isinstance(getattr(self, name), bool | np.bool_ | None):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+
+    @classmethod
+    def paper(
+        cls,
+        tol: float = 1e-8,
+        *,
+        proof: bool | None = None,
+        max_iterations: int = 2000,
+        time_limit: float | None = None,
+    ) -> AGCG:
+        """Algorithm 1 of Carioni, Iglesias and Walter: one atom a step, and no sliding."""
+        limited = cls(tol, proof=proof, max_iterations=max_iterations, time_limit=time_limit)
+        return replace(limited, sliding=False, insert_all=False)
+
+    @property
+    def _name(self) -> str:
+        if self.sliding or self.insert_all:
+            return "AGCG" if self.sliding else "AGCG(sliding=False)"
+        return "AGCG.paper"
+
+    def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+        _check_has_minimiser(problem)
+        run = _Run(unfitted(problem, initial_mixture(problem, start)), progress)
+        task = Task(problem, self.tol, run.began + (self.time_limit or math.inf))
+        try:
+            status = self._iterate(task, run)
+        except OutOfTime:
+            status = "time limit"
+        except KeyboardInterrupt:
+            status = "interrupted"
+        run.close(problem)
+        return to_solution(
+            problem,
+            run.iterate,
+            status=status,
+            method=self._name,
+            tol=self.tol,
+            history=history_of(run.rows),
+            certificate=run.certificate,
+        )
+
+    def _iterate(self, task: Task, run: _Run) -> str:
+        problem, search = task.problem, Search(task.problem, self.density)
+        run.advance(fit_weights(task, run.iterate))
+        while True:
+            iterate = run.iterate
+            findings = search(iterate.dual(problem), accuracy=1e-2 if self.insert_all else 1e-9)
+            assessment = Assessment(findings, iterate.fitted, iterate.objective(problem))
+            run.record(assessment)
+            if max(findings.violation, iterate.residual) <= self.tol:
+                run.certificate, findings = assessment.certificate(
+                    self.proof, self.tol, task.check_time
+                )
+                run.revise(run.certificate)
+                if findings.violation <= self.tol:
+                    return "optimal"
+            if len(run.rows) > self.max_iterations:
+                return "iteration limit"
+            if run.stalled():
+                return "stalled"
+            task.check_time()
+            violators = findings.violators(self.tol / 8)
+            run.advance(
+                fit_weights(
+                    task, iterate.with_atoms(violators if self.insert_all else violators[:1])
+                )
+            )
+            if self.sliding:
+                run.advance(merge_twins(task, slide(task, run.iterate)))
+
+
+def _check_has_minimiser(problem: Problem) -> None:
+    if problem.norm.beta == 0 and problem.norm.p == 1 and not problem.nonnegative:
+        raise ValueError(
+            "beta: with beta = 0 and p = 1 the signed problem may have no minimiser, because ever "
+            "shorter dipoles approach a derivative; use beta > 0, p < 1, nonnegative=True or a Grid"
+        )
+
+
+@dataclass
+class _Run:
+    """The latest iterate and the history, kept where an interruption cannot lose them."""
+
+    iterate: Iterate
+    progress: bool
+    certificate: Certificate | None = None
+    began: float = field(default_factory=time.perf_counter)
+    rows: list[tuple[float, float, float, int, float]] = field(default_factory=list)
+    recorded: bool = False
+
+    def advance(self, iterate: Iterate) -> None:
+        self.certificate, self.recorded, self.iterate = None, False, iterate
+
+    def record(self, assessment: Assessment) -> None:
+        gap = max(assessment.objective - assessment.estimate(), 0)
+        self._append(assessment.objective, assessment.findings.violation, gap)
+
+    def revise(self, certificate: Certificate) -> None:
+        """Count the proof's time, and any violation that it found, in the last row."""
+        objective, _, gap, atoms, _ = self.rows[-1]
+        self.rows[-1] = (
+            objective,
+            certificate.violation,
+            gap,
+            atoms,
+            time.perf_counter() - self.began,
+        )
+
+    def close(self, problem: Problem) -> None:
+        if not self.recorded:
+            self._append(self.iterate.objective(problem), math.nan, math.nan)
+
+    def _append(self, objective: float, violation: float, gap: float) -> None:
+        atoms, elapsed = int(np.sum(~self.iterate.atoms.stays)), time.perf_counter() - self.began
+        self.rows.append((objective, violation, gap, atoms, elapsed))
+        self.recorded = True
+        if self.progress:
+            print(
+                f"step {len(self.rows) - 1:4d}  objective {objective:<18.12g}"
+                f"violation {violation:8.1e}  gap {gap:7.1e}  atoms {atoms:5d}  {elapsed:7.2f} s",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def stalled(self) -> bool:
+        if len(self.rows) <= PATIENCE:
+            return False
+        objective, violation = np.array([row[:2] for row in self.rows]).T
+        gained = objective[:-PATIENCE].min() - objective[-PATIENCE:].min()
+        closer = violation[-PATIENCE:].min() < 0.9 * violation[:-PATIENCE].min()
+        return gained <= 64 * EPS * abs(objective[-1]) and not closer

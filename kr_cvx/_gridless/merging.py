@@ -1,0 +1,46 @@
+"""Merge atoms that have slid onto each other."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kr_cvx._certificate.atoms import Atoms
+from kr_cvx._gridless.iterate import Iterate, Mixture, Task
+from kr_cvx._gridless.linalg import components
+from kr_cvx._gridless.weights import Columns, fit_weights, solve_weights
+from kr_cvx._measure import distinct_points
+from kr_cvx._operators.base import resolutions
+
+# In resolutions. Between summits of q this close lies a dip of its fourth power, which is rounding.
+TWINS = 2e-4
+TIE_BREAK = 1e-6  # Relative to α: far above the ridge of a solve, far below a real difference.
+
+
+def merge_twins(task: Task, iterate: Iterate) -> Iterate:
+    """Join ends of one sign that coincide, and leave atoms with independent responses."""
+    atoms, problem = iterate.atoms, task.problem
+    index, side = np.nonzero(atoms.movable)
+    points, mass = atoms.ends[index, side], iterate.mass[index]
+    keys = np.column_stack([points / resolutions(problem.operator), side])
+    twins = KDTree(keys).query_pairs(TWINS, output_type="ndarray")
+    if not len(twins) and np.count_nonzero(~atoms.stays) <= problem.operator.size:
+        return iterate
+    _, leader, group = np.unique(
+        components(len(points), *twins.T), return_index=True, return_inverse=True
+    )
+    # Averaging offsets from one member leaves a lone point, or one on a wall, exactly where it is.
+    offsets = (points - points[leader][group]) * mass[:, None]
+    pull = np.column_stack([np.bincount(group, column) for column in offsets.T])
+    ends = atoms.ends.copy()
+    ends[index, side] = (points[leader] + pull / np.bincount(group, mass)[:, None])[group]
+    atoms = atoms.moved_to(problem.domain.project(ends))
+    first, same = distinct_points(atoms.keys(np.ones(points.shape[1])))
+    merged = Mixture(atoms[first], np.bincount(same, iterate.mass), iterate.background)
+    surcharge = TIE_BREAK * problem.norm.alpha * _preference(merged.atoms)
+    columns = Columns(problem, merged.atoms, 0)
+    return fit_weights(task, solve_weights(task, columns, merged, surcharge=surcharge))
+
+
+def _preference(atoms: Atoms) -> np.ndarray:
+    """Costs in [0, 1] that break ties: towards moves that do not cross, then by any fixed order."""
+    squares = (atoms.length / (atoms.length.max() or 1)) ** 2
+    return 0.99 * squares + 0.01 * (np.arange(len(atoms)) * (np.sqrt(5) - 1) / 2 % 1)

@@ -1,0 +1,64 @@
+"""The one entry point to every method."""
+
+import warnings
+
+from kr_cvx._errors import ConvergenceWarning
+from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._problem import Problem, as_problem
+from kr_cvx._solution import Method, Solution
+
+REMEDIES = {
+    "iteration limit": "raise max_iterations, or go on with start=solution",
+    "time limit": "raise time_limit, or go on with start=solution",
+    "interrupted": "go on with start=solution",
+    "stalled": "rounding hides any further gain, so loosen tol or lower gamma",
+    "inaccurate": "try another solver",
+}
+
+
+def solve(
+    problem: Problem,
+    method: Method = AGCG(),  # noqa: B008 (it is immutable)
+    start: Solution | None = None,
+    *,
+    progress: bool = False,
+) -> Solution:
+    """Solve a problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : AGCG or Grid
+    start : Solution, optional
+        An earlier solution, of this problem or a similar one, to begin from. `Grid` ignores it.
+    progress : bool
+        Whether to report each step on standard error.
+
+    Returns
+    -------
+    Solution
+        With a `ConvergenceWarning` unless its status is "optimal".
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> solution = solve(kr.examples.experiment_1())
+    >>> solution.status, round(solution.objective, 6)
+    ('optimal', 25.24819)
+    """
+    as_problem(problem)
+    if isinstance(method, type) or not isinstance(method, Method):
+        raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
+    if start is not None and not isinstance(start, Solution):
+        raise ValueError(f"start must be an earlier Solution, not {type(start).__name__}")
+    if start is not None and start.problem.domain.dimension != problem.domain.dimension:
+        raise ValueError(f"start must solve a problem in {problem.domain.dimension}D, as this is")
+    solution = method._solve(problem, start, progress)
+    if solution.status != "optimal":
+        warnings.warn(
+            f"{solution.method} ended with status {solution.status!r}, and returns its best "
+            f"iterate; {REMEDIES[solution.status]}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return solution
