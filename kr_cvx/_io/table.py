@@ -1,0 +1,242 @@
+"""Find the one table of numbers in a text file, and account for each of its rows."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from kr_cvx._arrays import Array
+from kr_cvx._io import cells
+from kr_cvx._io.cells import WHITESPACE, is_missing, is_number, is_text, quoted
+from kr_cvx._io.decimals import Cell, to_numbers
+from kr_cvx._io.header import header_rows
+
+SAMPLED_LINES = 300  # The separator and the columns are judged from about this many lines.
+# So few lines of numbers, set apart by text from ten times as many, belong to a title or trailer.
+STRAY_ROWS = 3
+
+
+class Table:
+    """The table among a file's lines. Columns count from 0 here, and from 1 in messages.
+
+    Attributes
+    ----------
+    separator : str
+    numeric : list of int
+        The columns that hold numbers.
+    width : int
+        The number of columns, text included.
+    headers : list of list of str
+        The rows of names above the table, the likeliest first.
+    notices : list of str
+        What was left out or assumed so far.
+    """
+
+    def __init__(self, lines: list[str], separator: str | None = None) -> None:
+        self._lines = lines
+        self.notices: list[str] = []
+        content = [k for k, line in enumerate(lines) if _has_content(line)]
+        digits = [k for k in content if re.search(r"\d", lines[k])]
+        sample = [lines[k] for k in digits[:: max(1, len(digits) // SAMPLED_LINES)]]
+        self.separator = separator or max(cells.SEPARATORS, key=lambda s: _merit(sample, s))
+        self._sample = _likely_rows(sample, self.separator)
+        if not self._sample:
+            raise ValueError(_why_no_rows(lines, content, digits))
+        self._count = _commonest(map(len, self._sample))
+        self._extent = _commonest(map(_extent, self._sample))
+        self.width = max(map(_filled, self._sample))
+        numbers = Counter(k for row in self._sample for k, c in enumerate(row) if is_number(c))
+        texts = Counter(k for row in self._sample for k, c in enumerate(row) if is_text(c))
+        self.numeric = sorted(k for k in numbers if numbers[k] >= texts[k])
+        self._rows = self._find_rows(content)
+        above = lines[max(0, self._rows[0] - 50) : self._rows[0]]
+        most = max(self.width, self._count)
+        self.headers = header_rows(above, self.separator, self._extent, most)
+        self._check_commas(above)
+
+    def names(self, column: int) -> list[str]:
+        """What the header rows call a column, the likeliest name first."""
+        return [row[column] for row in self.headers if column < len(row) and row[column]]
+
+    def sampled(self, column: int) -> list[str]:
+        """Some of a column's cells, in order."""
+        return [row[column] if column < len(row) else "" for row in self._sample]
+
+    def rows(self) -> Iterator[tuple[int, str]]:
+        """Each row's line number and text."""
+        return ((k + 1, self._lines[k]) for k in self._rows)
+
+    def take(self, columns: Sequence[int]) -> tuple[Array, list[int]]:
+        """The values in some columns, shape (len(columns), n), and each row's line number."""
+        taken: list[list[str]] = [[] for _ in columns]
+        kept, left_out = [], []
+        for number, line in self.rows():
+            row = cells.split_row(line, self.separator)
+            chosen = [row[k] if k < len(row) else "" for k in columns]
+            if all(map(is_number, chosen)):
+                self._check_shape(number, row)
+                kept.append(number)
+                for column, cell in zip(taken, chosen, strict=True):
+                    column.append(cell)
+                continue
+            for k, cell in zip(columns, chosen, strict=True):
+                if is_text(cell):
+                    raise ValueError(
+                        f"line {number}: {quoted(cell)} in column {k + 1} is not a number; "
+                        "correct it, or start the line with # to leave it out"
+                    )
+            left_out.append(number)
+        where = " or ".join(str(k + 1) for k in columns)
+        if not kept:
+            raise ValueError(f"every row lacks a number in column {where}; choose other columns")
+        if left_out:
+            self.leave_out(left_out, f"no number in column {where}")
+        values, notices = to_numbers(taken, kept, self._sampled_numbers(), self.separator)
+        self.notices += notices
+        return values, kept
+
+    def leave_out(self, numbers: Sequence[int], reason: str) -> None:
+        """Note the lines that are not used."""
+        count = "1 row" if len(numbers) == 1 else f"{len(numbers)} rows"
+        self.notices.append(f"Left out {count} with {reason}: {_spans(numbers)}.")
+
+    def _sampled_numbers(self) -> Iterator[Cell]:
+        for k in self._rows[:: max(1, len(self._rows) // SAMPLED_LINES)]:
+            row = cells.split_row(self._lines[k], self.separator)
+            yield from ((k + 1, cell) for cell in row if is_number(cell))
+
+    def _numeric_cells(self, k: int) -> list[str]:
+        row = cells.split_row(self._lines[k], self.separator)
+        return [row[column] if column < len(row) else "" for column in self.numeric]
+
+    def _is_row(self, k: int) -> bool:
+        row = self._numeric_cells(k)
+        numbers = sum(map(is_number, row))
+        if numbers == len(row):
+            return numbers > 0
+        return numbers > 0 and not is_text(row[0]) and (numbers > 1 or not any(map(is_text, row)))
+
+    def _find_rows(self, content: list[int]) -> list[int]:
+        """The indices of the lines from the table's first row to its last."""
+        runs: list[list[int]] = [[]]  # Of rows, broken or not, between lines of mere text.
+        sound = set()
+        for k in content:
+            if self._is_row(k):
+                sound.add(k)
+            elif not any(map(is_number, row := self._numeric_cells(k))) and any(map(is_text, row)):
+                runs.append([])
+                continue
+            runs[-1].append(k)
+        blocks = [rows for run in runs if (rows := [k for k in run if k in sound])]
+        if not blocks:
+            raise ValueError("no column holds numbers throughout; save the data as a plain table")
+        main = max(blocks, key=len)
+        strays = sorted(sound.difference(main))
+        if len(strays) > min(STRAY_ROWS, len(main) / 10):
+            after = blocks[0][-1] if blocks[0] is main else blocks[blocks.index(main) - 1][-1]
+            between = next(k for k in content if k > after)
+            raise ValueError(
+                f"line {between + 1}: {quoted(self._lines[between])} stands between rows of "
+                "numbers; keep one table in the file, or start that line with #"
+            )
+        run = next(run for run in runs if main[0] in run)
+        edges = [k for k in run if not main[0] <= k <= main[-1] and self._may_be_row(k)]
+        if doubtful := sorted(strays + edges):
+            self.notices.append(
+                f"Left out {_spans([k + 1 for k in doubtful])} as a title or trailer, though "
+                f"{quoted(self._lines[doubtful[0]])} may be data."
+            )
+        return [k for k in run if main[0] <= k <= main[-1]]
+
+    def _may_be_row(self, k: int) -> bool:
+        """Whether a line next to the table looks like a damaged row, not like `name, value`."""
+        row = self._numeric_cells(k)
+        return not re.fullmatch(r"\D{4,}", row[0]) or sum(map(is_number, row)) > 1
+
+    def _check_shape(self, number: int, row: list[str]) -> None:
+        """Refuse a row in which a value more or less may have pushed others into wrong columns."""
+        if len(row) == self._count or (extent := _extent(row)) == self._extent:
+            return
+        named = self.headers and extent <= _filled(self.headers[0])
+        if self.separator == WHITESPACE:
+            safe = named and extent > self._extent
+        else:
+            safe = named or (self.separator != "," and extent < self._extent)
+        if not safe:
+            raise ValueError(
+                f"line {number} has {extent} values where most rows have {self._extent}, so it is "
+                "unclear which belongs to which column; mark gaps with NaN, and check for decimal "
+                "commas or thousands separators"
+            )
+
+    def _check_commas(self, above: list[str]) -> None:
+        """Refuse commas that serve both as the decimal mark and as the separator."""
+        last = next(filter(_has_content, reversed(above)), "")
+        names = _filled(cells.split(last, ","))
+        whole = not any("." in cell for row in self._sample for cell in row)
+        if self.separator == "," and whole and 2 <= names < self._extent <= 2 * names:
+            raise ValueError(
+                f"line {self._rows[0] + 1}: the rows have {self._extent} values under {names} "
+                "names, so commas seem to be both decimal marks and separators; save the file "
+                "with decimal points, or with semicolons between the columns"
+            )
+
+
+def _has_content(line: str) -> bool:
+    return re.search(r'[^\s,;|"]', line) is not None and not cells.is_comment(line)
+
+
+def _likely_rows(lines: list[str], separator: str) -> list[list[str]]:
+    """The cells of the lines that start with a number, or hold several."""
+    rows = (cells.split_row(line, separator) for line in lines)
+    return [
+        row
+        for row in rows
+        if is_number(next((cell for cell in row if not is_missing(cell)), ""))
+        or sum(map(is_number, row)) > 1
+    ]
+
+
+def _merit(lines: list[str], separator: str) -> tuple[int, bool, int]:
+    """How well a separator does: digits in numbers, any split at all, and rows of one length."""
+    rows = _likely_rows(lines, separator)
+    digits = sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
+    lengths = Counter(map(len, rows))
+    # Without the split, two numbers can pass for one with a decimal comma or with thousands.
+    splits = any(sum(map(is_number, row)) > 1 for row in rows)
+    return digits, splits, max(lengths.values(), default=0)
+
+
+def _why_no_rows(lines: list[str], content: list[int], digits: list[int]) -> str:
+    if not content:
+        return "it is empty, or holds only comments"
+    k = (digits or content)[len(digits or content) // 2]
+    return (
+        f"it has no rows of numbers (line {k + 1} is {quoted(lines[k])}); put the numbers in "
+        "columns, with commas, semicolons, tabs or spaces between them"
+    )
+
+
+def _commonest(values: Iterator[int]) -> int:
+    counts = Counter(values)
+    return max(counts, key=lambda value: (counts[value], value))
+
+
+def _filled(row: Sequence[str]) -> int:
+    """The length of a row without the blank cells at its end."""
+    return max((k + 1 for k, cell in enumerate(row) if cell), default=0)
+
+
+def _extent(row: Sequence[str]) -> int:
+    """The length of a row up to the end of its first run of values."""
+    start = next((k for k, cell in enumerate(row) if is_number(cell)), 0)
+    return _filled(row[: next((k for k in range(start, len(row)) if is_text(row[k])), len(row))])
+
+
+def _spans(numbers: Sequence[int]) -> str:
+    """Line numbers in brief: lines 3–7, 12."""
+    breaks = [0, *(k for k in range(1, len(numbers)) if numbers[k] > numbers[k - 1] + 1)]
+    spans = [(numbers[a], numbers[b - 1]) for a, b in pairwise([*breaks, len(numbers)])]
+    parts = [str(a) if a == b else f"{a}-{b}" for a, b in spans]
+    listed = ", ".join(parts[:5]) + (" and others" if len(parts) > 5 else "")
+    return f"line {listed}" if len(numbers) == 1 else f"lines {listed}"
