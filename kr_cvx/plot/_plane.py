@@ -1,0 +1,67 @@
+"""Drawing in a 2D domain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+
+from kr_cvx._arrays import Array
+from kr_cvx._operators.image import ImageConvolution
+from kr_cvx._problem import Problem
+from kr_cvx.plot import _style
+
+FIGURE_SIZE = (7.0, 6.0)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Axes that show an image as `imshow` does, rows downward, and any other domain as x and y."""
+
+    ax: Axes
+    problem: Problem
+
+    @property
+    def is_image(self) -> bool:
+        return isinstance(self.problem.operator, ImageConvolution)
+
+    def xy(self, points: Array) -> tuple[Array, Array]:
+        """The horizontal and vertical coordinates of points of shape (n, 2)."""
+        first, second = points.reshape(-1, 2).T
+        return (second, first) if self.is_image else (first, second)
+
+    def field(self, values: Array, lower: Array, upper: Array, **style: Any) -> ScalarMappable:
+        """Show values on cells that tile the box from `lower` to `upper`."""
+        (left, right), (bottom, top) = self.xy(np.array([lower, upper]))
+        cells = values if self.is_image else values.T
+        return self.ax.imshow(cells, extent=(left, right, bottom, top), origin="lower", **style)
+
+    def arrows(self, source: Array, target: Array, **style: Any) -> None:
+        """Arrows that end exactly at their targets."""
+        self.ax.quiver(
+            *self.xy(source),
+            *self.xy(target - source),
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            units="inches",
+            width=0.018,
+            headwidth=3.5,
+            headlength=3.5,
+            headaxislength=3.2,
+            zorder=4,
+            **style,
+        )
+
+    def frame(self) -> None:
+        """Label the axes, and fit them to the domain."""
+        domain = self.problem.domain
+        across, up = self.xy(np.array([domain.lower, domain.upper]))
+        self.ax.set(xlim=tuple(across), ylim=tuple(up[::-1] if self.is_image else up))
+        self.ax.set_xlabel("column" if self.is_image else "x")
+        self.ax.set_ylabel("row" if self.is_image else "y")
+        # Axes in different units, or a mere strip, would be unreadable at their true aspect.
+        sides = domain.upper - domain.lower
+        self.ax.set_aspect("equal" if sides.max() <= 8 * sides.min() else "auto")
+        _style.legend(self.ax)

@@ -1,0 +1,161 @@
+"""The data, the fit, the reference and the changes, in one picture."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from kr_cvx._arrays import Array
+from kr_cvx._losses import Poisson
+from kr_cvx._measure import Dipoles
+from kr_cvx._operators.base import Operator, respond
+from kr_cvx._operators.convolution import Convolution
+from kr_cvx._operators.image import ImageConvolution
+from kr_cvx._solution import Solution
+from kr_cvx.plot import _plane, _style
+
+MOST_DOTS = 5000  # More data than this are drawn as a line, which Matplotlib can simplify.
+
+
+def solution(solution: Solution, ax: Axes | None = None) -> Axes:
+    """Draw the data and the reference, and what moved, appeared and vanished.
+
+    In 1D the fit is drawn too, and masses are stems, to be read on the right-hand axis. In 2D a
+    mark's area shows its mass. An operator without sensors, such as `Fourier`, has no data to draw
+    in the domain, so only the masses are shown.
+
+    Parameters
+    ----------
+    solution : Solution
+        In 1D or 2D.
+    ax : matplotlib.axes.Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> kr.plot.solution(kr.solve(kr.examples.experiment_1())).get_xlabel()
+    'position'
+    """
+    if drawable_dimension(solution) == 1:
+        return _on_line(solution, _style.axes(ax))
+    return _in_plane(solution, _style.axes(ax, _plane.FIGURE_SIZE))
+
+
+def drawable_dimension(solution: Solution) -> int:
+    """The solution's dimension, if it is 1 or 2."""
+    if not isinstance(solution, Solution):
+        raise ValueError(f"solution must be a Solution, not {type(solution).__name__}")
+    dimension = solution.problem.domain.dimension
+    if dimension > 2:
+        raise ValueError(
+            f"solution is {dimension}D, and only 1D and 2D can be drawn; read solution.summary(), "
+            "or draw a projection of solution.diracs and solution.dipoles"
+        )
+    return dimension
+
+
+def _on_line(solution: Solution, ax: Axes) -> Axes:
+    problem = solution.problem
+    sensors = _sensors(problem.operator)
+    # Stems are as tall as the peaks that they make, so both share the axes and zoom together.
+    height = 1.0 if sensors is None else _draw_curves(ax, solution, sensors)
+    for label, points, mass, colour, marker in _masses(solution):
+        x, top = points[:, 0], height * mass
+        ax.vlines(x, 0, top, color=colour, linewidth=1.2, zorder=3)
+        ax.plot(x, top, marker, color=colour, markersize=5, label=label, zorder=3)
+    _draw_moves(ax, solution.dipoles, height)
+    ax.axhline(0, color=_style.DATA, linewidth=0.6, zorder=0)
+    ax.update_datalim([(problem.domain.lower[0], 0), (problem.domain.upper[0], 0)])
+    ax.margins(x=0.02)
+    ax.set(xlabel="position", ylabel="mass" if sensors is None else "data")
+    if sensors is not None:
+        scale = (lambda top: np.divide(top, height), lambda mass: np.multiply(mass, height))
+        ax.secondary_yaxis("right", functions=scale).set_ylabel("mass")
+    _style.legend(ax)
+    return ax
+
+
+def _draw_curves(ax: Axes, solution: Solution, sensors: Array) -> float:
+    """Draw the data and the fit. Returns the height of a unit mass's peak."""
+    problem, order = solution.problem, np.argsort(sensors[:, 0], kind="stable")
+    x, data = sensors[order, 0], problem.loss.data.ravel()[order]
+    level = problem.loss.level.ravel() if isinstance(problem.loss, Poisson) else 0
+    size = float(np.clip(60 / np.sqrt(len(x)), 2.5, 9))
+    style = "." if len(x) <= MOST_DOTS else "-"
+    ax.plot(x, data, style, color=_style.DATA, markersize=size, markeredgewidth=0, label="data")
+    fitted = (solution.fitted.ravel() + level)[order]
+    ax.plot(x, fitted, color=_style.FIT, linewidth=0.9, label="fit")
+    middle = sensors[order[len(order) // 2]][None]
+    return float(abs(respond(problem.operator, middle, 0).matrix()).max()) or 1.0
+
+
+def _draw_moves(ax: Axes, dipoles: Dipoles, height: float) -> None:
+    """Each move is an arrow from its source to the top of a stem at its target."""
+    if not len(dipoles):
+        return
+    source, target, top = dipoles.source[:, 0], dipoles.target[:, 0], height * dipoles.mass
+    ax.vlines(target, 0, top, color=_style.MOVED, linewidth=1.2, zorder=3)
+    ax.vlines(source, 0, top, color=_style.MOVED, linewidth=0.8, linestyle=":", zorder=2)
+    ax.hlines(top, source, target, color=_style.MOVED, linewidth=1.2, zorder=4)
+    for marker, chosen in (("<", target < source), (">", target > source)):
+        if chosen.any():
+            x, y = target[chosen], top[chosen]
+            ax.plot(x, y, marker, color=_style.MOVED, markersize=5, label="moved", zorder=4)
+
+
+def _in_plane(solution: Solution, ax: Axes) -> Axes:
+    plane, dipoles = _plane.Plane(ax, solution.problem), solution.dipoles
+    _draw_picture(plane)
+    kinds = _masses(solution)
+    heaviest = np.abs(np.concatenate([dipoles.mass, *(kind[2] for kind in kinds), [0]])).max() or 1
+    # Marks shrink in a crowd, so that they leave the picture visible.
+    largest = np.clip(6000 / (1 + sum(len(kind[2]) for kind in kinds)), 8, 80)
+    for label, points, mass, colour, marker in kinds:
+        area = largest * (0.08 + np.abs(mass) / heaviest)
+        fill = "none" if label == "reference" else colour
+        x, y = plane.xy(points)
+        ax.scatter(x, y, area, marker=marker, facecolors=fill, edgecolors=colour, label=label)
+    if len(dipoles):
+        opacity = 0.25 + 0.75 * np.sqrt(dipoles.mass / dipoles.mass.max())
+        plane.arrows(dipoles.source, dipoles.target, color=_style.MOVED, alpha=opacity)
+        ax.plot([], [], ">-", color=_style.MOVED, markersize=5, label="moved")
+    plane.frame()
+    return ax
+
+
+def _draw_picture(plane: _plane.Plane) -> None:
+    """The data in greys, the brightest well short of black, so that marks show on them."""
+    operator, data = plane.problem.operator, plane.problem.loss.data
+    greys = {"cmap": _style.GREYS, "zorder": 0}
+    if isinstance(operator, ImageConvolution):
+        box = operator.domain
+        picture = plane.field(data.reshape(operator.shape), box.lower, box.upper, **greys)
+    elif isinstance(operator, Convolution):
+        area = np.clip(6e4 / operator.size, 1, 120)
+        x, y = plane.xy(operator.sensors)
+        picture = plane.ax.scatter(x, y, area, data.ravel(), linewidths=0, **greys)  # type: ignore[arg-type]
+    else:
+        return
+    _style.colourbar(plane.ax, picture, "data")
+
+
+def _sensors(operator: Operator) -> Array | None:
+    """Where on the line the data were measured, shape (m, 1), if anywhere."""
+    if isinstance(operator, ImageConvolution):
+        return np.arange(float(operator.size))[:, None]
+    return operator.sensors if isinstance(operator, Convolution) else None
+
+
+def _masses(solution: Solution) -> list[tuple[str, Array, Array, str, str]]:
+    """Label, points, signed masses, colour and marker of each kind of point mass that occurs."""
+    reference, diracs = solution.problem.reference, solution.diracs
+    gained, lost = diracs.weights > 0, diracs.weights < 0
+    kinds = [
+        ("reference", reference.points, reference.weights, _style.REFERENCE, "o"),
+        ("appeared", diracs.points[gained], diracs.weights[gained], _style.APPEARED, "P"),
+        ("vanished", diracs.points[lost], diracs.weights[lost], _style.VANISHED, "X"),
+    ]
+    return [kind for kind in kinds if len(kind[2])]
