@@ -91,19 +91,28 @@ class Cells:
         return self.error + (self._flat.shape[1] + 16) * EPS * self._sizes.sum(axis=1)
 
     @cached_property
-    def _separated(self) -> tuple[Array, Array, Array]:
-        """Squares, and bounds on the cross terms by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and on the rest."""
+    def _quadratics(self) -> dict[int, Array]:
+        """For each sign, rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2 on each cell.
+
+        Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by their sizes.
+        """
         monomials = self._monomials
         rest = self._sizes @ monomials.higher + self.allowance
-        return self._flat[:, monomials.square], self._sizes @ monomials.cross, rest
+        square, cross = self._flat[:, monomials.square].T, (self._sizes @ monomials.cross).T
+        return {
+            sign: np.vstack([sign * self.value + rest, self.linear.T, -2 * (sign * square + cross)])
+            for sign in (1, -1)
+        }
 
-    def highest(self, which: Indices, sign: int, tilt: Array | float = 0.0) -> Array:
+    def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         """Upper bounds on sign·(q(x) − tilt·(x − centre)) over the chosen cells."""
-        square, cross, rest = self._separated
-        slope = np.abs(self.linear[which] - tilt * self.half)
-        bend = sign * square[which] + cross[which]
-        t = np.divide(slope, -2 * bend, out=np.ones_like(slope), where=slope < -2 * bend)
-        return sign * self.value[which] + np.einsum("ni,ni->n", t, slope + bend * t) + rest[which]
+        rows, d = self._quadratics[sign].take(which, axis=1), len(self.half)
+        slope, bend = rows[1 : 1 + d], rows[1 + d :]
+        if tilt is not None:
+            slope -= tilt.T * self.half[:, None]
+        np.abs(slope, out=slope)
+        t = (slope + 1e-300) / (np.maximum(slope, bend) + 1e-300)
+        return rows[0] + (t * (slope - 0.5 * bend * t)).sum(axis=0)
 
     @cached_property
     def steepest(self) -> Array:

@@ -91,16 +91,20 @@ class _Separation:
 
     norm: KRNorm
     shift: Array  # (n, d)
+    distance: Array  # (n,): its length.
     spread: Array  # (d,)
     slop: Array  # (n,): a bound on the rounding of any distance.
 
     @staticmethod
     def of(norm: KRNorm, coarse: Array, fine: Array, spread: Array) -> "_Separation":
-        slop = 16 * EPS * (lengths(coarse) + lengths(fine) + lengths(spread))
-        return _Separation(norm, coarse + fine, spread, slop)
+        shift = coarse + fine
+        distance = lengths(shift)
+        slop = 16 * EPS * (distance + (np.abs(fine).max(initial=0) * len(spread) + lengths(spread)))
+        return _Separation(norm, shift, distance, spread, slop)
 
     def __getitem__(self, which: Indices) -> "_Separation":
-        return _Separation(self.norm, self.shift[which], self.spread, self.slop[which])
+        shift, distance, slop = self.shift[which], self.distance[which], self.slop[which]
+        return _Separation(self.norm, shift, distance, self.spread, slop)
 
     def cheapest(self) -> Array:
         nearest = lengths(np.maximum(np.abs(self.shift) - self.spread, 0)) - self.slop
@@ -116,7 +120,7 @@ class _Separation:
 
     def chord(self) -> tuple[Array, Array]:
         """(c₀, g) with cost ≥ c₀ + g·(x − y − shift): a chord of t^p along the line of centres."""
-        distance = lengths(self.shift)
+        distance = self.distance
         unit = self.shift / np.where(distance > 0, distance, 1)[:, None]
         if self.norm.p == 1:
             return (self.norm.beta + distance) * (1 - 8 * EPS) - self.slop, unit
@@ -162,13 +166,13 @@ class Pairs(Claim):
         a, b = pairs.T
         between = _Separation.of(
             self.norm,
-            cells.anchor[a] - cells.anchor[b],
-            cells.offset[a] - cells.offset[b],
+            cells.anchor.take(a, axis=0) - cells.anchor.take(b, axis=0),
+            cells.offset.take(a, axis=0) - cells.offset.take(b, axis=0),
             2 * cells.half,
         )
 
-        def exceeds(a: Indices, b: Indices, cost: Array, g: Array | float) -> Mask:
-            tilt = self.level * g
+        def exceeds(a: Indices, b: Indices, cost: Array, g: Array | None = None) -> Mask:
+            tilt = None if g is None else self.level * g
             return cells.highest(a, 1, tilt) + cells.highest(b, -1, tilt) > self.level * cost
 
         left = np.flatnonzero(exceeds(a, b, *between.chord()))
@@ -176,7 +180,7 @@ class Pairs(Claim):
         cheapest = between.cheapest()
         steep = np.minimum(cells.steepest[a], cells.steepest[b])
         undecided = (cheapest < 2 * self.norm.alpha) & (steep >= self.level * between.least_slope())
-        undecided &= exceeds(a, b, cheapest, 0.0)
+        undecided &= exceeds(a, b, cheapest)
         gradient = (cells.linear[a] + cells.linear[b]) / (2 * self.level * cells.half)
         undecided &= exceeds(a, b, *between.along(gradient))
         return pairs[left[undecided]]

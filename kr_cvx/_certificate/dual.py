@@ -89,7 +89,12 @@ class Landscape:
 
     def stiffness(self, radius: Array | float) -> Array:
         """Positive curvatures, raised until a Newton step goes at most `radius` along each axis."""
-        return np.maximum(np.abs(self.curvatures), np.abs(self.slopes) / radius + 1e-300)
+        return np.maximum(self.curvatures, np.abs(self.slopes) / radius + 1e-300)
+
+    def unrest(self, radius: float) -> Array:
+        """About what each atom gains by moving to the nearest stationary point."""
+        stiffness = np.maximum(-self.curvatures, self.stiffness(radius))
+        return np.einsum("nj,nj->n", self.slopes, self.slopes / stiffness) / 2
 
     def step(self, radius: Array | float) -> tuple[Array, Array]:
         """A Newton step uphill, and about what it gains."""

@@ -93,7 +93,8 @@ class AGCG:
     def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
         _check_has_minimiser(problem)
         run = _Run(unfitted(problem, initial_mixture(problem, start)), progress)
-        task = Task(problem, self.tol, run.began + (self.time_limit or math.inf))
+        deadline = run.began + (self.time_limit or math.inf)
+        task = Task(problem, self.tol, deadline, problem._blurred_reference)
         try:
             status = self._iterate(task, run)
         except OutOfTime:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices
+from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._certificate.atoms import Atoms
 from kr_cvx._certificate.dual import DualFunction
 from kr_cvx._problem import Problem
@@ -19,11 +19,12 @@ class OutOfTime(Exception):
 
 @dataclass(frozen=True)
 class Task:
-    """A problem, the violation to reach, and when to give up."""
+    """A problem, the violation to reach, when to give up, and the part of the fit that is fixed."""
 
     problem: Problem
     tol: float
     deadline: float
+    fixed: Array
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
@@ -57,11 +58,12 @@ class Iterate(Mixture):
     u: Array
     residual: float
 
+    def only(self, kept: Indices | Mask) -> Iterate:
+        """Some of the atoms, with the same fit."""
+        return replace(self, atoms=self.atoms[kept], mass=self.mass[kept])
+
     def pruned(self) -> Iterate:
-        kept = self.used()
-        return Iterate(
-            self.atoms[kept], self.mass[kept], self.background, self.fitted, self.u, self.residual
-        )
+        return self.only(self.used())
 
     def objective(self, problem: Problem) -> float:
         return problem.loss(self.fitted) + float(self.mass @ self.atoms.costs(problem.norm))

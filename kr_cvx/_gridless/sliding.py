@@ -1,14 +1,16 @@
 """Move the atoms by damped Newton steps, solving for the masses again after each."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from kr_cvx._arrays import EPS, Array, Indices
-from kr_cvx._certificate.atoms import FREE
+from kr_cvx._arrays import EPS, Array, Indices, Mask
+from kr_cvx._certificate.atoms import FREE, Atoms
 from kr_cvx._certificate.dual import Landscape, take_step
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.linalg import add_entries
 from kr_cvx._gridless.quadratic import balancing, newton_step
-from kr_cvx._gridless.weights import Columns, solve_weights
+from kr_cvx._gridless.weights import Columns, fit_weights, solve_weights
 from kr_cvx._losses import LeastSquares
 from kr_cvx._operators.base import resolutions
 from kr_cvx._operators.responses import Matrix
@@ -16,6 +18,8 @@ from kr_cvx._operators.responses import Matrix
 MOST_STEPS = 20  # After these, new atoms are likely to gain more than further sliding.
 SETTLED = 1e-3  # Atoms slide until the violation beside them is this share of the tolerance.
 LONGEST_STEP = 0.75  # In resolutions.
+# Among this many atoms or more, the restless clusters go on alone once they are this small a share.
+MANY_ATOMS, FEW_RESTLESS = 100, 0.4
 TRACE = False
 
 
@@ -24,37 +28,24 @@ def slide(task: Task, iterate: Iterate) -> Iterate:
     problem = task.problem
     columns = Columns(problem, iterate.atoms, 2)
     damping = np.zeros(len(iterate.atoms))
-    for _ in range(MOST_STEPS):
-        atoms, used = iterate.atoms, iterate.mass > 0
+    for count in range(MOST_STEPS):
+        atoms = iterate.atoms
         landscape = Landscape.around(problem, atoms, columns.responses.adjoint(iterate.u, 2))
-        units = problem.norm.alpha if problem.nonnegative else atoms.costs(problem.norm)
-        unrest = used * landscape.step(LONGEST_STEP)[1] / units
-        if unrest.max(initial=0) <= max(SETTLED * task.tol, EPS):
+        restless = _restless(task, iterate, landscape, patient=count < 2)
+        if not restless.any():
             break
         gram = columns.gram(problem.loss.curvature(iterate.fitted), 1)
         clusters = columns.clusters(gram)
-        step, mass = _newton_step(columns, gram, iterate, landscape, damping)
+        restless = np.isin(clusters, clusters[restless])
+        if len(atoms) >= MANY_ATOMS and restless.mean() < FEW_RESTLESS:
+            return _slide_part(task, columns, iterate, restless)
 
-        moved = take_step(problem, atoms, step)
-        trial = Mixture(moved, mass, iterate.background)
-        new_columns, new, failed = _try(task, columns, iterate, trial, clusters)
-        if TRACE:
-            print(
-                "   slide",
-                used.sum(),
-                f"{unrest.max():.1e} {np.abs(step).max():.1e} {damping.max():.1e} {new.objective(problem):.12g}",
-                failed.sum(),
-                (unrest > SETTLED * task.tol).sum(),
-                f"{new.residual:.0e}",
-            )
-        # After a failure, damp enough to halve the step.
-        promise = np.bincount(
-            clusters, iterate.mass * np.einsum("ni,ni->n", step, landscape.gradient)
-        )
-        effort = np.bincount(clusters, iterate.mass * np.einsum("ni,ni->n", step, step))
-        halving = np.abs(promise) / (problem.norm.alpha * effort + 1e-300)
-        damping = np.where(failed, 3 * damping + halving[clusters], damping / 4)
-        columns, iterate = new_columns, new
+        step = _newton_step(columns, gram, iterate, landscape, damping)
+        trial = take_step(problem, atoms, step)
+        columns, new, failed = _try(task, columns, iterate, trial, clusters)
+        if TRACE: print('   slide', len(atoms), f'{(landscape.unrest(.75)*(iterate.mass>0)).max():.1e} {np.abs(step).max():.1e} {damping.max():.1e} {new.objective(problem):.12g}', failed.sum(), restless.sum(), f'{new.residual:.0e}')
+        halving = _halving(iterate.mass, step, landscape, clusters) / problem.norm.alpha
+        iterate, damping = new, np.where(failed, 3 * damping + halving, damping / 4)
         kept = iterate.used()
         if len(kept) < 0.9 * len(atoms):
             iterate, damping = iterate.pruned(), damping[kept]
@@ -62,10 +53,37 @@ def slide(task: Task, iterate: Iterate) -> Iterate:
     return iterate.pruned()
 
 
+def _restless(task: Task, iterate: Iterate, landscape: Landscape, patient: bool) -> Mask:
+    """The atoms that are still worth moving."""
+    norm, used = task.problem.norm, iterate.mass > 0
+    units = norm.alpha if task.problem.nonnegative else iterate.atoms.costs(norm)
+    enough = max(SETTLED * task.tol, EPS)
+    if not patient:
+        # An atom in a hollow of q is about to be split, so more digits now would be wasted.
+        hollow = -landscape.curvatures[used].min(initial=0) / norm.alpha
+        enough = max(enough, min(1e-2 * hollow**2, 1e-4))
+    return used & (landscape.unrest(LONGEST_STEP) > enough * units)
+
+
+def _slide_part(task: Task, columns: Columns, iterate: Iterate, chosen: Mask) -> Iterate:
+    """Slide some atoms while the others stand still, then fit all masses."""
+    rest = columns.data(iterate.mass * ~chosen, np.empty(0))
+    part = slide(replace(task, fixed=task.fixed + rest), iterate.only(chosen))
+    atoms = Atoms.join(iterate.atoms[~chosen], part.atoms)
+    return fit_weights(task, Mixture(atoms, np.append(iterate.mass[~chosen], part.mass), part.background))
+
+
+def _halving(mass: Array, step: Array, landscape: Landscape, clusters: Indices) -> Array:
+    """The stiffness that, added to every atom of a cluster, would about halve its step."""
+    promise = np.bincount(clusters, mass * np.einsum("ni,ni->n", step, landscape.gradient))
+    effort = np.bincount(clusters, mass * np.einsum("ni,ni->n", step, step))
+    return (np.abs(promise) / (effort + 1e-300))[clusters]
+
+
 def _newton_step(
     columns: Columns, gram: Matrix, iterate: Iterate, landscape: Landscape, damping: Array
-) -> tuple[Array, Array]:
-    """The step in the positions, shape (n, 2d) in resolutions, and a guess at the new masses.
+) -> Array:
+    """The step in the positions, shape (n, 2d), in resolutions.
 
     The Hessian is Gauss-Newton's plus each atom's own landscape, made convex. At an optimum every
     atom sits on a summit, so this is the exact Hessian there. A position enters as the dipole
@@ -102,18 +120,17 @@ def _newton_step(
     solution = newton_step(hessian, sizes, gradient, np.flatnonzero(varies), partner)
     step = free * solution[np.where(free, place, 0)] / (weight[:, None] * unit)
     step *= LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), LONGEST_STEP)
-    return step, mass
+    return step
 
 
 def _try(
-    task: Task, columns: Columns, old: Iterate, trial: Mixture, clusters: Indices
-) -> tuple[Columns, Iterate, np.ndarray]:
+    task: Task, columns: Columns, old: Iterate, trial: Atoms, clusters: Indices
+) -> tuple[Columns, Iterate, Mask]:
     """Keep the trial in the clusters that it improves. Also says which atoms were put back."""
     failed = np.zeros(len(clusters), dtype=bool)
     for _ in range(3):
-        ends = np.where(failed[:, None, None], old.atoms.ends, trial.atoms.ends)
-        mass = np.where(failed, old.mass, trial.mass)
-        start = Mixture(old.atoms.moved_to(ends), mass, trial.background)
+        ends = np.where(failed[:, None, None], old.atoms.ends, trial.ends)
+        start = Mixture(old.atoms.moved_to(ends), old.mass, old.background)
         new_columns = Columns(task.problem, start.atoms, 2)
         new = solve_weights(task, new_columns, start, clusters)
         rise, noise = _rises(columns, old, new_columns, new)

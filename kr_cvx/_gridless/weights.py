@@ -103,7 +103,7 @@ def solve_weights(
     loss, basis, count = problem.loss, problem._basis, len(atoms)
     quadratic = isinstance(loss, LeastSquares)
     costs = atoms.costs(problem.norm) + surcharge
-    fitted = problem._blurred_reference + columns.data(mass, background)
+    fitted = task.fixed + columns.data(mass, background)
     u = -loss.gradient(fitted)
     units = np.full(count, problem.norm.alpha) if problem.nonnegative else costs
     target = max(EXACTNESS * task.tol, 8 * EPS)

@@ -1,7 +1,7 @@
 """The operator protocol, and dense defaults for what an operator does not provide itself."""
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -75,6 +75,10 @@ class Structured:
     def _footprint(self: Operator) -> int:
         return self.size
 
+    def _entries(self: Operator) -> int:
+        """How many numbers the response at one point is stored in."""
+        return footprint(self)
+
     def _scanner(self: Operator, axes: list[Array]) -> Scanner:
         nodes, shape = lattice(axes), [len(axis) for axis in axes]
         if len(nodes) * footprint(self) > CACHED_ENTRIES:
@@ -86,23 +90,23 @@ class Structured:
         return None
 
 
-def _methods(operator: Operator) -> type:
+def _methods(operator: Operator) -> Any:
     return type(operator) if isinstance(operator, Structured) else Structured
 
 
 def respond(operator: Operator, points: Array, order: int) -> Responses:
     """The responses at `points`, with derivatives up to `order`."""
-    return _methods(operator)._respond(operator, points, order)  # type: ignore[attr-defined]
+    return _methods(operator)._respond(operator, points, order)
 
 
 def footprint(operator: Operator) -> int:
     """How many measurements one point affects."""
-    return _methods(operator)._footprint(operator)  # type: ignore[attr-defined]
+    return _methods(operator)._footprint(operator)
 
 
 def scanner(operator: Operator, axes: list[Array]) -> Scanner:
     """The map from u to K*u on the lattice of `axes`."""
-    return _methods(operator)._scanner(operator, axes)  # type: ignore[attr-defined]
+    return _methods(operator)._scanner(operator, axes)
 
 
 def expander(operator: Operator) -> Expander | None:
@@ -137,6 +141,6 @@ def adjoint(operator: Operator, u: Array, points: Array, order: int) -> tuple[Ar
     """K*u at any number of points, and its derivatives up to `order`."""
     parts = [
         respond(operator, points[part], order).adjoint(u, order)
-        for part in chunks(len(points), footprint(operator) * (1 + order))
+        for part in chunks(len(points), _methods(operator)._entries(operator) * (1 + order))
     ]
     return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))

@@ -116,8 +116,13 @@ class ImageConvolution(Structured, Operator):
         return ImageResponses(self.shape, points / resolutions(self), list(first), list(factors))
 
     def _footprint(self) -> int:
-        widths = np.minimum(2 * GAUSSIAN_RADIUS * resolutions(self) // 1 + 1, self.shape)
-        return int(np.prod(widths))
+        return int(self._window().prod())
+
+    def _entries(self) -> int:
+        return int(self._window().sum())
+
+    def _window(self) -> Array:
+        return np.minimum(2 * GAUSSIAN_RADIUS * resolutions(self) // 1 + 1, self.shape)
 
     def _scanner(self, axes: list[Array]) -> Scanner:
         bands = []
