@@ -14,14 +14,18 @@ if TYPE_CHECKING:
 
     from kr_cvx._norm.norm import KRNorm
 
+Arcs = tuple[Indices, Indices, Array]  # Sources, targets and costs.
+
 # Up to this many pairs, measuring them all is quicker than building trees.
-_FEW_PAIRS = 2**13
-# The sources from which the number of arcs is first estimated.
+_FEW_PAIRS = 2**16
+# The points on each side from which the number of arcs is estimated.
 _SAMPLE = 1000
+# An estimate may refuse a problem if it rests on a hundred arcs between the samples.
+_TRUSTED_SHARE = 100 / _SAMPLE**2
 # Trees round differently, so they search a little further and the cost decides.
 _SEARCH_MARGIN = 1 + 1e-12
-# The squares of shorter lengths lose digits to underflow.
-_SHORTEST_SQUARABLE = 1e-150
+# The squares of lengths outside this range underflow or overflow.
+SHORTEST_SQUARABLE, LONGEST_SQUARABLE = 1e-150, 1e150
 
 
 def distances(first: Array, second: Array) -> Array:
@@ -32,15 +36,13 @@ def distances(first: Array, second: Array) -> Array:
     with np.errstate(over="ignore"):
         steps = first - second
         result = lengths(steps)
-        unsafe = (result < _SHORTEST_SQUARABLE) | np.isinf(result)
+        unsafe = (result < SHORTEST_SQUARABLE) | np.isinf(result)
         if unsafe.any():
             result[unsafe] = np.hypot.reduce(np.abs(steps[unsafe]), axis=-1)
     return result
 
 
-def arcs_within_reach(
-    sources: Array, targets: Array, norm: KRNorm
-) -> tuple[Indices, Indices, Array]:
+def arcs_within_reach(sources: Array, targets: Array, norm: KRNorm) -> Arcs:
     """Every move between distinct points that costs less than 2α.
 
     Takes points of shapes (n, d) and (m, d). Returns each arc's index into the sources, its
@@ -51,7 +53,7 @@ def arcs_within_reach(
     if len(sources) * len(targets) <= min(_FEW_PAIRS, current_limits()["arcs"]):
         source, target = np.divmod(np.arange(len(sources) * len(targets)), len(targets))
     else:
-        source, target = _near_pairs(sources, targets, norm.reach * _SEARCH_MARGIN)
+        source, target = _near_pairs(sources, targets, norm)
     length = distances(sources.take(source, axis=0), targets.take(target, axis=0))
     cost = norm.cost(length)
     pays = (cost < 2 * norm.alpha) & (length > 0)
@@ -65,22 +67,36 @@ def check_arcs(count: float) -> None:
     )
 
 
+def estimate_arcs(sources: Array, targets: Array, norm: KRNorm) -> float:
+    """About how many arcs there are, from samples of the points."""
+    if not len(sources) or not len(targets):
+        return 0.0
+    # A fixed seed: a regular stride could fall in step with a grid, or with the other side.
+    random = np.random.default_rng(0)
+    first, second = (
+        random.choice(side, _SAMPLE, replace=False) if len(side) > _SAMPLE else side
+        for side in (sources, targets)
+    )
+    found = tree_of(first).count_neighbors(tree_of(second), norm.reach * _SEARCH_MARGIN)
+    return found * (len(sources) / len(first)) * (len(targets) / len(second))
+
+
 def tree_of(points: Array) -> KDTree:
-    """A k-d tree that is quick to build."""
+    """A k-d tree that is quick to build, in which no two points are further apart than given."""
     from scipy.spatial import KDTree
 
-    return KDTree(points, leafsize=16, balanced_tree=False)
+    return KDTree(np.clip(points, -LONGEST_SQUARABLE, LONGEST_SQUARABLE), 8, balanced_tree=False)
 
 
-def _near_pairs(sources: Array, targets: Array, radius: float) -> tuple[Indices, Indices]:
-    target_tree = tree_of(targets)
+def _near_pairs(sources: Array, targets: Array, norm: KRNorm) -> tuple[Indices, Indices]:
     could_pass_limit = len(sources) * len(targets) > current_limits()["arcs"]
     if could_pass_limit:
-        # A sample refuses a hopeless case at once, where the full count would take minutes.
-        sample = sources[:: max(1, len(sources) // _SAMPLE)]
-        found = tree_of(sample).count_neighbors(target_tree, radius)
-        check_arcs(found / len(sample) * len(sources))
-    source_tree = tree_of(sources)
+        # This refuses a hopeless case at once, where the full count would take minutes.
+        estimate = estimate_arcs(sources, targets, norm)
+        if estimate > _TRUSTED_SHARE * len(sources) * len(targets):
+            check_arcs(estimate)
+    source_tree, target_tree = tree_of(sources), tree_of(targets)
+    radius = max(norm.reach * _SEARCH_MARGIN, SHORTEST_SQUARABLE)
     if could_pass_limit:
         check_arcs(source_tree.count_neighbors(target_tree, radius))
     pairs = source_tree.sparse_distance_matrix(target_tree, radius, output_type="ndarray")

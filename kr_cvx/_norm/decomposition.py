@@ -2,22 +2,52 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kr_cvx._arrays import Array, frozen
-from kr_cvx._measure import Dipoles, Measure, without_zeros
-from kr_cvx._norm.arcs import arcs_within_reach
+from kr_cvx._measure import Dipoles, Measure
+from kr_cvx._norm.arcs import distances
+from kr_cvx._norm.chain import solve_chain
+from kr_cvx._norm.network import solve_network
+from kr_cvx._norm.plan import Plan, check_plan
 
 if TYPE_CHECKING:
     from kr_cvx._norm.norm import KRNorm
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Decomposition:
-    """A measure written at least cost as Diracs and dipoles, with the proof."""
+    """A measure written at least cost as Diracs and dipoles, with the proof.
+
+    The measure is ``diracs + dipoles.as_measure()``. Sums are exact, so weights that balance only
+    to rounding, such as 0.1, 0.2 and −0.3, leave a Dirac or a dipole of that rounding's size.
+
+    Attributes
+    ----------
+    value : float
+        The norm: α·Σ|Dirac weight| + Σ mass·(β + length^p).
+    diracs : Measure
+        The mass that is created (+) or destroyed (−).
+    dipoles : Dipoles
+        The moves, from points of negative weight to points of positive weight.
+    potential : ndarray, shape (n,)
+        A value q for each of the measure's points, with |q| ≤ α and q(x) − q(y) ≤ β + |x − y|^p.
+        No decomposition can cost less than Σ q·weight, which equals `value`.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> parts = kr.KRNorm(alpha=1, beta=0.25).decompose(kr.Measure([0, 0.5], [-2, 3]))
+    >>> parts.value, parts.potential
+    (2.5, array([0.25, 1.  ]))
+    >>> parts.diracs
+    Measure(points=[0.5], weights=[1.])
+    >>> parts.dipoles
+    Dipoles(source=[0.], target=[0.5], mass=[2.])
+    """
 
     value: float
     diracs: Measure
@@ -26,33 +56,39 @@ class Decomposition:
 
 
 def decompose(measure: Measure, norm: KRNorm) -> Decomposition:
-    """Solve the transport program on the measure's support."""
-    from scipy.optimize import linprog
-    from scipy.sparse import csc_array
-
-    points, weights, alpha = measure.points, measure.weights, norm.alpha
-    negative, positive = np.flatnonzero(weights < 0), np.flatnonzero(weights > 0)
-    i, j, cost = arcs_within_reach(points[negative], points[positive], norm)
-    source, target = negative[i], positive[j]
-    mass, potential = np.zeros(len(i)), alpha * np.sign(weights)
-    if len(i):
-        arc, unit = np.tile(np.arange(len(i)), 2), np.abs(weights).max()
-        uses = csc_array(
-            (np.ones(len(arc)), (np.append(source, target), arc)), (len(points), len(i))
-        )
-        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        result = linprog(cost / alpha - 2, uses, np.abs(weights) / unit, options=tight)
-        mass, potential = result.x * unit, potential * (1 + result.ineqlin.marginals)
-    idle = np.flatnonzero(weights == 0)
-    potential[idle] = alpha
-    i, j, price = arcs_within_reach(points[negative], points[idle], norm)
-    np.minimum.at(potential, idle[j], potential[negative[i]] + price)
-    rest = weights + np.bincount(source, mass, len(points)) - np.bincount(target, mass, len(points))
-    rest[np.abs(rest) <= 1e-14 * np.abs(weights)] = 0
-    used = mass > 0
+    """Solve the transport program on the measure's points."""
+    points = measure.points
+    plan, prices = cheapest_plan(measure, norm)
+    value = plan.cost(prices, norm.alpha)
+    # A move of exactly the reach ties with destroying and creating, and is reported as that.
+    pays = prices < 2 * norm.alpha
+    created = plan.created + plan._replace(mass=plan.mass * ~pays).inflow()
     return Decomposition(
-        float(alpha * np.abs(rest).sum() + cost @ mass),
-        without_zeros(Measure(points, rest)),
-        Dipoles(points[source[used]], points[target[used]], mass[used]),
-        frozen(potential),
+        value,
+        Measure(points[created != 0], created[created != 0]),
+        Dipoles(points[plan.source[pays]], points[plan.target[pays]], plan.mass[pays]),
+        frozen(plan.potential),
     )
+
+
+def cheapest_plan(measure: Measure, norm: KRNorm) -> tuple[Plan, Array]:
+    """A plan that has passed its check against the dual, and the price of each of its moves."""
+    points, weights = measure.points, measure.weights
+    if 2 * norm.alpha <= norm.beta or not (weights < 0).any() or not (weights > 0).any():
+        none = np.empty(0, np.intp)
+        level = -norm.alpha if (weights < 0).any() else norm.alpha
+        potential = np.where(weights > 0, norm.alpha, level)
+        return Plan(none, none, np.empty(0), weights, potential), np.empty(0)
+
+    # Once every move pays, a larger α changes no plan. It would only drown the costs' digits.
+    diameter = distances(points.max(axis=0, keepdims=True), points.min(axis=0, keepdims=True))
+    capped = dataclasses.replace(norm, alpha=min(norm.alpha, norm.cost(diameter)[0]))
+    if measure.dimension == 1 and norm.p == 1:
+        order = np.argsort(points[:, 0])
+        plan = solve_chain(points[order, 0], weights[order], capped).renumbered(order)
+    else:
+        plan = solve_network(points, weights, capped)
+    prices = plan.prices(points, norm)
+    check_plan(plan, weights, prices, capped.alpha)
+    lift = (norm.alpha - capped.alpha) * np.sign(plan.created.sum())
+    return plan._replace(potential=np.clip(plan.potential + lift, -norm.alpha, norm.alpha)), prices
