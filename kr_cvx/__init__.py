@@ -23,7 +23,10 @@ from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt, heat_kernel
 from kr_cvx._problem import Problem
 from kr_cvx._quadrature import l2_measurement
 from kr_cvx._solution import History, Solution
+from kr_cvx._workflows.backgrounds import polynomial_background, spline_background
 from kr_cvx._workflows.compare import Comparison, compare
+from kr_cvx._workflows.parameters import choose_gamma, choose_norm, estimate_noise
+from kr_cvx._workflows.path import solve_path
 from kr_cvx._workflows.solve import solve
 
 if _typing.TYPE_CHECKING:
@@ -58,13 +61,19 @@ __all__ = [
     "TooLargeError",
     "certify",
     "check_derivatives",
+    "choose_gamma",
+    "choose_norm",
     "compare",
+    "estimate_noise",
     "examples",
     "heat_kernel",
     "kr_norm",
     "l2_measurement",
     "limits",
+    "polynomial_background",
     "solve",
+    "solve_path",
+    "spline_background",
 ]
 
 
