@@ -35,41 +35,48 @@ class Attempts:
         """Improve `best` with a CVXPY solver, and return the status."""
         backend.check_installed(solver)
         failures, units = [], self._first_units()
-        for share in ACCURACIES:
+        for attempt, share in enumerate(ACCURACIES):
+            # Built first, so that a loss without a twin is refused whatever the data.
             program = GridProgram(self._problem, self._nodes, units, self.best.background)
-            if self._optimal:
+            if self._optimal or time.perf_counter() > deadline:
                 break
-            if (seconds := deadline - time.perf_counter()) <= 0:
-                return "time limit"
+            settings = backend.Settings(solver, share * self._tol, attempt > 0, deadline, verbose)
             try:
-                backend.run(program.cvxpy, solver, share * self._tol, seconds, verbose)
-                self._adopt(program)
+                interrupted = backend.run(program.cvxpy, settings)
+                self._adopt(program, hurried=interrupted or time.perf_counter() > deadline)
             except SolverError as failure:
                 failures.append(failure)
+                interrupted = False
             except KeyboardInterrupt:
-                return "interrupted"
+                interrupted = True
             if self._optimal:
                 break
+            if interrupted:
+                return "interrupted"
             units = self._next_units(units)
         if len(failures) == len(ACCURACIES):
             raise failures[0]
-        return "optimal" if self._optimal else "inaccurate"
+        if self._optimal:
+            return "optimal"
+        return "time limit" if time.perf_counter() > deadline else "inaccurate"
 
     @property
     def _optimal(self) -> bool:
         return self._bound.admits(self.best.objective, self.best.fitted, self._tol)
 
-    def _adopt(self, program: GridProgram) -> None:
+    def _adopt(self, program: GridProgram, hurried: bool) -> None:
         """Clean the solver's answer, as thoroughly as keeps it optimal."""
         problem, nodes = self._problem, self._nodes
         self.iterations += program.cvxpy.solver_stats.num_iters or 0
         if not np.isfinite(program.change).all():
             raise SolverError("the solver returned NaN; try another solver, or AGCG")
         self._bound.offer(program.u)
-        for dust in DUST:
+        for dust in DUST[:1] if hurried else DUST:
             atoms = atoms_of(problem, nodes, program.change, dust)
-            atoms, background, u = refine(problem, nodes, atoms, program.background)
-            self._bound.offer(u)
+            background = program.background
+            if not hurried:
+                atoms, background, u = refine(problem, nodes, atoms, background)
+                self._bound.offer(u)
             found = candidate(problem, nodes, atoms, background)
             if found.objective < self.best.objective:
                 self.best = found
@@ -78,7 +85,7 @@ class Attempts:
 
     def _first_units(self) -> Units:
         """The mass of a spike as large as the reference's misfit, and its price."""
-        problem, fitted = self._problem, self.best.fitted
+        problem = self._problem
         curvature: Array = problem.loss.curvature(problem.loss.data.ravel())
         misfit = self.best.objective - self._floor
         height = np.sqrt((self._nodes.responses.power(2) @ curvature).max())

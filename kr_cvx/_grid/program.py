@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from kr_cvx._arrays import Array
+from kr_cvx._grid.far_field import far_field
 from kr_cvx._grid.nodes import Nodes
 from kr_cvx._modelling.flow import Program, norm_program
 from kr_cvx._modelling.losses import twin_of
@@ -33,7 +34,7 @@ class GridProgram:
 
         rows = nodes.responses.copy()
         rows.data *= (units.mass * twin.scale)[rows.indices]
-        model = rows.T @ self._change
+        model, moments = _blur(rows, nodes.points, self._change)
         sizes = np.linalg.norm(twin.scale[:, None] * problem._basis, axis=0)
         self._basis = problem._basis / sizes
         self._coefficients = cp.Variable(len(sizes)) if len(sizes) else None
@@ -45,7 +46,7 @@ class GridProgram:
 
         cost, constraints = _transport(problem, nodes, self._change, units.mass)
         objective = twin.cost(misfit) + units.mass / units.objective * cost
-        self.cvxpy = cp.Problem(cp.Minimize(objective), [*constraints, self._fit])
+        self.cvxpy = cp.Problem(cp.Minimize(objective), [*constraints, *moments, self._fit])
 
     @property
     def change(self) -> Array:
@@ -63,6 +64,16 @@ class GridProgram:
     def u(self) -> Array:
         """The solver's own estimate of −∇F at the optimum."""
         return -self._units.objective * self._scale * np.ravel(self._fit.dual_value)
+
+
+def _blur(rows: sparse.csr_array, points: Array, change: cp.Variable) -> Program:
+    """The data that `change` gives, with the constraints that define any moments it needs."""
+    field = far_field(rows, points[:, 0]) if points.shape[1] == 1 else None
+    if field is None:
+        return rows.T @ change, []
+    sent, felt = (cp.Variable(count) for count in field.couple.shape)
+    moments = [sent == field.gather.T @ change, felt == field.couple.T @ sent]
+    return field.near.T @ change + field.spread.T @ felt, moments
 
 
 def _transport(problem: Problem, nodes: Nodes, change: cp.Variable, mass: float) -> Program:
