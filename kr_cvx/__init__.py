@@ -10,6 +10,7 @@ from kr_cvx._domain import Box
 from kr_cvx._errors import ConvergenceWarning, SolverError, TooLargeError
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._io.reading import FileWarning, read_lines, read_measure, read_spectrum
 from kr_cvx._limits import limits
 from kr_cvx._losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._measure import Dipoles, Measure
@@ -40,6 +41,7 @@ __all__ = [
     "ConvergenceWarning",
     "Convolution",
     "Dipoles",
+    "FileWarning",
     "Fourier",
     "FunctionOperator",
     "Gaussian",
@@ -71,6 +73,9 @@ __all__ = [
     "l2_measurement",
     "limits",
     "polynomial_background",
+    "read_lines",
+    "read_measure",
+    "read_spectrum",
     "solve",
     "solve_path",
     "spline_background",

@@ -151,6 +151,13 @@ class Solution:
         )
 
 
+def as_solution(solution: object, name: str = "solution") -> Solution:
+    """Check that `solution` is one."""
+    if not isinstance(solution, Solution):
+        raise ValueError(f"{name} must be a Solution from solve, not {type(solution).__name__}")
+    return solution
+
+
 @runtime_checkable
 class Method(Protocol):
     """A way to solve a problem."""

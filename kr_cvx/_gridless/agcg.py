@@ -12,7 +12,8 @@ import numpy as np
 from kr_cvx._arrays import EPS, as_count, as_positive, set_fields
 from kr_cvx._certificate.bounds import Certificate
 from kr_cvx._certificate.certify import Assessment
-from kr_cvx._certificate.search import Search
+from kr_cvx._certificate.search import Findings, Search
+from kr_cvx._gridless.continuation import ease_in
 from kr_cvx._gridless.conversion import initial_mixture, to_solution, unfitted
 from kr_cvx._gridless.iterate import Iterate, OutOfTime, Task
 from kr_cvx._gridless.merging import merge_twins
@@ -132,14 +133,20 @@ class AGCG:
             if run.stalled():
                 return "stalled"
             task.check_time()
+            self._improve(task, run, search, findings)
+
+    def _improve(self, task: Task, run: _Run, search: Search, findings: Findings) -> None:
+        iterate, problem = run.iterate, task.problem
+        if self.sliding and len(run.rows) == 1:
+            for staged in ease_in(task, search, iterate, findings.violation):
+                if staged.objective(problem) < run.iterate.objective(problem):
+                    run.advance(staged)
+        if run.iterate is iterate:
             violators = findings.violators(self.tol / 8)
-            run.advance(
-                fit_weights(
-                    task, iterate.with_atoms(violators if self.insert_all else violators[:1])
-                )
-            )
-            if self.sliding:
-                run.advance(merge_twins(task, slide(task, run.iterate)))
+            chosen = violators if self.insert_all else violators[:1]
+            run.advance(fit_weights(task, iterate.with_atoms(chosen)))
+        if self.sliding:
+            run.advance(merge_twins(task, slide(task, run.iterate)))
 
 
 def _check_has_minimiser(problem: Problem) -> None:

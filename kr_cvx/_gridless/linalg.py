@@ -41,11 +41,10 @@ def combine(matrix: Matrix, plus: Indices, minus: Indices) -> Matrix:
     return best_format(z @ matrix @ z.T)
 
 
-def bordered(matrix: Matrix, border: Array, corner: Array) -> Matrix:
-    """[[matrix, border], [borderᵀ, corner]]."""
-    if not len(corner):
-        return matrix
-    blocks = [[matrix, border], [border.T, corner]]
+def bordered(matrix: Matrix, rows: Array) -> Matrix:
+    """The symmetric matrix with these further rows, and their transposes as columns."""
+    border, corner = np.hsplit(rows, [matrix.shape[0]])
+    blocks = [[matrix, border.T], [border, corner]]
     if isinstance(matrix, np.ndarray):
         return np.block(blocks)
     return sparse.block_array([[sparse.csr_array(b) for b in row] for row in blocks], format="csr")

@@ -27,18 +27,25 @@ def reduced(gradient: Array, partner: Indices) -> Array:
     return gradient - np.where(partner == FREE, 0, gradient[partner])
 
 
-def newton_step(
-    hessian: Matrix, sizes: Array, gradient: Array, variables: Indices, partner: Indices
-) -> Array:
-    """The step to the minimum over `variables`, each balanced by its partner."""
-    step = np.zeros(len(gradient) + 1)
-    if len(variables):
-        minus = partner[variables]
-        scale = sizes[variables] + np.append(sizes, 0)[minus]
-        solve = factorise(combine(hessian, variables, minus), scale)
-        step[variables] = solve(-reduced(gradient, partner)[variables])
-        np.subtract.at(step, minus, step[variables])
-    return step[:-1]
+def newton_solver(
+    hessian: Matrix, sizes: Array, variables: Indices, partner: Indices
+) -> Callable[[Array], Array]:
+    """The map from a gradient to the best step in `variables`, each balanced by its partner."""
+    if not len(variables):
+        return np.zeros_like
+    minus = partner[variables]
+    solve = factorise(
+        combine(hessian, variables, minus), sizes[variables] + np.append(sizes, 0)[minus]
+    )
+
+    def step(gradient: Array) -> Array:
+        own = solve(-reduced(gradient, partner)[variables])
+        whole = np.zeros(len(gradient) + 1)
+        whole[variables] = own
+        np.subtract.at(whole, minus, own)
+        return whole[:-1]
+
+    return step
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,7 @@ class QuadraticProgram:
             self.check_time()
             partner = balancing(line, values)
             variables = np.flatnonzero(free & (partner != np.arange(len(values))))
-            step = newton_step(self.hessian, self.sizes, slopes, variables, partner)
+            step = newton_solver(self.hessian, self.sizes, variables, partner)(slopes)
             blocking = np.flatnonzero(values[:count] + step[:count] < 0)
             if not len(blocking):
                 return total + step, values + step

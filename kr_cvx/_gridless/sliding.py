@@ -5,19 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from kr_cvx._arrays import EPS, Array, Indices, Mask
-from kr_cvx._certificate.atoms import FREE, Atoms
+from kr_cvx._certificate.atoms import Atoms
 from kr_cvx._certificate.dual import Landscape, take_step
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
-from kr_cvx._gridless.linalg import add_entries
-from kr_cvx._gridless.quadratic import balancing, newton_step
+from kr_cvx._gridless.newton import LONGEST_STEP, NewtonSystem
 from kr_cvx._gridless.weights import Columns, fit_weights, solve_weights
 from kr_cvx._losses import LeastSquares
-from kr_cvx._operators.base import resolutions
-from kr_cvx._operators.responses import Matrix
 
 MOST_STEPS = 20  # After these, new atoms are likely to gain more than further sliding.
 SETTLED = 1e-3  # Atoms slide until the violation beside them is this share of the tolerance.
-LONGEST_STEP = 0.75  # In resolutions.
 # Among this many atoms or more, the restless clusters go on alone once they are this small a share.
 MANY_ATOMS, FEW_RESTLESS = 100, 0.4
 TRACE = False
@@ -40,10 +36,19 @@ def slide(task: Task, iterate: Iterate) -> Iterate:
         if len(atoms) >= MANY_ATOMS and restless.mean() < FEW_RESTLESS:
             return _slide_part(task, columns, iterate, restless)
 
-        step = _newton_step(columns, gram, iterate, landscape, damping)
+        system = NewtonSystem(columns, gram, iterate, landscape, damping)
+        step = system.step(clusters, corrected=damping.any())
         trial = take_step(problem, atoms, step)
         columns, new, failed = _try(task, columns, iterate, trial, clusters)
-        if TRACE: print('   slide', len(atoms), f'{(landscape.unrest(.75)*(iterate.mass>0)).max():.1e} {np.abs(step).max():.1e} {damping.max():.1e} {new.objective(problem):.12g}', failed.sum(), restless.sum(), f'{new.residual:.0e}')
+        if TRACE:
+            print(
+                "   slide",
+                len(atoms),
+                f"{(landscape.unrest(0.75) * (iterate.mass > 0)).max():.1e} {np.abs(step).max():.1e} {damping.max():.1e} {new.objective(problem):.12g}",
+                failed.sum(),
+                restless.sum(),
+                f"{new.residual:.0e}",
+            )
         halving = _halving(iterate.mass, step, landscape, clusters) / problem.norm.alpha
         iterate, damping = new, np.where(failed, 3 * damping + halving, damping / 4)
         kept = iterate.used()
@@ -70,7 +75,9 @@ def _slide_part(task: Task, columns: Columns, iterate: Iterate, chosen: Mask) ->
     rest = columns.data(iterate.mass * ~chosen, np.empty(0))
     part = slide(replace(task, fixed=task.fixed + rest), iterate.only(chosen))
     atoms = Atoms.join(iterate.atoms[~chosen], part.atoms)
-    return fit_weights(task, Mixture(atoms, np.append(iterate.mass[~chosen], part.mass), part.background))
+    return fit_weights(
+        task, Mixture(atoms, np.append(iterate.mass[~chosen], part.mass), part.background)
+    )
 
 
 def _halving(mass: Array, step: Array, landscape: Landscape, clusters: Indices) -> Array:
@@ -78,49 +85,6 @@ def _halving(mass: Array, step: Array, landscape: Landscape, clusters: Indices) 
     promise = np.bincount(clusters, mass * np.einsum("ni,ni->n", step, landscape.gradient))
     effort = np.bincount(clusters, mass * np.einsum("ni,ni->n", step, step))
     return (np.abs(promise) / (effort + 1e-300))[clusters]
-
-
-def _newton_step(
-    columns: Columns, gram: Matrix, iterate: Iterate, landscape: Landscape, damping: Array
-) -> Array:
-    """The step in the positions, shape (n, 2d), in resolutions.
-
-    The Hessian is Gauss-Newton's plus each atom's own landscape, made convex. At an optimum every
-    atom sits on a summit, so this is the exact Hessian there. A position enters as the dipole
-    moment sign·mass·displacement, whose response is a row of the Gram matrix.
-    """
-    problem, atoms, mass = columns.problem, iterate.atoms, iterate.mass
-    count, d, alpha = len(atoms), problem.domain.dimension, problem.norm.alpha
-    used, points = mass > 0, len(atoms.points)
-    weight = np.where(used, mass, 1)
-    free = landscape.free & used[:, None]
-    rows = (columns.slots[:, :, None] + points * np.arange(1, d + 1)).reshape(count, 2 * d)
-    terms = points * (d + 1) + np.arange(len(iterate.background))
-    hessian, sizes = columns.hessian(gram, np.append(rows[free], terms))
-
-    unit = np.outer([1, -1], resolutions(problem.operator)).ravel()
-    stiffness = landscape.stiffness(LONGEST_STEP) + alpha * damping[:, None]
-    own = np.einsum("nik,nk,njk->nij", landscape.axes, stiffness, landscape.axes)
-    own /= weight[:, None, None] * np.outer(unit, unit)
-    place = count - 1 + np.cumsum(free).reshape(free.shape)
-    n, i, j = np.nonzero(free[:, :, None] & free[:, None])
-    masses = np.arange(count)
-    hessian = add_entries(
-        hessian,
-        np.append(masses, place[n, i]),
-        np.append(masses, place[n, j]),
-        np.append(alpha * damping / weight * ~atoms.stays, own[n, i, j]),
-    )
-    sizes = np.maximum(sizes, hessian.diagonal()) + 1e-280
-
-    gradient = np.zeros(len(sizes))
-    gradient[place[free]] = -(landscape.gradient / unit)[free]
-    partner = np.append(balancing(atoms.line, mass), np.full(len(sizes) - count, FREE))
-    varies = np.append(used & (partner[:count] != masses), np.ones(len(sizes) - count, dtype=bool))
-    solution = newton_step(hessian, sizes, gradient, np.flatnonzero(varies), partner)
-    step = free * solution[np.where(free, place, 0)] / (weight[:, None] * unit)
-    step *= LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), LONGEST_STEP)
-    return step
 
 
 def _try(

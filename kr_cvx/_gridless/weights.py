@@ -46,16 +46,17 @@ class Columns:
         data = self.responses.apply(self.atoms.sign * mass[self.atoms.owner])
         return data + self.problem._basis @ background if len(background) else data
 
+    def products(self, vector: Array, order: int) -> Array:
+        """A vector's inner products with the rows of `gram`."""
+        jets = self.responses.adjoint(vector, order)
+        return np.concatenate([*(jet.T.ravel() for jet in jets), vector @ self.problem._basis])
+
     def gram(self, curvature: Array, order: int) -> Matrix:
         """`Responses.gram`, with a last row and column for each background term."""
-        basis, count = self.problem._basis, len(self.atoms.points)
-        border = np.empty((count * (1 + order * self.atoms.ends.shape[2]), basis.shape[1]))
-        weighted = basis.T * curvature
-        for k, column in enumerate(weighted):
-            jets = self.responses.adjoint(column, order)
-            border[:, k] = np.concatenate([jet.T.ravel() for jet in jets])
-        inner = best_format(self.responses.gram(curvature, order)) if count else np.empty((0, 0))
-        return bordered(inner, border, weighted @ basis)
+        seen = len(self.atoms.points) > 0
+        inner = best_format(self.responses.gram(curvature, order)) if seen else np.empty((0, 0))
+        border = [self.products(curvature * column, order) for column in self.problem._basis.T]
+        return bordered(inner, np.array(border)) if border else inner
 
     def hessian(self, gram: Matrix, further: Indices) -> tuple[Matrix, Array]:
         """The loss's Hessian in the masses and in `further` rows of the Gram matrix.

@@ -5,7 +5,7 @@ import warnings
 from kr_cvx._errors import ConvergenceWarning
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._problem import Problem, as_problem
-from kr_cvx._solution import Method, Solution
+from kr_cvx._solution import Method, Solution, as_solution
 
 REMEDIES = {
     "iteration limit": "raise max_iterations, or go on with start=solution",
@@ -49,10 +49,9 @@ def solve(
     as_problem(problem)
     if isinstance(method, type) or not isinstance(method, Method):
         raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
-    if start is not None and not isinstance(start, Solution):
-        raise ValueError(f"start must be an earlier Solution, not {type(start).__name__}")
-    if start is not None and start.problem.domain.dimension != problem.domain.dimension:
-        raise ValueError(f"start must solve a problem in {problem.domain.dimension}D, as this is")
+    dimension = problem.domain.dimension
+    if start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
+        raise ValueError(f"start must solve a problem in {dimension}D, as this is")
     solution = method._solve(problem, start, progress)
     if solution.status != "optimal":
         warnings.warn(

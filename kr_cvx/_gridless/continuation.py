@@ -1,0 +1,38 @@
+"""Approach a problem whose fit counts for very much through ones in which it counts for less."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
+from kr_cvx._arrays import set_fields
+from kr_cvx._certificate.search import Search
+from kr_cvx._gridless.iterate import Iterate, Task
+from kr_cvx._gridless.merging import merge_twins
+from kr_cvx._gridless.sliding import slide
+from kr_cvx._gridless.weights import fit_weights
+from kr_cvx._losses import LeastSquares
+
+STIFF = 3e4  # From a violation this large, atoms land far from their places and slide slowly.
+GENTLE = 100.0  # The violation at which the first stage starts, and the factor between stages.
+STAGE_TOL, STAGE_STEPS = 1e-2, 8
+
+
+def ease_in(task: Task, search: Search, iterate: Iterate, violation: float) -> Iterator[Iterate]:
+    """Rough solutions for rising γ, each with its masses fitted to the real problem."""
+    if violation < STIFF or not isinstance(task.problem.loss, LeastSquares):
+        return
+    share = GENTLE / violation
+    while share < 0.3:
+        loss, problem = copy.copy(task.problem.loss), copy.copy(task.problem)
+        set_fields(loss, gamma=share * loss.gamma)
+        set_fields(problem, loss=loss)
+        stage = replace(task, problem=problem, tol=STAGE_TOL)
+        iterate = slide(stage, fit_weights(stage, iterate))
+        for _ in range(STAGE_STEPS):
+            violators = search(iterate.dual(problem), accuracy=1e-2).violators(STAGE_TOL)
+            if not len(violators):
+                break
+            iterate = fit_weights(stage, iterate.with_atoms(violators))
+            iterate = merge_twins(stage, slide(stage, iterate))
+        yield fit_weights(task, iterate)
+        share *= GENTLE
