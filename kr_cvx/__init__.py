@@ -11,6 +11,7 @@ from kr_cvx._errors import ConvergenceWarning, SolverError, TooLargeError
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._io.reading import FileWarning, read_lines, read_measure, read_spectrum
+from kr_cvx._io.saving import load
 from kr_cvx._limits import limits
 from kr_cvx._losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._measure import Dipoles, Measure
@@ -72,6 +73,7 @@ __all__ = [
     "kr_norm",
     "l2_measurement",
     "limits",
+    "load",
     "polynomial_background",
     "read_lines",
     "read_measure",

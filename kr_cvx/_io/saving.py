@@ -1,0 +1,239 @@
+"""A solution and its problem in a file, without pickle. docs/saving.md gives the format."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kr_cvx._arrays import Array
+from kr_cvx._certificate.bounds import Certificate
+from kr_cvx._domain import Box
+from kr_cvx._errors import TooLargeError
+from kr_cvx._io.archive import Archive, DamagedError, write_archive
+from kr_cvx._io.text import PathLike, as_path
+from kr_cvx._losses import Huber, LeastSquares, Loss, Poisson
+from kr_cvx._measure import Dipoles, Measure
+from kr_cvx._norm import KRNorm
+from kr_cvx._operators.base import Operator, forward, forward_size
+from kr_cvx._operators.convolution import Convolution
+from kr_cvx._operators.fourier import Fourier
+from kr_cvx._operators.image import ImageConvolution
+from kr_cvx._operators.kernels import Gaussian, PseudoVoigt
+from kr_cvx._problem import Problem, feasible
+from kr_cvx._solution import History, Solution
+
+FORMAT, VERSION = "kr_cvx solution", 1
+# Far above what another machine rounds differently, and far below any change of a parameter.
+AGREEMENT = 1e-9
+
+# The only classes that loading builds, with their arguments. A change here needs a new VERSION.
+FIELDS: dict[type, str] = {
+    Solution: "problem measure diracs dipoles fitted background objective status method tol "
+    "iterations history _u _certificate",
+    Problem: "operator loss norm domain reference background nonnegative",
+    Convolution: "kernel sensors stretch",
+    ImageConvolution: "kernel shape",
+    Fourier: "frequencies",
+    Gaussian: "sigma",
+    PseudoVoigt: "fwhm eta",
+    LeastSquares: "data gamma weights",
+    Huber: "data delta gamma weights",
+    Poisson: "data level gamma",
+    KRNorm: "alpha beta p",
+    Box: "lower upper",
+    Measure: "points weights",
+    Dipoles: "source target mass",
+    History: "objective violation gap atoms time",
+    Certificate: "objective lower_bound violation rigorous note rounding",
+}
+_CLASSES = {kind.__name__: kind for kind in FIELDS}
+
+
+class _RefusedError(ValueError):
+    """The file is sound, but cannot be loaded as asked."""
+
+
+def save(solution: Solution, path: PathLike) -> None:
+    """Write a solution and its problem to a file, which appears whole or not at all."""
+    if not isinstance(solution, Solution):
+        raise ValueError(f"solution must be a Solution, not {type(solution).__name__}")
+    arrays: dict[str, np.ndarray] = {}
+    samples = {part: sample(solution)[0] for part, sample in _SAMPLES.items()}
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "solution": _encode(solution, "solution", arrays),
+        "samples": {k: _encode(v, f"samples/{k}", arrays) for k, v in samples.items()},
+    }
+    write_archive(as_path(path), manifest, arrays)
+
+
+def load(path: PathLike, operator: Operator | None = None, loss: Loss | None = None) -> Solution:
+    """Read a file that `Solution.save` wrote. No code in the file is run.
+
+    A stored certificate is the file's word. To check it, call `certify`.
+
+    Parameters
+    ----------
+    path : str or path
+    operator, loss : optional
+        Needed only if they were made from your own code, which a file cannot hold. They must
+        give the values that they gave when the solution was saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import kr_cvx as kr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     kr.solve(kr.examples.experiment_1()).save(f"{folder}/heat.krz")
+    ...     again = load(f"{folder}/heat.krz")
+    >>> kr.certify(again.problem, again.measure).proves(1e-8)
+    True
+    """
+    given = {"operator": operator, "loss": loss}
+    for (part, value), kind in zip(given.items(), (Operator, Loss), strict=True):
+        if value is not None and not isinstance(value, kind):
+            raise ValueError(f"{part} must be the problem's {part}, not {type(value).__name__}")
+    file = as_path(path)
+    try:
+        with file.open("rb") as stream:
+            solution, samples = _read(Archive(stream, str(file)), given)
+        _check_consistent(solution, samples, given)
+    except DamagedError as error:
+        raise ValueError(
+            f"{file} is damaged, or is not a saved solution: {error}; copy or save it again"
+        ) from None
+    except _RefusedError as error:
+        raise ValueError(f"{file}: {error}") from None
+    return solution
+
+
+def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON for a value, with its arrays set aside under names that say where they belong."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, np.ndarray) or (isinstance(value, float) and not math.isfinite(value)):
+        arrays[f"{name}.npy"] = np.asarray(value)
+        return {"array": f"{name}.npy"}
+    if value is None or isinstance(value, str | int | float | tuple):
+        return value
+    parts = [value, value.kernel] if type(value) is Convolution else [value]
+    if foreign := [type(part).__name__ for part in parts if type(part) not in FIELDS]:
+        if name.rpartition("/")[2] not in _SAMPLES:
+            raise ValueError(f"{name.replace('/', '.')} is a {foreign[0]}, which cannot be saved")
+        return {"external": foreign[0]}
+    keys = {field.lstrip("_"): getattr(value, field) for field in FIELDS[type(value)].split()}
+    encoded = {key: _encode(item, f"{name}/{key}", arrays) for key, item in keys.items()}
+    return {"type": type(value).__name__, **encoded}
+
+
+def _read(archive: Archive, given: dict[str, Any]) -> tuple[Solution, dict[str, Any]]:
+    manifest = archive.manifest()
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise DamagedError("its manifest names another format")
+    version = manifest.get("version")
+    if type(version) is not int or version < 1:
+        raise DamagedError("its manifest gives no version")
+    if version > VERSION:
+        raise _RefusedError(
+            f"it has format version {version}, but this kr_cvx reads up to {VERSION}; upgrade kr_cvx"
+        )
+
+    def decode(node: Any, key: str = "") -> Any:
+        if given.get(key) is not None:
+            return given[key]
+        if not isinstance(node, dict):
+            return node
+        if "array" in node:
+            array = archive.array(node["array"])
+            return array if array.ndim else array.item()
+        if "external" in node and key in given:
+            raise _RefusedError(
+                f"its {key} was made from your own code ({node['external']!r:.60}), which a file "
+                f"cannot hold; pass it again with load(path, {key}=...)"
+            )
+        kind = _CLASSES[node["type"]]
+        return kind(**{f: decode(node[f.lstrip("_")], f) for f in FIELDS[kind].split()})
+
+    try:
+        samples = {part: decode(manifest["samples"][part]) for part in _SAMPLES}
+        return _check_types(decode(manifest["solution"])), samples
+    except (DamagedError, TooLargeError, _RefusedError):
+        raise
+    except KeyError as error:
+        raise DamagedError(f"its manifest lacks, or wrongly names, {error!s:.60}") from error
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        if passed := " and ".join(part for part, value in given.items() if value is not None):
+            raise _RefusedError(
+                f"the {passed} that you passed does not suit it: {error}"
+            ) from error
+        raise DamagedError(str(error)) from error
+
+
+def _check_types(solution: Any) -> Solution:
+    """Check what the classes do not check themselves."""
+
+    def require(holds: object, what: str) -> None:
+        if not holds:
+            raise DamagedError(f"its {what} is of the wrong type or shape")
+
+    def check(owner: object, **kinds: Any) -> None:
+        for field, kind in kinds.items():
+            require(isinstance(getattr(owner, field), kind), field.lstrip("_"))
+
+    require(isinstance(solution, Solution), "solution")
+    check(solution, problem=Problem, dipoles=Dipoles, history=History, _u=np.ndarray)
+    check(solution, objective=float | int, tol=float | int, status=str, method=str, iterations=int)
+    check(solution, measure=Measure, diracs=Measure, _certificate=Certificate | None)
+    if (certificate := solution._certificate) is not None:
+        numbers = dict.fromkeys(("objective", "lower_bound", "violation", "rounding"), float | int)
+        check(certificate, rigorous=bool, note=str, **numbers)
+    problem, dipoles, steps = solution.problem, solution.dipoles, vars(solution.history).values()
+    require(all(isinstance(c, np.ndarray) and c.ndim == 1 for c in steps), "history")
+    require(len({len(column) for column in steps}) == 1, "history")
+    require(solution._u.shape == (problem.operator.size,), "u")
+    require(solution.background.shape == problem._columns.shape[1:], "background")
+    ends = (dipoles.mass.size, problem.domain.dimension)
+    require(
+        dipoles.mass.ndim == 1 and dipoles.source.shape == dipoles.target.shape == ends, "dipoles"
+    )
+    require(solution.diracs.dimension == ends[1] or not len(solution.diracs), "diracs")
+    feasible(problem, "measure", solution.measure)
+    return solution
+
+
+def _operator_sample(solution: Solution) -> tuple[Array, Array]:
+    """K of the measure, of the reference and of probes across the domain, and each one's size."""
+    problem = solution.problem
+    lower, upper = problem.domain.lower, problem.domain.upper
+    probes = Measure(lower + np.outer([0.125, 0.375, 0.625, 0.875], upper - lower), [1, 2, 3, 4])
+    measures = (solution.measure, problem.reference, probes)
+    sizes = [forward_size(problem.operator, measure).max() for measure in measures]
+    return np.array([forward(problem.operator, m) for m in measures]), np.array(sizes)[:, None]
+
+
+def _loss_sample(solution: Solution) -> tuple[Array, Array]:
+    """The data and ∇F at the fit and above it, and each one's size."""
+    loss, fitted = solution.problem.loss, solution.fitted.ravel()
+    data = np.asarray(loss.data, dtype=float).ravel()
+    raised = fitted + (np.abs(data).max() or 1)
+    rows = np.array([data, loss.gradient(fitted), loss.gradient(raised)])
+    return rows, np.array([np.abs(data).max(), *[np.abs(rows[1:]).max()] * 2])[:, None]
+
+
+_SAMPLES = {"operator": _operator_sample, "loss": _loss_sample}
+
+
+def _check_consistent(solution: Solution, samples: dict[str, Any], given: dict[str, Any]) -> None:
+    """Hold the operator and the loss against what they gave when the file was written."""
+    for part, sample in _SAMPLES.items():
+        values, sizes = sample(solution)
+        same_shape = isinstance(samples[part], np.ndarray) and samples[part].shape == values.shape
+        if same_shape and (np.abs(values - samples[part]) <= AGREEMENT * sizes).all():
+            continue
+        if given[part] is None:
+            raise DamagedError(f"its {part} does not give the values that are stored with it")
+        raise _RefusedError(
+            f"the {part} that you passed does not give the stored fit; pass the one that the "
+            "problem was solved with"
+        )
