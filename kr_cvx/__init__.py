@@ -27,6 +27,7 @@ from kr_cvx._quadrature import l2_measurement
 from kr_cvx._solution import History, Solution
 from kr_cvx._workflows.backgrounds import polynomial_background, spline_background
 from kr_cvx._workflows.compare import Comparison, compare
+from kr_cvx._workflows.diagnose import Diagnosis, diagnose
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm, estimate_noise
 from kr_cvx._workflows.path import solve_path
 from kr_cvx._workflows.solve import solve
@@ -41,6 +42,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "Convolution",
+    "Diagnosis",
     "Dipoles",
     "FileWarning",
     "Fourier",
@@ -67,6 +69,7 @@ __all__ = [
     "choose_gamma",
     "choose_norm",
     "compare",
+    "diagnose",
     "estimate_noise",
     "examples",
     "heat_kernel",

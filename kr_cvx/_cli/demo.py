@@ -16,8 +16,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from kr_cvx.plot._files import figure_file
+    from kr_cvx.plot._files import figure_file, figure_format
 
+    figure_format(args.plot)
     importlib.import_module("cvxpy")  # Here, so that the grid's time leaves it out.
     comparison = compare(experiment_1(), [AGCG(tol=1e-10), Grid(401), Grid(2001)])
     print(f"{comparison[0].solution.summary()}\n\n{comparison}")

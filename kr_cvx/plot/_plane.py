@@ -54,7 +54,7 @@ class Plane:
             **style,
         )
 
-    def frame(self) -> None:
+    def frame(self) -> Axes:
         """Label the axes, and fit them to the domain."""
         domain = self.problem.domain
         across, up = self.xy(np.array([domain.lower, domain.upper]))
@@ -65,3 +65,4 @@ class Plane:
         sides = domain.upper - domain.lower
         self.ax.set_aspect("equal" if sides.max() <= 8 * sides.min() else "auto")
         _style.legend(self.ax)
+        return self.ax

@@ -5,14 +5,16 @@ from matplotlib.axes import Axes
 
 from kr_cvx._arrays import Array
 from kr_cvx._losses import Poisson
-from kr_cvx._measure import Dipoles
+from kr_cvx._measure import Dipoles, Measure
 from kr_cvx._operators.base import Operator, respond
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._solution import Solution
+from kr_cvx._solution import Solution, as_solution
 from kr_cvx.plot import _plane, _style
 
 MOST_DOTS = 5000  # More data than this are drawn as a line, which Matplotlib can simplify.
+
+Masses = list[tuple[str, Array, Array, str, str]]  # Label, points, signed masses, colour, marker.
 
 
 def solution(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -46,9 +48,7 @@ def solution(solution: Solution, ax: Axes | None = None) -> Axes:
 
 def drawable_dimension(solution: Solution) -> int:
     """The solution's dimension, if it is 1 or 2."""
-    if not isinstance(solution, Solution):
-        raise ValueError(f"solution must be a Solution, not {type(solution).__name__}")
-    dimension = solution.problem.domain.dimension
+    dimension = as_solution(solution).problem.domain.dimension
     if dimension > 2:
         raise ValueError(
             f"solution is {dimension}D, and only 1D and 2D can be drawn; read solution.summary(), "
@@ -62,7 +62,7 @@ def _on_line(solution: Solution, ax: Axes) -> Axes:
     sensors = _sensors(problem.operator)
     # Stems are as tall as the peaks that they make, so both share the axes and zoom together.
     height = 1.0 if sensors is None else _draw_curves(ax, solution, sensors)
-    for label, points, mass, colour, marker in _masses(solution):
+    for label, points, mass, colour, marker in masses(solution.diracs, problem.reference):
         x, top = points[:, 0], height * mass
         ax.vlines(x, 0, top, color=colour, linewidth=1.2, zorder=3)
         ax.plot(x, top, marker, color=colour, markersize=5, label=label, zorder=3)
@@ -83,7 +83,7 @@ def _draw_curves(ax: Axes, solution: Solution, sensors: Array) -> float:
     problem, order = solution.problem, np.argsort(sensors[:, 0], kind="stable")
     x, data = sensors[order, 0], problem.loss.data.ravel()[order]
     level = problem.loss.level.ravel() if isinstance(problem.loss, Poisson) else 0
-    size = float(np.clip(60 / np.sqrt(len(x)), 2.5, 9))
+    size = float(np.clip(80 / np.sqrt(len(x)), 3.5, 10))
     style = "." if len(x) <= MOST_DOTS else "-"
     ax.plot(x, data, style, color=_style.DATA, markersize=size, markeredgewidth=0, label="data")
     fitted = (solution.fitted.ravel() + level)[order]
@@ -107,9 +107,15 @@ def _draw_moves(ax: Axes, dipoles: Dipoles, height: float) -> None:
 
 
 def _in_plane(solution: Solution, ax: Axes) -> Axes:
-    plane, dipoles = _plane.Plane(ax, solution.problem), solution.dipoles
+    plane = _plane.Plane(ax, solution.problem)
     _draw_picture(plane)
-    kinds = _masses(solution)
+    draw_changes(plane, masses(solution.diracs, solution.problem.reference), solution.dipoles)
+    return plane.frame()
+
+
+def draw_changes(plane: _plane.Plane, kinds: Masses, dipoles: Dipoles) -> None:
+    """Marks whose areas show the masses, and arrows that are the fainter the less they carry."""
+    ax = plane.ax
     heaviest = np.abs(np.concatenate([dipoles.mass, *(kind[2] for kind in kinds), [0]])).max() or 1
     # Marks shrink in a crowd, so that they leave the picture visible.
     largest = np.clip(6000 / (1 + sum(len(kind[2]) for kind in kinds)), 8, 80)
@@ -122,8 +128,6 @@ def _in_plane(solution: Solution, ax: Axes) -> Axes:
         opacity = 0.25 + 0.75 * np.sqrt(dipoles.mass / dipoles.mass.max())
         plane.arrows(dipoles.source, dipoles.target, color=_style.MOVED, alpha=opacity)
         ax.plot([], [], ">-", color=_style.MOVED, markersize=5, label="moved")
-    plane.frame()
-    return ax
 
 
 def _draw_picture(plane: _plane.Plane) -> None:
@@ -149,9 +153,9 @@ def _sensors(operator: Operator) -> Array | None:
     return operator.sensors if isinstance(operator, Convolution) else None
 
 
-def _masses(solution: Solution) -> list[tuple[str, Array, Array, str, str]]:
-    """Label, points, signed masses, colour and marker of each kind of point mass that occurs."""
-    reference, diracs = solution.problem.reference, solution.diracs
+def masses(diracs: Measure, reference: Measure | None = None) -> Masses:
+    """Each kind of point mass that occurs."""
+    reference = Measure.empty() if reference is None else reference
     gained, lost = diracs.weights > 0, diracs.weights < 0
     kinds = [
         ("reference", reference.points, reference.weights, _style.REFERENCE, "o"),

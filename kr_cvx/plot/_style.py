@@ -16,6 +16,8 @@ ACCENT = "#CC79A7"
 FIT = "#222222"
 DATA = "#999999"
 GREYS = LinearSegmentedColormap.from_list("kr_cvx_greys", ["#F7F7F7", "#555555"])
+# Purple to gold, pale enough at both ends for the marks to show.
+DIVERGING = LinearSegmentedColormap.from_list("kr_cvx_signed", ["#7B6BB0", "#FAFAFA", "#E8B040"])
 
 FIGURE_SIZE = (9.0, 4.5)  # In inches.
 LEGEND_POINTS = 9.0

@@ -1,0 +1,178 @@
+"""Whether the minimiser is unique, and whether the paper's linear rate applies."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kr_cvx._arrays import Array, frozen
+from kr_cvx._certificate.atoms import HEAD, TAIL
+from kr_cvx._measure import Dipoles, Measure
+from kr_cvx._solution import Solution, as_solution
+from kr_cvx._tables import format_table
+from kr_cvx._workflows import assumptions
+from kr_cvx._workflows.active_set import TOUCHING, active_set
+from kr_cvx._workflows.assumptions import SINGULAR, STATEMENTS, Assumption
+from kr_cvx._workflows.independence import Independence, independence
+
+
+def _no_values() -> Array:
+    return frozen(np.empty(0))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Diagnosis:
+    """The verdicts of `diagnose`. Print it, or index it by name, as in ``diagnosis["B3"]``.
+
+    Attributes
+    ----------
+    assumptions : tuple
+        B1 to B5. Each has a `name`, `holds` (None if it does not apply or cannot be judged), a
+        `margin` without units, and a `reason`.
+    unique : bool
+        Whether the checks show that no other measure is a minimiser. False means that one may be.
+    conclusion : str
+        What follows from the verdicts, in plain words.
+    diracs : Measure
+    dipoles : Dipoles
+        The active atoms, each once, with their masses. One that is not used has mass zero.
+    dirac_determinants, dipole_determinants : ndarray, shape (len(diracs),) and (len(dipoles),)
+        det ∇²q and det ∇²Ψ, in the problem's units. They mean something only off the walls. In
+        the non-negative model a move's is that of q(x) − c(x, source), and a vanishing's is NaN.
+    singular_values : ndarray
+        Those of B4, descending. Beyond 1,500 columns, only the smallest.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> kr.diagnose(kr.solve(kr.examples.experiment_1())).dipole_determinants.round(4)
+    array([73.5105, 73.5105, 73.5105, 73.5105])
+    """
+
+    assumptions: tuple[Assumption, ...]
+    unique: bool
+    conclusion: str
+    diracs: Measure
+    dipoles: Dipoles
+    dirac_determinants: Array = field(default_factory=_no_values)
+    dipole_determinants: Array = field(default_factory=_no_values)
+    singular_values: Array = field(default_factory=_no_values)
+
+    @property
+    def failed(self) -> tuple[str, ...]:
+        """The names of the assumptions that fail."""
+        return tuple(each.name for each in self.assumptions if each.holds is False)
+
+    def __getitem__(self, name: str) -> Assumption:
+        if name not in STATEMENTS:
+            raise KeyError(f"there is no assumption {name!r}; choose from {', '.join(STATEMENTS)}")
+        return next(each for each in self.assumptions if each.name == name)
+
+    def __repr__(self) -> str:
+        rows = [
+            [
+                f"{each.name} {STATEMENTS[each.name]}",
+                {True: "holds", False: "FAILS", None: "-"}[each.holds],
+                "-" if math.isnan(each.margin) else f"{each.margin:z.2g}",
+                each.reason,
+            ]
+            for each in self.assumptions
+        ]
+        table = format_table(["assumption", "verdict", "margin", "reason"], rows, left=4)
+        return f"{table}\n\n{textwrap.fill(self.conclusion, 100)}"
+
+
+def diagnose(solution: Solution) -> Diagnosis:
+    """Check the assumptions under which the minimiser is unique and Algorithm 1 converges linearly.
+
+    They are B1 to B5 of Carioni, Iglesias and Walter, and concern the minimiser of the continuous
+    problem. So a solution from a grid, without sliding or stopped early is first refined to one.
+    The verdicts rest on a search and on thresholds; unlike a certificate, they are no proof.
+
+    Parameters
+    ----------
+    solution : Solution
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> diagnosis = diagnose(kr.solve(kr.examples.experiment_1()))
+    >>> diagnosis.unique, diagnosis.failed, diagnosis["B4"].holds
+    (True, (), True)
+    """
+    problem = as_solution(solution).problem
+    if problem.norm.beta == 0 and problem.norm.p == 1 and not problem.nonnegative:
+        return _undecided(solution, "with beta = 0 and p = 1 the signed problem may have none")
+    active = active_set(solution)
+    if active.violation > TOUCHING:
+        return _undecided(solution, f"refining ended at a violation of {active.violation:.1e}")
+    atoms, d = active.atoms, problem.domain.dimension
+    hessian, free = assumptions.hessians(active)
+    b1, bends = assumptions.strong_convexity(problem.loss, active.fitted)
+    columns = independence(problem, atoms, problem.loss.curvature(active.fitted), bends)
+    b3 = assumptions.curvature(active, hessian, free)
+    b2 = assumptions.isolation(active, b3)
+    b4 = assumptions.linear_independence(columns)
+    verdicts = (b1, b2, b3, b4, assumptions.complementarity(active, columns, b4))
+    unique, uniqueness = _uniqueness(b3, columns)
+
+    single, moves = ~atoms.is_dipole & ~atoms.stays, atoms.is_dipole
+    signed_mass = np.where(atoms.present[:, HEAD], active.mass, -active.mass)
+    at_diracs = np.linalg.det(active.dual(atoms.ends[single, HEAD], 2)[2])
+    at_dipoles = hessian[moves]
+    if problem.nonnegative:
+        at_diracs[~atoms.present[single, HEAD]] = np.nan
+        at_dipoles = at_dipoles[:, :d, :d] * atoms.costs(problem.norm)[moves, None, None]
+    return Diagnosis(
+        assumptions=verdicts,
+        unique=unique,
+        conclusion=f"{uniqueness} {_rate(verdicts, problem.nonnegative, len(atoms))}",
+        diracs=Measure(atoms.ends[single, HEAD], signed_mass[single]),
+        dipoles=Dipoles(atoms.ends[moves, TAIL], atoms.ends[moves, HEAD], active.mass[moves]),
+        dirac_determinants=frozen(at_diracs),
+        dipole_determinants=frozen(np.linalg.det(at_dipoles)),
+        singular_values=frozen(columns.singular_values),
+    )
+
+
+def _uniqueness(curved: Assumption, columns: Independence) -> tuple[bool, str]:
+    """All minimisers share q, and so the active atoms, and the fit wherever the loss bends."""
+    shared = "All minimisers share the objective and q, so compare those."
+    if columns.of_measures <= SINGULAR:
+        cause = "the loss cannot tell some mixtures of the active atoms apart"
+    elif curved.holds is False:
+        cause = "mass may be free to slide along a flat summit"
+    elif columns.cycles:
+        return True, (
+            "The minimising measure is unique, but the account of what moved where may not be, "
+            "since atoms that share ends can trade mass at no cost."
+        )
+    else:
+        return True, "The minimiser is unique."
+    return False, f"The minimiser may not be unique: {cause}. {shared}"
+
+
+def _rate(verdicts: tuple[Assumption, ...], nonnegative: bool, atoms: int) -> str:
+    if nonnegative:
+        return "The paper's rates do not cover the non-negative model; the checks are adapted."
+    if not atoms:
+        return "No atom is active, so it is the reference, and Algorithm 1 stops at once."
+    if failed := [each.name for each in verdicts if each.holds is False]:
+        return f"Without {' and '.join(failed)}, the paper's linear rate is not assured."
+    return "The paper's theorem applies: in the end Algorithm 1 converges linearly."
+
+
+def _undecided(solution: Solution, cause: str) -> Diagnosis:
+    nowhere = Measure.empty(solution.problem.domain.dimension)
+    return Diagnosis(
+        assumptions=tuple(Assumption(name, None, math.nan, "not judged") for name in STATEMENTS),
+        unique=False,
+        conclusion=f"The assumptions concern a minimiser, and none is at hand: {cause}.",
+        diracs=nowhere,
+        dipoles=Dipoles(nowhere.points, nowhere.points, nowhere.weights),
+    )

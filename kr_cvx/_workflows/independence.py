@@ -1,0 +1,105 @@
+"""Whether the data can tell the active atoms apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from kr_cvx._arrays import Array, Indices, Mask
+from kr_cvx._certificate.atoms import FREE, HEAD, TAIL, Atoms
+from kr_cvx._gridless.linalg import factorise
+from kr_cvx._limits import check_size
+from kr_cvx._operators.base import footprint, resolutions, respond
+from kr_cvx._operators.responses import Matrix
+from kr_cvx._problem import Problem
+from kr_cvx._workflows.active_set import same_points
+
+WHOLE_SPECTRUM = 1500  # Beyond this many columns, only the smallest singular value is computed.
+
+
+@dataclass(frozen=True)
+class Independence:
+    """The columns by which the active atoms and the background can change the fit."""
+
+    singular_values: Array  # Descending, with each column scaled to unit length.
+    cycles: int  # Ways to trade mass between atoms that leave the measure as it is.
+    of_measures: float  # The smallest singular value once those trades are set aside.
+    stiffness: Array  # ‖K·atom‖² under the loss's curvature, for each atom of no line.
+
+
+def independence(problem: Problem, atoms: Atoms, curvature: Array, bends: Mask) -> Independence:
+    """Judge the columns under the loss's curvature, on the measurements in which it `bends`."""
+    points, edges = _graph(problem, atoms)
+    rows = _rows(problem, points, edges) * np.sqrt(curvature)
+    squares = (rows * rows).sum(axis=1)
+    rows = rows * (1 / np.sqrt(np.where(squares > 0, squares, 1)))[:, None] * bends
+    rows = sparse.csr_array(rows) if sparse.issparse(rows) else rows
+    values = smallest = _singular_values(rows)
+    kept = np.append(_forest(edges, len(points)), np.ones(problem._basis.shape[1], dtype=bool))
+    if not kept.all():
+        smallest = _singular_values(rows[np.flatnonzero(kept)])
+    stiffness = squares[: np.count_nonzero(atoms.line == FREE)]
+    return Independence(values, int(np.sum(~kept)), float(smallest.min(initial=1)), stiffness)
+
+
+def _graph(problem: Problem, atoms: Atoms) -> tuple[Array, Indices]:
+    """Distinct points, and each column δ_a − δ_b as their numbers (a, b), with −1 for none.
+
+    Atoms of no line come first. A line's mass is fixed, so its columns are the differences between
+    the places to which it may go: its own, a target, or nowhere.
+    """
+    free = atoms.line == FREE
+    used = atoms.present & free[:, None]
+    used[:, HEAD] |= atoms.present[:, HEAD] | atoms.stays
+    kinds = (2 * atoms.stays[:, None] + np.array([HEAD, TAIL]))[used]
+    points, ends = atoms.ends[used], np.full(used.shape, -1)
+    labels = same_points(points / resolutions(problem.operator), kinds)
+    _, first, ends[used] = np.unique(labels, return_index=True, return_inverse=True)
+    order = np.flatnonzero(~free)[np.argsort(atoms.line[~free], kind="stable")]
+    line, place = atoms.line[order], ends[order, HEAD]
+    choices = np.column_stack([place[1:], place[:-1]])[line[1:] == line[:-1]]
+    return points[first], np.vstack([ends[free], choices])
+
+
+def _rows(problem: Problem, points: Array, edges: Indices) -> Matrix:
+    """The columns, then the background's, as rows: sparse if the operator's responses are."""
+    background = problem._basis.T
+    if not len(edges):
+        return background
+    needed = 16 * len(edges) * footprint(problem.operator)
+    check_size("array_bytes", needed, "the matrix of active atoms", "diagnose a part of the data")
+    edge, side = np.nonzero(edges >= 0)
+    shape = (len(edges), len(points))
+    incidence = sparse.csr_array((1.0 - 2 * side, (edge, edges[edge, side])), shape=shape)
+    rows = incidence @ respond(problem.operator, points, 0).matrix()
+    if sparse.issparse(rows):
+        return sparse.vstack([rows, sparse.csr_array(background)], format="csr")
+    return np.vstack([rows, background])
+
+
+def _forest(edges: Indices, count: int) -> Mask:
+    """Edges that span what all do, with no cycle. Node −1, for no point, is one more."""
+    leader, kept = list(range(count + 1)), np.zeros(len(edges), dtype=bool)
+
+    def root(node: int) -> int:
+        while leader[node] != node:
+            leader[node] = leader[leader[node]]
+            node = leader[node]
+        return node
+
+    for k, (a, b) in enumerate((edges + 1).tolist()):
+        kept[k] = root(a) != root(b)
+        leader[root(a)] = root(b)
+    return kept
+
+
+def _singular_values(rows: Matrix) -> Array:
+    """One for each row, of length at most 1, good to the root of rounding."""
+    gram, count = rows @ rows.T, rows.shape[0]
+    if count <= WHOLE_SPECTRUM:
+        squares = np.linalg.eigvalsh(gram.toarray() if sparse.issparse(gram) else gram)
+        return np.sqrt(np.maximum(squares[::-1], 0))
+    inverse = LinearOperator((count, count), factorise(gram, np.ones(count)), dtype=float)
+    weakest = eigsh(inverse, k=1, v0=np.cos(np.arange(count) ** 2.0), tol=1e-4)[1][:, 0]
+    return np.array([np.linalg.norm(weakest @ rows)])

@@ -1,0 +1,141 @@
+"""The dual function q, and the ratio Ψ."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from kr_cvx._arrays import Array
+from kr_cvx._certificate.scan import Lattice
+from kr_cvx._limits import check_size
+from kr_cvx._operators.base import adjoint, resolutions
+from kr_cvx._solution import Solution
+from kr_cvx.plot import _plane, _style
+from kr_cvx.plot._solution import draw_changes, drawable_dimension, masses
+
+MOST_SHIFTS = 100  # Rows of the picture of Ψ, on either side of zero.
+SIGNED_COLOURS = {"cmap": _style.DIVERGING, "vmin": -1, "vmax": 1}
+
+
+def dual(solution: Solution, ax: Axes | None = None, *, second_derivative: bool = True) -> Axes:
+    """Draw q/α, which is 1 where mass appears and, in the signed model, −1 where it vanishes.
+
+    Parameters
+    ----------
+    solution : Solution
+        In 1D or 2D.
+    ax : matplotlib.axes.Axes, optional
+    second_derivative : bool
+        In 1D, whether to add q″/α on a right-hand axis. B3 asks that it be non-zero at each Dirac.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> kr.plot.dual(kr.solve(kr.examples.experiment_1())).get_ylabel()
+    'q / α'
+    """
+    if drawable_dimension(solution) == 2:
+        return _dual_in_plane(solution, ax)
+    problem, (lattice, q) = solution.problem, _sampled(solution, least=2000, density=8)
+    x, alpha, ax = lattice.axes[0], problem.norm.alpha, _style.axes(ax)
+    ax.plot(x, q / alpha, color=_style.FIT, linewidth=1.1, label="q / α")
+    for bound in (1,) if problem.nonnegative else (1, -1):
+        ax.axhline(bound, color=_style.DATA, linewidth=0.8, linestyle="--", zorder=0)
+    marks = [(label, at, colour, shape) for label, at, _, colour, shape in masses(solution.diracs)]
+    if len(solution.dipoles):
+        ends = np.vstack([solution.dipoles.source, solution.dipoles.target])
+        marks.append(("ends of moves", ends, _style.MOVED, "o"))
+    for label, at, colour, shape in marks:
+        ax.plot(at[:, 0], solution.dual(at) / alpha, shape, color=colour, markersize=5, label=label)
+    ax.set(xlabel="position", ylabel="q / α")
+    ax.margins(x=0.02)
+    _style.legend(ax, *([_draw_bend(solution, ax, x)] if second_derivative else []))
+    return ax
+
+
+def _draw_bend(solution: Solution, ax: Axes, x: Array) -> Axes:
+    def bend(points: Array) -> Array:
+        second = adjoint(solution.problem.operator, solution._u, points.reshape(-1, 1), 2)[2]
+        return second.ravel() / solution.problem.norm.alpha
+
+    twin, at = ax.twinx(), solution.diracs.points.ravel()
+    twin.plot(x, bend(x), color=_style.ACCENT, linewidth=0.8, label="q″ / α")
+    twin.plot(at, bend(at), ".", color=_style.ACCENT, markersize=5)
+    twin.set_ylabel("q″ / α")
+    # Both axes have their zero at the same height, and q is drawn on top.
+    for each in (ax, twin):
+        extent = np.abs(each.get_ylim()).max()
+        each.set_ylim(-extent, extent)
+    twin.set_zorder(ax.get_zorder() - 1)
+    ax.patch.set_visible(False)
+    return twin
+
+
+def _dual_in_plane(solution: Solution, ax: Axes | None) -> Axes:
+    problem, (lattice, q) = solution.problem, _sampled(solution, least=200, density=2)
+    plane = _plane.Plane(_style.axes(ax, _plane.FIGURE_SIZE), problem)
+    lower, upper = problem.domain.lower, problem.domain.upper
+    half = lattice.spacing / 2
+    picture = plane.field(q / problem.norm.alpha, lower - half, upper + half, **SIGNED_COLOURS)
+    _style.colourbar(plane.ax, picture, "q / α")
+    draw_changes(plane, masses(solution.diracs), solution.dipoles)
+    return plane.frame()
+
+
+def psi(solution: Solution, ax: Axes | None = None) -> Axes:
+    """Draw Ψ(x, y) = (q(x) − q(y)) / (β + |x − y|^p) against the source y and the shift x − y.
+
+    At a signed optimum Ψ is at most 1, and is 1 at the dipoles, which are marked. The non-negative
+    model may leave it above 1.
+
+    Parameters
+    ----------
+    solution : Solution
+        In 1D.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> kr.plot.psi(kr.solve(kr.examples.experiment_1())).get_ylabel()
+    'shift x − y'
+    """
+    if drawable_dimension(solution) != 1:
+        raise ValueError("solution is 2D, where Ψ has four arguments; draw q with plot.dual")
+    problem, (lattice, q) = solution.problem, _sampled(solution, least=1500, density=6)
+    norm, y, spacing = problem.norm, lattice.axes[0], float(lattice.spacing[0])
+    longest = min(max(1.1 * norm.reach, 3 * resolutions(problem.operator)[0]), y[-1] - y[0])
+    stride = int(np.ceil(longest / spacing / MOST_SHIFTS))
+    count = int(longest / spacing / stride)
+    steps = stride * np.arange(-count, count + 1)[:, None]
+    check_size("array_bytes", 32 * len(steps) * len(y), "the picture of Ψ", "solve a shorter range")
+    target = np.arange(len(y)) + steps
+    costs = norm.cost(np.abs(steps) * spacing)
+    ratio = (q.take(target, mode="clip") - q) / np.where(costs > 0, costs, np.inf)
+    ratio[(target < 0) | (target >= len(y))] = np.nan
+    ax, top = _style.axes(ax), (count + 0.5) * stride * spacing
+    extent = (y[0] - spacing / 2, y[-1] + spacing / 2, -top, top)
+    picture = ax.imshow(ratio, extent=extent, origin="lower", aspect="auto", **SIGNED_COLOURS)  # type: ignore[arg-type]
+    _style.colourbar(ax, picture, "Ψ")
+    if len(dipoles := solution.dipoles):
+        source, shift = dipoles.source[:, 0], (dipoles.target - dipoles.source)[:, 0]
+        ax.plot(source, shift, "o", color=_style.MOVED, markeredgecolor="white", label="dipoles")
+    for reach in (norm.reach, -norm.reach) if 0 < norm.reach < top else ():
+        ax.axhline(reach, color=_style.FIT, linewidth=0.8, linestyle="--", label="reach")
+    ax.set(xlabel="source y", ylabel="shift x − y")
+    _style.legend(ax)
+    return ax
+
+
+def _sampled(solution: Solution, least: int, density: float) -> tuple[Lattice, Array]:
+    """q at `density` nodes to a resolution, or more until the longest axis has `least`."""
+    problem = solution.problem
+    widths = (problem.domain.upper - problem.domain.lower) / resolutions(problem.operator)
+    lattice = Lattice(problem, max(density, least / widths.max()))
+    return lattice, lattice.sample(solution._u)

@@ -1,0 +1,86 @@
+"""How fast a solve converged, and the singular values on which its rate depends."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from kr_cvx._arrays import EPS
+from kr_cvx._solution import Solution, as_solution
+from kr_cvx._workflows.assumptions import SINGULAR
+from kr_cvx._workflows.diagnose import Diagnosis, diagnose
+from kr_cvx.plot import _style
+
+FIGURE_SIZE = (6.5, 4.0)
+
+
+def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
+    """Draw each step's violation, estimated gap, and objective less the final one.
+
+    The last two are shares of the final objective. Values below rounding are drawn at it.
+
+    Parameters
+    ----------
+    solution : Solution
+        From `AGCG`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> kr.plot.convergence(kr.solve(kr.examples.experiment_1())).get_yscale()
+    'log'
+    """
+    history = as_solution(solution).history
+    if np.isnan(history.violation).all():
+        raise ValueError(
+            f"solution comes from {solution.method}, and has no steps to draw; "
+            "solve with AGCG, or read solution.certificate"
+        )
+    ax, size = _style.axes(ax, FIGURE_SIZE), abs(history.objective[-1]) or 1
+    excess = (history.objective[:-1] - history.objective[-1]) / size
+    for values, label, colour, line in [
+        (history.violation, "violation", _style.REFERENCE, ":s"),
+        (history.gap / size, "relative gap", _style.APPEARED, "--^"),
+        (excess, "relative excess objective", _style.MOVED, "-o"),
+    ]:
+        dots = 5 if len(history) <= 30 else 0
+        ax.semilogy(np.maximum(values, EPS), line, color=colour, markersize=dots, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="step", ylabel="distance from optimality")
+    _style.legend(ax)
+    return ax
+
+
+def singular_values(solution: Solution | Diagnosis, ax: Axes | None = None) -> Axes:
+    """Draw the singular values of the active columns, by which `kr_cvx.diagnose` judges B4.
+
+    Parameters
+    ----------
+    solution : Solution or Diagnosis
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> ax = kr.plot.singular_values(kr.solve(kr.examples.experiment_1()))
+    >>> len(ax.lines[0].get_ydata())
+    30
+    """
+    values = (solution if isinstance(solution, Diagnosis) else diagnose(solution)).singular_values
+    ax, shown = _style.axes(ax, FIGURE_SIZE), np.maximum(values, np.sqrt(EPS))
+    rank = np.arange(1, len(values) + 1)
+    ax.plot(rank, shown, "o", color=_style.MOVED, markersize=4, label="active columns")
+    ax.axhline(SINGULAR, color=_style.VANISHED, linestyle="--", label="B4 fails below")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="number", ylabel="singular value", yscale="log")
+    ax.set_ylim(shown.min(initial=SINGULAR) / 4, shown.max(initial=1) * 4)
+    _style.legend(ax)
+    return ax
