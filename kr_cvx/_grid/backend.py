@@ -23,7 +23,7 @@ ECOS_LIMIT, ECOS_NUMERICAL, ECOS_INTERRUPTED = -1, (-2, -3), -4  # Its exit flag
 
 @dataclass(frozen=True)
 class Settings:
-    """How to run a solver. A `careful` run refines every linear solve, which can double its time."""
+    """How to run a solver. A `careful` run refines each linear solve, at up to twice the time."""
 
     solver: str
     accuracy: float

@@ -15,7 +15,7 @@ _SIGMA_WORD = re.compile(
 )
 _SIGMA_NAME = re.compile(r"e|[dδse]y|[dδ]i|su|e?sd")
 _NOT_SIGMA_OF_Y = re.compile(r"x|rel|relative|percent|%|squared|variance|flag|code")
-_SIGNAL_WORD = re.compile(r"counts|cps|intensity|absorbance|sigma|su|esd|err|error")
+_SIGNAL_WORD = re.compile(r"counts|cps|intensity|absorbance|sigma|σ|su|esd|err|error")
 
 
 def header_rows(above: Sequence[str], separator: str, least: int, most: int) -> list[list[str]]:

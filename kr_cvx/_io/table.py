@@ -15,6 +15,8 @@ SAMPLED_LINES = 300  # The separator and the columns are judged from about this 
 # So few lines of numbers, set apart by text from ten times as many, belong to a title or trailer.
 STRAY_ROWS = 3
 
+_SUMMARY = re.compile(r'[\s,;|"]*((grand )?totals?|sum|mean|average):?"?\s*[\s,;|]', re.IGNORECASE)
+
 
 class Table:
     """The table among a file's lines. Columns count from 0 here, and from 1 in messages.
@@ -133,15 +135,21 @@ class Table:
         main = max(blocks, key=len)
         strays = sorted(sound.difference(main))
         if len(strays) > min(STRAY_ROWS, len(main) / 10):
-            after = blocks[0][-1] if blocks[0] is main else blocks[blocks.index(main) - 1][-1]
-            between = next(k for k in content if k > after)
+            end = blocks[max(blocks.index(main) - 1, 0)][-1]
+            between = next(k for k in content if k > end)
             raise ValueError(
                 f"line {between + 1}: {quoted(self._lines[between])} stands between rows of "
                 "numbers; keep one table in the file, or start that line with #"
             )
         run = next(run for run in runs if main[0] in run)
+        if len(main) > 1 and _SUMMARY.match(self._lines[main[-1]]):
+            self.leave_out([main.pop() + 1], "a total or a mean in place of data")
+            run = [k for k in run if k <= main[-1]]
         edges = [k for k in run if not main[0] <= k <= main[-1] and self._may_be_row(k)]
-        if doubtful := sorted(strays + edges):
+        before, after = content.index(main[0]), content.index(main[-1]) + 1
+        neighbours = content[max(before - 1, 0) : before] + content[after : after + 1]
+        edges += [k for k in neighbours if k not in sound and self._hides_number(k)]
+        if doubtful := sorted({*strays, *edges}):
             self.notices.append(
                 f"Left out {_spans([k + 1 for k in doubtful])} as a title or trailer, though "
                 f"{quoted(self._lines[doubtful[0]])} may be data."
@@ -151,7 +159,17 @@ class Table:
     def _may_be_row(self, k: int) -> bool:
         """Whether a line next to the table looks like a damaged row, not like `name, value`."""
         row = self._numeric_cells(k)
+        if set(row) <= {"", "-"}:  # A row of units, none of them known.
+            return False
         return not re.fullmatch(r"\D{4,}", row[0]) or sum(map(is_number, row)) > 1
+
+    def _hides_number(self, k: int) -> bool:
+        """Whether a line of text has the table's shape, and a value such as `about 620.9`."""
+        row = cells.split_row(self._lines[k], self.separator)
+        value = r"\D*(\d+[.,]\d+|\d{3,})\D*(-1)?"
+        if len(self.numeric) == 1 and self._count == 1:
+            return re.fullmatch(value, self._lines[k].strip()) is not None
+        return len(row) == self._count and bool(re.fullmatch(value, self._numeric_cells(k)[0]))
 
     def _check_shape(self, number: int, row: list[str]) -> None:
         """Refuse a row in which a value more or less may have pushed others into wrong columns."""
