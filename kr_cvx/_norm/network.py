@@ -20,6 +20,8 @@ _FEW_ARCS = 200_000
 _FEW_ARCS_PER_POINT = 24
 # Otherwise about this many for each point are kept at a time.
 _POOL_PER_POINT = 16
+# Arcs that are only searched take no memory, but they take time: so many count as one.
+_SEARCHED_PER_ARC = 200
 # Points of one sign that become one point of the coarser problem.
 _GROUP = 4
 
@@ -28,11 +30,13 @@ def solve_network(points: Array, weights: Array, norm: KRNorm) -> Plan:
     """The cheapest plan. Its potential is checked on every pair of a source and a target."""
     if len(points) ** 2 <= 4 * _FEW_ARCS:
         return _on_listed_arcs(points, weights, norm)
-    order = tree_of(points).indices  # Neighbours in space become neighbours in memory.
-    points, weights = points[order], weights[order]
     arcs = estimate_arcs(points[weights < 0], points[weights >= 0], norm)
     few = arcs <= max(_FEW_ARCS, _FEW_ARCS_PER_POINT * len(points))
-    return (_on_listed_arcs if few else _on_generated_arcs)(points, weights, norm).renumbered(order)
+    if not few:
+        check_arcs(max(_POOL_PER_POINT * len(points), arcs / _SEARCHED_PER_ARC))
+    order = tree_of(points).indices  # Neighbours in space become neighbours in memory.
+    solve = _on_listed_arcs if few else _on_generated_arcs
+    return solve(points[order], weights[order], norm).renumbered(order)
 
 
 def _on_listed_arcs(points: Array, weights: Array, norm: KRNorm) -> Plan:
@@ -48,7 +52,6 @@ def _on_listed_arcs(points: Array, weights: Array, norm: KRNorm) -> Plan:
 
 def _on_generated_arcs(points: Array, weights: Array, norm: KRNorm) -> Plan:
     """Start from a coarser problem's arcs, and add those that the potential asks for."""
-    check_arcs(_POOL_PER_POINT * len(points))
     simplex = NetworkSimplex(weights, norm.alpha)
     pool = _priced(*_arcs_of_coarser_plan(points, weights, simplex.is_source, norm), points, norm)
     backwards = False
