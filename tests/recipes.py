@@ -117,7 +117,7 @@ def _operator(recipe, sensors, units):
     return kr.Convolution(kernel, units.place(sensors), stretch)
 
 
-def build(recipe, units=Units()):  # noqa: B008
+def build(recipe, units=Units()):
     """The recipe's problem. In other units, its objective is `units.objective` times as large."""
     rng, d = np.random.default_rng(recipe.seed), recipe.dimension
     sensors = _sensors(recipe, rng)

@@ -68,7 +68,7 @@ def factorise(matrix: Matrix, sizes: Array) -> Callable[[Array], Array]:
     for ridge in RIDGE * 100.0 ** np.arange(8):
         solve = _cholesky(matrix, scale, ridge)
         if solve is not None:
-            return lambda right: scale * solve(scale * right)  # noqa: B023
+            return lambda right: scale * solve(scale * right)
     raise SolverError("a Newton system is not finite; check the operator and the loss")
 
 

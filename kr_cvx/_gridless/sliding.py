@@ -16,7 +16,6 @@ MOST_STEPS = 20  # After these, new atoms are likely to gain more than further s
 SETTLED = 1e-3  # Atoms slide until the violation beside them is this share of the tolerance.
 # Among this many atoms or more, the restless clusters go on alone once they are this small a share.
 MANY_ATOMS, FEW_RESTLESS = 100, 0.4
-TRACE = False
 
 
 def slide(task: Task, iterate: Iterate) -> Iterate:
@@ -40,15 +39,6 @@ def slide(task: Task, iterate: Iterate) -> Iterate:
         step = system.step(clusters, corrected=damping.any())
         trial = take_step(problem, atoms, step)
         columns, new, failed = _try(task, columns, iterate, trial, clusters)
-        if TRACE:
-            print(
-                "   slide",
-                len(atoms),
-                f"{(landscape.unrest(0.75) * (iterate.mass > 0)).max():.1e} {np.abs(step).max():.1e} {damping.max():.1e} {new.objective(problem):.12g}",
-                failed.sum(),
-                restless.sum(),
-                f"{new.residual:.0e}",
-            )
         halving = _halving(iterate.mass, step, landscape, clusters) / problem.norm.alpha
         iterate, damping = new, np.where(failed, 3 * damping + halving, damping / 4)
         kept = iterate.used()

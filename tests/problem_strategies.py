@@ -1,0 +1,110 @@
+"""Hypothesis strategies for problems, and what their properties share."""
+
+from collections import Counter
+
+import numpy as np
+from hypothesis import strategies as st
+
+import kr_cvx as kr
+from tests.recipes import Recipe, Units, build
+
+TALLY = Counter()  # What kinds of problem were solved; validation/cross_validate.py prints it.
+SIZES = {1: 10.0, 2: 4.5, 3: 2.5}
+NODES = {1: 41, 2: 8, 3: 4}
+EASY_TRAITS = ["corner", "near-coincident lines", "close pair", "stretch", "duplicate sensors"]
+
+
+@st.composite
+def recipes(draw, dimensions=(1, 1, 1, 1, 1, 2, 2, 2, 3), nonnegative=None, losses=None):
+    """Problems in 1 to 3 dimensions, with reaches from below the kernel's σ to beyond the box.
+
+    Everything continuous follows from the seed: Hypothesis favours small and round numbers, which
+    would make most problems trivial.
+    """
+    seed = draw(st.integers(0, 2**32))
+    rng = np.random.default_rng([seed, 2])
+    d = draw(st.sampled_from(dimensions))
+    nonnegative = draw(st.booleans()) if nonnegative is None else nonnegative
+    losses = losses or ["squares"] * 4 + ["huber"] + ["poisson"] * nonnegative
+    loss = draw(st.sampled_from(losses))
+    kernels = ["gaussian"] * 4 + ["pseudo-voigt"] * 2 * (d == 1)
+    kernel = draw(st.sampled_from(kernels + ["fourier"] * (loss != "poisson" and d < 3)))
+    p = draw(st.sampled_from([1.0, 1.0, 1.0, 0.8, 0.5]))
+    traits = {trait for trait in EASY_TRAITS if rng.random() < 0.15}
+    beta = 10 ** rng.uniform(-1.7, -0.2)
+    if rng.random() < 0.05:
+        traits.add("total variation")
+    elif rng.random() < 0.1 and (nonnegative or p < 1):
+        beta = 0.0
+    return Recipe(
+        seed,
+        dimension=d,
+        size=SIZES[d],
+        spacing=rng.uniform(0.4 if d == 1 else 0.8, 1.3),
+        kernel=kernel,
+        loss=loss,
+        nonnegative=nonnegative,
+        p=p,
+        beta=beta,
+        reach=float(np.exp(rng.uniform(np.log(0.7), np.log(20)))),
+        lines=int(rng.choice(5, p=[0.05, 0.2, 0.3, 0.3, 0.15])),
+        noise=float(rng.choice([0.0, 0.01, 0.05])),
+        strength=10 ** rng.uniform(0.5, 2.3),
+        background=0 if loss == "poisson" else int(rng.choice([0, 0, 1, 2])),
+        traits=frozenset(traits),
+    )
+
+
+factors = st.sampled_from([1e-9, 1e9, 1.0, 3.7e-5, 2.9e4])
+units = st.builds(Units, factors, factors, factors, st.sampled_from([0.0, 1e6, -1e6]))
+
+
+def solved(recipe, tol=1e-9):
+    """The recipe's problem and its gridless solution."""
+    problem = build(recipe)
+    solution = kr.solve(problem, kr.AGCG(tol))
+    kinds = {
+        "problems": True,
+        f"in {recipe.dimension}D": True,
+        "with dipoles in the solution": len(solution.dipoles) > 0,
+        "with an atom on the boundary": on_boundary(problem, solution.measure.points).any(),
+        "with p < 1": recipe.p < 1,
+        "with β = 0": recipe.beta == 0,
+        "with a reach below σ": problem.norm.reach < 1,
+        "with a reach beyond the box": problem.norm.reach > recipe.size * recipe.dimension**0.5,
+        "with a background": recipe.background > 0,
+        "non-negative": recipe.nonnegative,
+        f"with the {recipe.kernel} operator": True,
+        f"with the {recipe.loss} loss": True,
+        "proven optimal": solution.proven,
+    }
+    TALLY.update([kind for kind, holds in kinds.items() if holds] + sorted(recipe.traits))
+    return problem, solution
+
+
+def on_boundary(problem, points):
+    return ((points == problem.domain.lower) | (points == problem.domain.upper)).any(axis=1)
+
+
+def regular_nodes(problem, count):
+    box = problem.domain
+    axes = [np.linspace(low, high, count) for low, high in zip(box.lower, box.upper, strict=True)]
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, box.dimension)
+
+
+def grid_around(solution, **options):
+    """A grid of regular nodes and of the solution's own points."""
+    problem = solution.problem
+    nodes = regular_nodes(problem, NODES[problem.domain.dimension])
+    return kr.Grid(points=np.vstack([nodes, solution.measure.points]), **options)
+
+
+def sampled_suprema(problem, u, nodes):
+    """max |q|/α and max Ψ over the nodes, by plain loops over the operator's public method."""
+    q, norm = problem.operator.derivatives(nodes, 0)[0] @ u, problem.norm
+    psi = 0.0
+    for x, value in zip(nodes, q, strict=True):
+        distance = np.linalg.norm(nodes - x, axis=1)
+        apart = distance > 0
+        psi = max(psi, np.max((value - q[apart]) / (norm.beta + distance[apart] ** norm.p)))
+    return np.abs(q).max() / norm.alpha, psi

@@ -1,0 +1,95 @@
+"""Each property holds two independent ways to a solution against each other."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+import kr_cvx as kr
+from tests.problem_strategies import NODES, grid_around, recipes, solved, units
+from tests.recipes import build
+
+GRID_TOL = 1e-7  # The relative gap within which a grid solve says "optimal".
+
+
+def assert_same_optimum(problem, best, other, tol):
+    """The objectives agree, and so do the fits, as far as convexity says that they must."""
+    allowed = tol * best.objective + best.certificate.rounding
+    assert other.objective == pytest.approx(best.objective, abs=allowed)
+    # Any candidate's excess is at least the loss's Bregman distance from the optimal fit.
+    loss, fit, second = problem.loss, best.fitted.ravel(), other.fitted.ravel()
+    assert loss(second) - loss(fit) - loss.gradient(fit) @ (second - fit) <= 4 * allowed
+
+
+@given(recipes())
+def test_a_grid_that_holds_the_gridless_support_has_the_same_optimum(recipe):
+    problem, gridless = solved(recipe)
+    assert_same_optimum(problem, gridless, kr.solve(problem, grid_around(gridless)), GRID_TOL)
+    assert gridless.proven or recipe.dimension == 3 or "budget" in gridless.certificate.note
+
+
+@given(recipes())
+def test_nested_grids_fall_towards_the_gridless_optimum_and_stay_above_its_bound(recipe):
+    problem, gridless = solved(recipe)
+    count = NODES[recipe.dimension] // 2 + 1
+    coarse, fine = (kr.solve(problem, kr.Grid(n)).objective for n in (count, 2 * count - 1))
+    assert gridless.certificate.lower_bound <= gridless.objective <= fine * (1 + 1e-9)
+    assert fine <= coarse * (1 + GRID_TOL)
+
+
+@given(recipes(dimensions=(1, 1, 1, 1, 2)))
+def test_sliding_and_algorithm_1_agree(recipe):
+    problem, sliding = solved(recipe)
+    paper = kr.solve(problem, kr.AGCG.paper(tol=1e-4, proof=False))
+    scale = 1 + problem.norm.alpha * problem.reference.weights.sum() / sliding.objective
+    assert paper.objective >= sliding.certificate.lower_bound
+    assert_same_optimum(problem, sliding, paper, 1e-4 * (scale if recipe.nonnegative else 1))
+    assert (np.diff(paper.history.objective) <= 1e-12 * paper.objective).all()
+
+
+@given(recipes())
+def test_clarabel_and_ecos_agree(recipe):
+    pytest.importorskip("ecos")
+    problem, count = build(recipe), NODES[recipe.dimension]
+    clarabel, ecos = (kr.solve(problem, kr.Grid(count, name)) for name in ("CLARABEL", "ECOS"))
+    assert_same_optimum(problem, clarabel, ecos, GRID_TOL)
+
+
+@given(recipes(nonnegative=False))
+def test_a_signed_solution_has_few_atoms_and_all_are_extremal(recipe):
+    problem, solution = solved(recipe)
+    norm, dipoles = problem.norm, solution.dipoles
+    assert len(solution.diracs) + len(dipoles) <= problem.operator.size
+    for point, weight in zip(solution.diracs.points, solution.diracs.weights, strict=True):
+        assert norm.is_extremal(kr.Measure([point], [np.sign(weight) / norm.alpha]))
+    for source, target in zip(dipoles.source, dipoles.target, strict=True):
+        cost = norm.beta + np.linalg.norm(target - source) ** norm.p
+        assert norm.is_extremal(kr.Measure([target, source], [1 / cost, -1 / cost]))
+
+
+@given(recipes())
+def test_the_atoms_account_for_the_measure_the_norm_and_the_objective(recipe):
+    problem, solution = solved(recipe)
+    norm, dipoles = problem.norm, solution.dipoles
+    rebuilt = problem.reference + solution.diracs + dipoles.as_measure()
+    assert np.abs((rebuilt - solution.measure).weights).sum() <= 1e-12
+    costs = norm.beta + np.linalg.norm(dipoles.target - dipoles.source, axis=1) ** norm.p
+    paid = norm.alpha * np.abs(solution.diracs.weights).sum() + costs @ dipoles.mass
+    assert paid == pytest.approx(norm.distance(solution.measure, problem.reference), rel=1e-8)
+    objective = problem.objective(solution.measure, solution.background)
+    assert solution.objective == pytest.approx(objective, rel=1e-8)
+    assert not recipe.nonnegative or (solution.measure.weights > 0).all()
+
+
+@given(recipes(dimensions=(1, 1, 1, 2)), units)
+def test_the_answer_does_not_depend_on_the_units(recipe, units):
+    problem, plain = solved(recipe)
+    restated, factor = build(recipe, units), units.objective(recipe)
+    # A point a million widths out is rounded by 1e-10 widths, and so is the problem itself.
+    tol = 1e-7 if units.shift else 2e-8
+    gridless = kr.solve(restated)
+    assert gridless.objective / factor == pytest.approx(plain.objective, rel=tol)
+    assert gridless.proven == plain.proven or "budget" in gridless.certificate.note
+    assert gridless.certificate.lower_bound / factor <= plain.objective * (1 + tol)
+    grid = kr.Grid(NODES[recipe.dimension])
+    expected = kr.solve(problem, grid).objective
+    assert kr.solve(restated, grid).objective / factor == pytest.approx(expected, rel=2 * GRID_TOL)
