@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 from kr_cvx._arrays import Array, Indices, lengths
 from kr_cvx._certificate.ascent import climb
 from kr_cvx._certificate.atoms import FREE, Atoms
-from kr_cvx._certificate.dual import DualFunction
+from kr_cvx._certificate.dual import DualFunction, Landscape, take_step
 from kr_cvx._certificate.search import Search
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._gridless.conversion import initial_mixture
-from kr_cvx._gridless.iterate import Iterate, Task
+from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.linalg import components
 from kr_cvx._gridless.merging import merge_twins
 from kr_cvx._gridless.sliding import slide
@@ -24,7 +24,10 @@ from kr_cvx._operators.base import resolutions
 from kr_cvx._solution import Solution
 
 SOLVED = 1e-10  # The violation to which a solution is refined before it is judged.
-TOUCHING = 1e-7  # A violation this small is zero: the error of a refined q stays well below it.
+TOUCHING = 1e-7  # A margin this small is zero: the error of a refined q stays well below it.
+# A summit nearer than that to the bound is still inactive if it misses by this many times the
+# measured error of q, and by more than the least violation that a solve resolves.
+CLEAR_MISS, RESOLVED = 100, 1e-11
 DEPTH = 0.1  # Summits are sought down to this far below the bound.
 # In resolutions. Between summits this close, q dips by its fourth power, far less than SOLVED.
 SAME_POINT = 1e-3
@@ -38,13 +41,16 @@ class ActiveSet:
     fitted: Array
     atoms: Atoms
     mass: Array  # Zero for an atom that the minimiser does not use.
-    clearance: float  # How far the next summit stays below the bound, up to DEPTH.
+    runner_up: Atoms  # The highest inactive summit, if there is one within DEPTH.
+    clearance: float  # How far that stays below the bound, or else DEPTH.
     violation: float  # If this is not near zero, no minimiser was reached.
 
 
 def active_set(solution: Solution) -> ActiveSet:
     """Refine a solution to a minimiser of the continuous problem, and search its dual function."""
-    problem, iterate = solution.problem, _refined(solution)
+    problem = solution.problem
+    task = Task(problem, SOLVED / 100, math.inf, problem._blurred_reference)
+    iterate = _refined(task, solution)
     dual = iterate.dual(problem)
     atoms, mass = _summits(dual, iterate.mass[iterate.mass > 0])
     nodes = np.full(atoms.present.shape, -1)
@@ -53,12 +59,18 @@ def active_set(solution: Solution) -> ActiveSet:
     first, group = distinct_points(np.column_stack([nodes, atoms.line]).astype(float))
     atoms, mass = atoms[first], np.bincount(group, mass, len(first))
     violations = dual.violations(atoms, dual(atoms.points)[0])
-    active = np.flatnonzero(violations >= -TOUCHING)
+    violation = float(np.where(mass > 0, np.abs(violations), violations).max(initial=0))
+    nudged = _nudged(task, iterate)
+    error = np.abs(nudged.violations(atoms, nudged(atoms.points)[0]) - violations).max(initial=0)
+    touches = violations >= -np.clip(CLEAR_MISS * (violation + error), RESOLVED, TOUCHING)
+    active, others = np.flatnonzero(touches), np.flatnonzero(~touches & (violations > -DEPTH))
     coordinates = atoms.ends[active].reshape(len(active), 2 * problem.domain.dimension)
     active = active[np.lexsort(coordinates.T[::-1])]
-    clearance = -float(violations.max(where=violations < -TOUCHING, initial=-DEPTH))
-    violation = float(np.where(mass > 0, np.abs(violations), violations).max(initial=0))
-    return ActiveSet(dual, iterate.fitted, atoms[active], mass[active], clearance, violation)
+    highest = others[np.argsort(-violations[others])[:1]]
+    clearance = -float(violations[highest].max(initial=-DEPTH))
+    return ActiveSet(
+        dual, iterate.fitted, atoms[active], mass[active], atoms[highest], clearance, violation
+    )
 
 
 def same_points(scaled: Array, kinds: Indices) -> Indices:
@@ -67,13 +79,20 @@ def same_points(scaled: Array, kinds: Indices) -> Indices:
     return components(len(scaled), *pairs.T)
 
 
-def _refined(solution: Solution) -> Iterate:
+def _refined(task: Task, solution: Solution) -> Iterate:
     problem = solution.problem
     if not (solution.status == "optimal" and solution.history.violation[-1] <= SOLVED):
         solution = AGCG(tol=SOLVED)._solve(problem, solution, progress=False)
     # Without sliding, an atom is a cluster, and q errs by the root of the violation.
-    task = Task(problem, SOLVED / 100, math.inf, problem._blurred_reference)
     return merge_twins(task, slide(task, fit_weights(task, initial_mixture(problem, solution))))
+
+
+def _nudged(task: Task, iterate: Iterate) -> DualFunction:
+    """q once each atom has gone to the top of its summit, which is farther than it has to go."""
+    problem, atoms = task.problem, iterate.atoms
+    landscape = Landscape.around(problem, atoms, iterate.dual(problem)(atoms.points, 2))
+    moved = take_step(problem, atoms, landscape.step(SAME_POINT)[0])
+    return fit_weights(task, Mixture(moved, iterate.mass, iterate.background)).dual(problem)
 
 
 class _Lowered(DualFunction):

@@ -69,7 +69,7 @@ def strong_convexity(loss: Loss, fitted: Array) -> tuple[Assumption, Mask]:
         smooth, straight = "by differences of its gradient", "measurement(s)"
     bends = margins > TOUCHING
     reason = smooth if bends.all() else f"it is straight in {np.sum(~bends)} {straight}"
-    return Assumption("B1", bool(bends.all()), float(margins.min()), reason), bends
+    return Assumption("B1", bool(bends.all()), max(float(margins.min()), 0.0), reason), bends
 
 
 def isolation(active: ActiveSet, curved: Assumption) -> Assumption:
@@ -80,17 +80,22 @@ def isolation(active: ActiveSet, curved: Assumption) -> Assumption:
     to_wall = (room / resolutions(problem.operator)).min(axis=1)
     moves = atoms[atoms.is_dipole]
     to_reach = 1 - moves.costs(problem.norm) / (2 * problem.norm.alpha)
-    margins = [(active.clearance, "every other summit is at least this far below the bound")]
+    margins = []
     if len(ends):
         wall = "lies on a wall" if to_wall.min() <= TOUCHING else "is nearest to a wall"
         margins.append((to_wall.min(), f"the point {_place(ends[to_wall.argmin()])} {wall}"))
     if len(moves):
         reach = "is as long as" if to_reach.min() <= TOUCHING else "is nearest to"
-        margins.append((to_reach.min(), f"{_name(moves, to_reach.argmin())} {reach} the reach"))
-    margin, reason = min(margins)
-    if margin > TOUCHING and curved.holds is False:
+        margins.append((to_reach.min(), f"{describe(moves, to_reach.argmin())} {reach} the reach"))
+    interior = all(margin > TOUCHING for margin, _ in margins)
+    if interior and curved.holds is False:
         return Assumption("B2", None, math.nan, "a flat summit may be part of a ridge")
-    return Assumption("B2", bool(margin > TOUCHING), float(margin), reason)
+    if interior and len(active.runner_up):
+        margins.append((active.clearance, f"{describe(active.runner_up, 0)} is nearest to active"))
+    elif interior:
+        margins.append((active.clearance, "no other summit is this near the bound"))
+    margin, reason = min(margins)
+    return Assumption("B2", interior, float(margin), reason)
 
 
 def hessians(active: ActiveSet) -> tuple[Array, Mask]:
@@ -116,8 +121,8 @@ def curvature(active: ActiveSet, hessian: Array, free: Mask) -> Assumption:
     bend[:, diagonal, diagonal] += ~free * (1 + np.abs(bend).sum(axis=(1, 2)))[:, None]
     least = np.where(free.any(axis=1), np.linalg.eigvalsh(bend)[:, 0], np.inf)
     holds = bool(least.min() > FLAT)
-    reason = f"{'flattest' if holds else 'flat'} at {_name(active.atoms, least.argmin())}"
-    return Assumption("B3", holds, float(least.min()), reason)
+    reason = f"{'flattest' if holds else 'flat'} at {describe(active.atoms, least.argmin())}"
+    return Assumption("B3", holds, max(float(least.min()), 0.0), reason)
 
 
 def linear_independence(columns: Independence) -> Assumption:
@@ -145,7 +150,7 @@ def complementarity(
     margins = active.mass.copy()
     margins[free] *= columns.stiffness / atoms.costs(problem.norm)[free]
     margins[~free] /= problem.reference.weights[atoms.line[~free]]
-    least, name = float(margins.min()), _name(atoms, margins.argmin())
+    least, name = float(margins.min()), describe(atoms, margins.argmin())
     if least > TOUCHING:
         return Assumption("B5", True, least, f"{name} is the faintest")
     if independent.holds is False:
@@ -153,11 +158,14 @@ def complementarity(
     return Assumption("B5", False, least, f"{name} is active, but has no mass")
 
 
-def _name(atoms: Atoms, index: np.intp) -> str:
+def describe(atoms: Atoms, index: int | np.intp) -> str:
+    """One atom in words."""
     head, tail = map(_place, atoms.ends[index])
     if atoms.is_dipole[index]:
         return f"the move from {tail} to {head}"
-    return f"{'staying' if atoms.stays[index] else 'the Dirac'} at {head}"
+    if atoms.line[index] == FREE:
+        return f"the Dirac at {head}"
+    return f"{'staying' if atoms.stays[index] else 'vanishing'} at {head}"
 
 
 def _place(point: Array) -> str:

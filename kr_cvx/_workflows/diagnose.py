@@ -12,9 +12,11 @@ from kr_cvx._measure import Dipoles, Measure
 from kr_cvx._solution import Solution, as_solution
 from kr_cvx._tables import format_table
 from kr_cvx._workflows import assumptions
-from kr_cvx._workflows.active_set import TOUCHING, active_set
-from kr_cvx._workflows.assumptions import SINGULAR, STATEMENTS, Assumption
+from kr_cvx._workflows.active_set import TOUCHING, ActiveSet, active_set
+from kr_cvx._workflows.assumptions import SINGULAR, STATEMENTS, Assumption, describe
 from kr_cvx._workflows.independence import Independence, independence
+
+NEAR_MISS = 1e-6  # Solves to a common tolerance may take a summit this near the bound for active.
 
 
 def _no_values() -> Array:
@@ -80,7 +82,7 @@ class Diagnosis:
             for each in self.assumptions
         ]
         table = format_table(["assumption", "verdict", "margin", "reason"], rows, left=4)
-        return f"{table}\n\n{textwrap.fill(self.conclusion, 100)}"
+        return f"{table}\n\n{textwrap.fill(self.conclusion, 100, break_on_hyphens=False)}"
 
 
 def diagnose(solution: Solution) -> Diagnosis:
@@ -119,7 +121,7 @@ def diagnose(solution: Solution) -> Diagnosis:
     b2 = assumptions.isolation(active, b3)
     b4 = assumptions.linear_independence(columns)
     verdicts = (b1, b2, b3, b4, assumptions.complementarity(active, columns, b4))
-    unique, uniqueness = _uniqueness(b3, columns)
+    unique, uniqueness = _uniqueness(active, b3, columns)
 
     single, moves = ~atoms.is_dipole & ~atoms.stays, atoms.is_dipole
     signed_mass = np.where(atoms.present[:, HEAD], active.mass, -active.mass)
@@ -140,7 +142,7 @@ def diagnose(solution: Solution) -> Diagnosis:
     )
 
 
-def _uniqueness(curved: Assumption, columns: Independence) -> tuple[bool, str]:
+def _uniqueness(active: ActiveSet, curved: Assumption, columns: Independence) -> tuple[bool, str]:
     """All minimisers share q, and so the active atoms, and the fit wherever the loss bends."""
     shared = "All minimisers share the objective and q, so compare those."
     if columns.of_measures <= SINGULAR:
@@ -152,6 +154,11 @@ def _uniqueness(curved: Assumption, columns: Independence) -> tuple[bool, str]:
             "The minimising measure is unique, but the account of what moved where may not be, "
             "since atoms that share ends can trade mass at no cost."
         )
+    elif active.clearance < NEAR_MISS:
+        return True, (
+            f"The minimiser is unique, but only just: {describe(active.runner_up, 0)} misses being "
+            f"active by {active.clearance:.1e}, and a solve to a looser tolerance may use it."
+        )
     else:
         return True, "The minimiser is unique."
     return False, f"The minimiser may not be unique: {cause}. {shared}"
@@ -161,7 +168,9 @@ def _rate(verdicts: tuple[Assumption, ...], nonnegative: bool, atoms: int) -> st
     if nonnegative:
         return "The paper's rates do not cover the non-negative model; the checks are adapted."
     if not atoms:
-        return "No atom is active, so it is the reference, and Algorithm 1 stops at once."
+        return (
+            "No atom is active, so the minimiser is the reference, and Algorithm 1 stops at once."
+        )
     if failed := [each.name for each in verdicts if each.holds is False]:
         return f"Without {' and '.join(failed)}, the paper's linear rate is not assured."
     return "The paper's theorem applies: in the end Algorithm 1 converges linearly."

@@ -22,18 +22,22 @@ WHOLE_SPECTRUM = 1500  # Beyond this many columns, only the smallest singular va
 class Independence:
     """The columns by which the active atoms and the background can change the fit."""
 
-    singular_values: Array  # Descending, with each column scaled to unit length.
+    singular_values: Array  # Descending, with each column scaled as in `independence`.
     cycles: int  # Ways to trade mass between atoms that leave the measure as it is.
     of_measures: float  # The smallest singular value once those trades are set aside.
     stiffness: Array  # ‖K·atom‖² under the loss's curvature, for each atom of no line.
 
 
 def independence(problem: Problem, atoms: Atoms, curvature: Array, bends: Mask) -> Independence:
-    """Judge the columns under the loss's curvature, on the measurements in which it `bends`."""
+    """Judge the columns under the loss's curvature, on the measurements in which it `bends`.
+
+    A column Kδ_a − Kδ_b is divided by √(‖Kδ_a‖² + ‖Kδ_b‖²). Scaled to unit length, it would look
+    sound even where the data cannot tell a from b.
+    """
     points, edges = _graph(problem, atoms)
-    rows = _rows(problem, points, edges) * np.sqrt(curvature)
+    rows, sizes = _rows(problem, points, edges, np.sqrt(curvature))
     squares = (rows * rows).sum(axis=1)
-    rows = rows * (1 / np.sqrt(np.where(squares > 0, squares, 1)))[:, None] * bends
+    rows = rows * (1 / np.where(sizes > 0, sizes, 1))[:, None] * bends
     rows = sparse.csr_array(rows) if sparse.issparse(rows) else rows
     values = smallest = _singular_values(rows)
     kept = np.append(_forest(edges, len(points)), np.ones(problem._basis.shape[1], dtype=bool))
@@ -62,20 +66,23 @@ def _graph(problem: Problem, atoms: Atoms) -> tuple[Array, Indices]:
     return points[first], np.vstack([ends[free], choices])
 
 
-def _rows(problem: Problem, points: Array, edges: Indices) -> Matrix:
-    """The columns, then the background's, as rows: sparse if the operator's responses are."""
-    background = problem._basis.T
+def _rows(problem: Problem, points: Array, edges: Indices, weights: Array) -> tuple[Matrix, Array]:
+    """The weighted columns, then the background's, as rows that may be sparse, and their scales."""
+    background = problem._basis.T * weights
+    sizes = np.linalg.norm(background, axis=1)
     if not len(edges):
-        return background
+        return background, sizes
     needed = 16 * len(edges) * footprint(problem.operator)
     check_size("array_bytes", needed, "the matrix of active atoms", "diagnose a part of the data")
     edge, side = np.nonzero(edges >= 0)
     shape = (len(edges), len(points))
     incidence = sparse.csr_array((1.0 - 2 * side, (edge, edges[edge, side])), shape=shape)
-    rows = incidence @ respond(problem.operator, points, 0).matrix()
+    responses = respond(problem.operator, points, 0).matrix() * weights
+    rows = incidence @ responses
+    sizes = np.append(np.sqrt(abs(incidence) @ (responses * responses).sum(axis=1)), sizes)
     if sparse.issparse(rows):
-        return sparse.vstack([rows, sparse.csr_array(background)], format="csr")
-    return np.vstack([rows, background])
+        return sparse.vstack([rows, sparse.csr_array(background)], format="csr"), sizes
+    return np.vstack([rows, background]), sizes
 
 
 def _forest(edges: Indices, count: int) -> Mask:
@@ -95,7 +102,7 @@ def _forest(edges: Indices, count: int) -> Mask:
 
 
 def _singular_values(rows: Matrix) -> Array:
-    """One for each row, of length at most 1, good to the root of rounding."""
+    """One for each row, of length at most √2, good to the root of rounding."""
     gram, count = rows @ rows.T, rows.shape[0]
     if count <= WHOLE_SPECTRUM:
         squares = np.linalg.eigvalsh(gram.toarray() if sparse.issparse(gram) else gram)
