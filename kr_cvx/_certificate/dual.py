@@ -74,11 +74,11 @@ class Landscape:
     ) -> "Landscape":
         gradient, hessian = atoms.derivatives(problem.norm, jets, multiplier)
         blocked = problem.domain.blocked(atoms.ends, gradient.reshape(atoms.ends.shape))
-        free = (atoms.movable[..., None] & ~blocked).reshape(gradient.shape)
-        unit = free * np.tile(resolutions(problem.operator), 2)
+        free = atoms.movable[..., None] & ~blocked
+        unit = (free * resolutions(problem.operator)).reshape(gradient.shape)
+        free = free.reshape(gradient.shape)
         hessian *= -unit[:, :, None] * unit[:, None]
-        diagonal = np.arange(free.shape[1])
-        hessian[:, diagonal, diagonal] += problem.norm.alpha * ~free
+        np.einsum("nii->ni", hessian)[...] += problem.norm.alpha * ~free
         curvatures, axes = np.linalg.eigh(hessian)
         return Landscape(gradient * unit, curvatures, axes, free)
 

@@ -1,6 +1,7 @@
 """The dual function sampled on a lattice."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +32,11 @@ class Lattice:
         ]
         self.shape = tuple(map(len, self.axes))
         self.sample = scanner(problem.operator, self.axes)
+        around = itertools.product((-1, 0, 1), repeat=len(self.shape))
+        self.steps = np.array([step for step in around if any(step)])  # To a node's neighbours.
+        unit = np.eye(len(self.shape), dtype=np.intp)
+        self.axis_steps = np.vstack([unit, -unit])
+        self.rim = self.margin(1)
 
     def margin(self, width: Indices | int) -> "Margin":
         return Margin(np.array(self.shape), np.ones(len(self.shape), dtype=np.intp) * width)
@@ -38,7 +44,7 @@ class Lattice:
     def points(self, nodes: Indices) -> Array:
         """The positions of nodes given by flat index."""
         index = np.unravel_index(nodes, self.shape)
-        return np.stack([axis[i] for axis, i in zip(self.axes, index, strict=True)], axis=-1)
+        return np.array([axis[i] for axis, i in zip(self.axes, index, strict=True)]).T
 
 
 @dataclass(frozen=True)
@@ -50,24 +56,28 @@ class Margin:
 
     @cached_property
     def _padded(self) -> tuple[int, ...]:
-        return tuple(self.shape + 2 * self.width)
+        return tuple((self.shape + 2 * self.width).tolist())
 
-    def pad(self, values: Array | float, fill: float) -> Array:
+    def pad(self, values: Array, fill: float) -> Array:
         padded = np.full(self._padded, fill)
         padded[tuple(slice(w, w + n) for w, n in zip(self.width, self.shape, strict=True))] = values
         return padded.ravel()
 
+    @cached_property
+    def _strides(self) -> Indices:
+        return np.array([math.prod(self._padded[axis + 1 :]) for axis in range(len(self.shape))])
+
     def offsets(self, steps: Indices) -> Indices:
         """The flat offsets of steps of shape (k, d)."""
-        return steps @ np.cumprod((1, *self._padded[:0:-1]))[::-1]
+        return steps @ self._strides
 
     def enter(self, nodes: Indices) -> Indices:
         """Flat indices in the padded array, from flat indices in the lattice."""
-        return self.offsets(np.stack(np.unravel_index(nodes, tuple(self.shape)), -1) + self.width)
+        return self._strides @ (np.unravel_index(nodes, tuple(self.shape)) + self.width[:, None])
 
     def leave(self, places: Indices) -> Indices:
-        index = np.stack(np.unravel_index(places, self._padded), -1) - self.width
-        return np.ravel_multi_index(tuple(index.T), tuple(self.shape))
+        index = np.unravel_index(places, self._padded) - self.width[:, None]
+        return np.ravel_multi_index(tuple(index), tuple(self.shape))
 
 
 @dataclass(frozen=True)
@@ -82,29 +92,21 @@ class Scan:
         return self.values.ravel()
 
     @cached_property
-    def _margin(self) -> Margin:
-        return self.lattice.margin(1)
-
-    @cached_property
-    def steps(self) -> Indices:
-        """The steps to a node's neighbours, shape (3^d − 1, d)."""
-        around = itertools.product((-1, 0, 1), repeat=self.values.ndim)
-        return np.array([step for step in around if any(step)])
-
-    @cached_property
     def _padded(self) -> Array:
-        return self._margin.pad(self.values, np.nan)
+        return self.lattice.rim.pad(self.values, np.nan)
 
     def around(self, nodes: Indices, steps: Indices) -> Array:
         """The values one of `steps` from each node, shape (n, k); NaN outside the lattice."""
-        return self._padded[self._margin.enter(nodes)[:, None] + self._margin.offsets(steps)]
+        rim = self.lattice.rim
+        return self._padded[rim.enter(nodes)[:, None] + rim.offsets(steps)]
 
     def summits(self, nodes: Indices, heights: Array) -> Mask:
         """Which nodes are at least as high as their neighbours among `nodes`."""
-        places, field = self._margin.enter(nodes), self._margin.pad(-np.inf, -np.inf)
+        rim = self.lattice.rim
+        places, field = rim.enter(nodes), np.full(len(self._padded), -np.inf)
         field[places] = heights
         highest = np.arange(len(nodes))
-        for offset in self._margin.offsets(self.steps):
+        for offset in rim.offsets(self.lattice.steps):
             # A tie goes to the earlier node, so that a plateau has few summits.
             compare = np.greater if offset < 0 else np.greater_equal
             highest = highest[compare(heights[highest], field[places[highest] + offset])]
@@ -112,9 +114,8 @@ class Scan:
 
     def shortfall(self, nodes: Indices) -> Array:
         """A generous guess at how far a summit between the nodes can rise above them."""
-        unit = np.eye(self.values.ndim, dtype=np.intp)
-        rises = self.around(nodes, np.vstack([unit, -unit])) - self.flat[nodes, None]
-        forward, backward = rises[:, : len(unit)], rises[:, len(unit) :]
+        rises = self.around(nodes, self.lattice.axis_steps) - self.flat[nodes, None]
+        forward, backward = rises[:, : self.values.ndim], rises[:, self.values.ndim :]
         bend = np.abs(forward + backward)
         one_sided = np.fmax(np.abs(forward), np.abs(backward))
         return np.where(np.isnan(bend), 2 * one_sided, bend).sum(axis=1) / 4

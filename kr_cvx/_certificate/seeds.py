@@ -147,8 +147,8 @@ def _line_targets(
         bend = (cost - norm.beta) * np.minimum(spacing @ spacing / (near["v"] ** 2 + 1e-300), 1) / 4
         good = (hope[node] + bend - cost >= needed[line]) & (near["v"] > 0)
         line, node, value = line[good], node[good], (scan.flat[steep[node]] - cost)[good]
-        shifts = (places[node] - sources[line])[:, None] + scan.steps * spacing
-        beside = scan.around(steep[node], scan.steps) - norm.cost(lengths(shifts))
+        shifts = (places[node] - sources[line])[:, None] + scan.lattice.steps * spacing
+        beside = scan.around(steep[node], scan.lattice.steps) - norm.cost(lengths(shifts))
         top = np.flatnonzero(~(beside > value[:, None]).any(axis=1))
         top = top[best_of_each(line[top], value[top], 2 * PARTNERS)]
         found.append(np.stack([line[top], steep[node[top]]]))

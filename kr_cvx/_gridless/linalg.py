@@ -29,10 +29,12 @@ def combine(matrix: Matrix, plus: Indices, minus: Indices) -> Matrix:
     """Z·matrix·Zᵀ, where row i of Z is e[plus[i]] − e[minus[i]], and e[−1] is zero."""
     size = matrix.shape[0]
     if isinstance(matrix, np.ndarray):
+        if (minus < 0).all() and (plus >= 0).all():
+            return matrix.take(plus, axis=0).take(plus, axis=1)
         padded = np.zeros((size + 1, size + 1))
         padded[:size, :size] = matrix
-        rows = padded[plus] - padded[minus]
-        return rows[:, plus] - rows[:, minus]
+        rows = padded.take(plus, axis=0) - padded.take(minus, axis=0)
+        return rows.take(plus, axis=1) - rows.take(minus, axis=1)
     columns = np.column_stack([plus, minus])
     used = columns >= 0
     signs = np.broadcast_to([1.0, -1.0], columns.shape)[used]
@@ -89,7 +91,7 @@ def _cholesky(matrix: Matrix, scale: Array, ridge: float) -> Callable[[Array], A
 
 def components(count: int, first: Indices, second: Indices) -> Indices:
     """Label the connected components of a graph given by its edges."""
-    if count > 100:
+    if count > 300:
         graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
         return connected_components(graph, directed=False)[1].astype(np.intp)
     # SciPy's overhead is several times this loop on a small graph.

@@ -31,12 +31,12 @@ def slide(task: Task, iterate: Iterate) -> Iterate:
             break
         gram = columns.gram(problem.loss.curvature(iterate.fitted), 1)
         clusters = columns.clusters(gram)
-        restless = np.isin(clusters, clusters[restless])
+        restless = (np.bincount(clusters, restless) > 0)[clusters]
         if len(atoms) >= MANY_ATOMS and restless.mean() < FEW_RESTLESS:
             return _slide_part(task, columns, iterate, restless)
 
         system = NewtonSystem(columns, gram, iterate, landscape, damping)
-        step = system.step(clusters, corrected=damping.any())
+        step = system.step(clusters, corrected=bool(damping.any()))
         trial = take_step(problem, atoms, step)
         columns, new, failed = _try(task, columns, iterate, trial, clusters)
         halving = _halving(iterate.mass, step, landscape, clusters) / problem.norm.alpha

@@ -74,16 +74,17 @@ class Columns:
         atoms, count = self.atoms, len(self.atoms.points)
         norms = np.sqrt(gram.diagonal()[:count])
         if isinstance(gram, np.ndarray):
-            i, j = np.nonzero(
-                np.triu(np.abs(gram[:count, :count]) > LINKED * np.outer(norms, norms), 1)
-            )
+            i, j = (np.abs(gram[:count, :count]) > LINKED * norms[:, None] * norms).nonzero()
+            i, j = i[i < j], j[i < j]
         else:
             entries = sparse.triu(gram[:count, :count], 1, format="coo")
             strong = np.abs(entries.data) > LINKED * norms[entries.row] * norms[entries.col]
             i, j = entries.row[strong], entries.col[strong]
-        pinned = np.flatnonzero(atoms.line != FREE)
-        partner = balancing(atoms.line, np.zeros(len(atoms)))[pinned]
-        first, second = np.append(atoms.owner[i], pinned), np.append(atoms.owner[j], partner)
+        first, second = atoms.owner[i], atoms.owner[j]
+        if self.problem.nonnegative:
+            pinned = np.flatnonzero(atoms.line != FREE)
+            partner = balancing(atoms.line, np.zeros(len(atoms)))[pinned]
+            first, second = np.append(first, pinned), np.append(second, partner)
         return components(len(atoms), first, second)
 
 

@@ -116,7 +116,7 @@ def expander(operator: Operator) -> Expander | None:
 
 def resolutions(operator: Operator) -> Array:
     """The resolution along each axis, shape (d,)."""
-    return np.ones(operator.dimension) * operator.resolution
+    return np.full(operator.dimension, operator.resolution, dtype=float)
 
 
 def forward(operator: Operator, measure: Measure) -> Array:

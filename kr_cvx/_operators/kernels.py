@@ -79,12 +79,13 @@ class Gaussian:
     def derivatives(self, offsets: Array, order: int) -> tuple[Array, ...]:
         """The kernel and its derivatives; see `Kernel`."""
         d = offsets.shape[-1]
-        sigma = np.ones(d) * self.sigma
+        sigma = (self.sigma,) * d if isinstance(self.sigma, float) else self.sigma
         # Work with the coordinate first, so that the long axes are the contiguous ones.
-        inverse = (1 / sigma).reshape(d, *[1] * (offsets.ndim - 1))
+        inverse = np.array([1 / width for width in sigma]).reshape(d, *[1] * (offsets.ndim - 1))
         z = np.multiply(offsets.transpose(-1, *range(offsets.ndim - 1)), inverse, order="C")
-        square = np.minimum(np.einsum("i...,i...->...", z, z), series.FAR**2)
-        value = np.exp(square * -0.5) * (1 / np.prod(ROOT_TWO_PI * sigma))
+        square = z[0] * z[0] if d == 1 else np.einsum("i...,i...->...", z, z)
+        value = np.exp(np.minimum(square, series.FAR**2) * -0.5)
+        value *= 1 / (ROOT_TWO_PI**d * math.prod(sigma))
         if order == 0:
             return (value,)
         z *= -inverse

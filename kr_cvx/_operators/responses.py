@@ -1,5 +1,6 @@
 """What an operator makes of unit masses at given points, in the forms that solvers need."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -63,4 +64,4 @@ def as_rows(derivative: Array) -> Array:
     """Turn shape (n, k, d, ..., d) into a block of `MatrixResponses`."""
     count, width = derivative.shape[:2]
     moved = derivative.transpose(*range(2, derivative.ndim), 0, 1)
-    return moved.reshape(count * int(np.prod(derivative.shape[2:])), width)
+    return moved.reshape(count * math.prod(derivative.shape[2:]), width)
