@@ -1,14 +1,12 @@
 """Hypothesis strategies for problems, and what their properties share."""
 
-from collections import Counter
-
 import numpy as np
 from hypothesis import strategies as st
 
 import kr_cvx as kr
 from tests.recipes import Recipe, Units, build
 
-TALLY = Counter()  # What kinds of problem were solved; validation/cross_validate.py prints it.
+KINDS = {}  # For each recipe that was solved, its kinds; validation/cross_validate.py counts them.
 SIZES = {1: 10.0, 2: 4.5, 3: 2.5}
 NODES = {1: 41, 2: 8, 3: 4}
 EASY_TRAITS = ["corner", "near-coincident lines", "close pair", "stretch", "duplicate sensors"]
@@ -78,7 +76,7 @@ def solved(recipe, tol=1e-9):
         f"with the {recipe.loss} loss": True,
         "proven optimal": solution.proven,
     }
-    TALLY.update([kind for kind, holds in kinds.items() if holds] + sorted(recipe.traits))
+    KINDS[recipe] = [kind for kind, holds in kinds.items() if holds] + sorted(recipe.traits)
     return problem, solution
 
 

@@ -153,7 +153,7 @@ def assert_patches_enclose(operator, u, rng, precision, width, size=4.0):
 def test_the_proof_finds_a_narrow_violator_between_the_searchs_nodes(seed, d, excess):
     """One sensor's peak tops α by `excess`, so it violates within √(2·excess) widths of a point."""
     rng = np.random.default_rng(seed)
-    hidden = 10 * rng.integers(0, 4, d) + rng.uniform(4, 6, d)
+    hidden = 10 * rng.integers(1, 3, d) + rng.uniform(4, 6, d)  # No other peak's tail reaches it.
     operator = kr.Convolution(kr.Gaussian(1), [hidden, np.zeros(d), np.full(d, 40)])
     heights = np.array([1 + excess, 1 - 1e-3, -0.9]) * (2 * np.pi) ** (d / 2)
     box = kr.Box(np.zeros(d), np.full(d, 40))

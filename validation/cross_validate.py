@@ -1,0 +1,57 @@
+"""Run the property tests at length, on fresh random cases, and count the cases of each kind."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from measuring import Targets, options, print_table
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT))
+import tests.conftest  # noqa: E402, F401 (it registers the quick profile)
+from tests.problem_strategies import KINDS  # noqa: E402
+
+
+class CaseCounter:
+    """A pytest plugin that counts the cases that each property ran to its end."""
+
+    def __init__(self):
+        self.cases = Counter()
+
+    def pytest_runtest_setup(self, item):
+        if handle := getattr(item.function, "hypothesis", None):
+            inner = handle.inner_test
+
+            def counted(*args, **kwargs):
+                inner(*args, **kwargs)
+                self.cases[item.name.removeprefix("test_").replace("_", " ")] += 1
+
+            handle.inner_test = counted
+
+
+def main():
+    parser = options(__doc__)
+    parser.add_argument("--cases", type=int, default=250, help="for each property")
+    parser.add_argument("--seed", type=int, default=1)
+    args, for_pytest = parser.parse_known_args()
+    quick = settings.get_profile("quick")
+    settings.register_profile("long", quick, max_examples=args.cases, derandomize=False)
+    settings.load_profile("long")
+    counter, files = CaseCounter(), map(str, sorted(ROOT.glob("tests/test_*_properties.py")))
+    failed = pytest.main(["-q", f"--hypothesis-seed={args.seed}", *files, *for_pytest], [counter])
+
+    kinds = Counter(kind for of_one in KINDS.values() for kind in of_one)
+    print_table(["property", "cases"], counter.cases.items())
+    print_table(["distinct problems solved", "count"], kinds.most_common())
+    share = kinds["with dipoles in the solution"] / max(len(KINDS), 1)
+    targets = Targets()
+    targets.check("no disagreement", "see above" if failed else "none", not failed)
+    targets.check("at least 2,000 problems", len(KINDS), len(KINDS) >= 2000)
+    targets.check("a third with dipoles", f"{share:.0%}", share >= 1 / 3)
+    targets.finish()
+
+
+if __name__ == "__main__":
+    main()
