@@ -1,0 +1,101 @@
+"""A spectrum, with the shapes of its peaks and of its background."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kr_cvx._arrays import Array, Indices, chunks
+from kr_cvx._lines.peaks import Peaks
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Kernel
+
+INDEPENDENT = 1e-10  # Backgrounds that the others mimic better than this add only rounding.
+
+
+def fwhm_of(kernel: Kernel) -> float:
+    """Exact for the built-in kernels. For others it is that of a Gaussian of equal resolution."""
+    return FWHM_PER_SIGMA * float(np.max(kernel.resolution))
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Data y ± σ at ascending x, where the kernel is `stretch` times as wide as it was given."""
+
+    x: Array
+    y: Array
+    sigma: Array
+    stretch: Array
+    columns: Array  # They span the background.
+    kernel: Kernel
+    correlation: float = 0.0  # Of the errors of neighbouring samples.
+
+    def fwhm_at(self, position: Array) -> Array:
+        """The kernel's width at these positions."""
+        return fwhm_of(self.kernel) * np.interp(position, self.x, self.stretch)
+
+    def fwhm(self, peaks: Peaks) -> Array:
+        """The peaks' own widths."""
+        return peaks.width * self.fwhm_at(peaks.position)
+
+    def between(self, lower: Array, upper: Array) -> tuple[Indices, Indices]:
+        """Where the samples in each interval start and stop."""
+        return np.searchsorted(self.x, lower), np.searchsorted(self.x, upper, "right")
+
+    def profiles(self, peaks: Peaks, order: int = 0) -> list[Array]:
+        """Peaks of unit area as rows; for order 1, their derivatives in position and log width."""
+        stretch = (self.fwhm(peaks) / fwhm_of(self.kernel))[:, None]
+        offsets = (self.x - peaks.position[:, None]) / stretch
+        jets = self.kernel.derivatives(offsets[..., None], order)
+        value = jets[0] / stretch
+        if order == 0:
+            return [value]
+        slope = jets[1][..., 0] / stretch
+        by_width = -value - offsets * slope
+        return [
+            value,
+            self._widening(peaks.position)[:, None] * by_width - slope / stretch,
+            by_width,
+        ]
+
+    def _widening(self, position: Array) -> Array:
+        """The slope of the logarithm of the kernel's width."""
+        step = 1e-3 * self.fwhm_at(position)
+        return np.log(self.fwhm_at(position + step) / self.fwhm_at(position - step)) / (2 * step)
+
+    def curve(self, peaks: Peaks) -> Array:
+        """The sum of the peaks."""
+        parts = [peaks[part] for part in chunks(len(peaks), len(self.x), 2**15)]
+        return np.sum([part.mass @ self.profiles(part)[0] for part in parts], axis=0)
+
+    def standardise(self, rows: Array) -> Array:
+        """Curves, transformed so that their noise is independent and of variance 1."""
+        scaled = rows / self.sigma
+        if self.correlation:
+            scaled[..., 1:] -= self.correlation * scaled[..., :-1]
+            scaled[..., 1:] /= np.sqrt(1 - self.correlation**2)
+        return scaled
+
+    def whiten(self, rows: Array) -> Array:
+        """Standardised curves, less what the background can take up."""
+        scaled = self.standardise(rows)
+        scaled -= (scaled @ self.basis.T) @ self.basis
+        return scaled
+
+    def background(self, curve: Array) -> Array:
+        """The background that fits a curve best."""
+        return self.basis @ self.standardise(curve) @ self._backgrounds
+
+    @cached_property
+    def basis(self) -> Array:
+        """Orthonormal rows that span the standardised backgrounds."""
+        return self.standardise(self._backgrounds)
+
+    @cached_property
+    def _backgrounds(self) -> Array:
+        rows = self.standardise(self.columns.T)
+        sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+        left, values, _ = np.linalg.svd(rows / sizes, full_matrices=False)
+        independent = values > INDEPENDENT
+        return (left[:, independent] / values[independent]).T @ (self.columns.T / sizes)
