@@ -70,6 +70,7 @@ def _draw_bend(solution: Solution, ax: Axes, x: Array) -> Axes:
         each.set_ylim(-extent, extent)
     twin.set_zorder(ax.get_zorder() - 1)
     ax.patch.set_visible(False)
+    ax.figure.sca(ax)  # Or pyplot would go on in the twin.
     return twin
 
 

@@ -38,7 +38,8 @@ class Plane:
         return self.ax.imshow(cells, extent=(left, right, bottom, top), origin="lower", **style)
 
     def arrows(self, source: Array, target: Array, **style: Any) -> None:
-        """Arrows that end exactly at their targets."""
+        """Arrows that end exactly at their targets. The style may set their `width`, in inches."""
+        style.setdefault("width", 0.018)
         self.ax.quiver(
             *self.xy(source),
             *self.xy(target - source),
@@ -46,7 +47,6 @@ class Plane:
             scale_units="xy",
             scale=1,
             units="inches",
-            width=0.018,
             headwidth=3.5,
             headlength=3.5,
             headaxislength=3.2,

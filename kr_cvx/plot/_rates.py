@@ -43,9 +43,9 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     ax, size = _style.axes(ax, FIGURE_SIZE), abs(history.objective[-1]) or 1
     excess = (history.objective[:-1] - history.objective[-1]) / size
     for values, label, colour, line in [
-        (history.violation, "violation", _style.REFERENCE, ":s"),
-        (history.gap / size, "relative gap", _style.APPEARED, "--^"),
         (excess, "relative excess objective", _style.MOVED, "-o"),
+        (history.gap / size, "relative gap", _style.REFERENCE, "-s"),
+        (history.violation, "violation", _style.FIT, ":."),
     ]:
         dots = 5 if len(history) <= 30 else 0
         ax.semilogy(np.maximum(values, EPS), line, color=colour, markersize=dots, label=label)

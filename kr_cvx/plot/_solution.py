@@ -126,7 +126,9 @@ def draw_changes(plane: _plane.Plane, kinds: Masses, dipoles: Dipoles) -> None:
         ax.scatter(x, y, area, marker=marker, facecolors=fill, edgecolors=colour, label=label)
     if len(dipoles):
         opacity = 0.25 + 0.75 * np.sqrt(dipoles.mass / dipoles.mass.max())
-        plane.arrows(dipoles.source, dipoles.target, color=_style.MOVED, alpha=opacity)
+        # A white rim sets an arrow off from a dark spot.
+        rim = {"edgecolor": "white", "linewidth": 0.4, "width": 0.028}
+        plane.arrows(dipoles.source, dipoles.target, color=_style.MOVED, alpha=opacity, **rim)
         ax.plot([], [], ">-", color=_style.MOVED, markersize=5, label="moved")
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap
@@ -21,6 +22,7 @@ DIVERGING = LinearSegmentedColormap.from_list("kr_cvx_signed", ["#7B6BB0", "#FAF
 
 FIGURE_SIZE = (9.0, 4.5)  # In inches.
 LEGEND_POINTS = 9.0
+SHADE = 1 / 256  # One step of a colour map.
 
 
 def axes(ax: Axes | None, figsize: tuple[float, float] = FIGURE_SIZE) -> Axes:
@@ -70,8 +72,12 @@ def legend(ax: Axes, *others: Axes) -> None:
 
 
 def colourbar(ax: Axes, colours: ScalarMappable, label: str) -> None:
-    """A colour bar as tall as the axes, whatever their aspect."""
-    ax.figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=label)
+    """A colour bar as tall as the axes, whatever their aspect. An end that clips is pointed."""
+    values = colours.get_array()
+    shares = np.ma.compressed(colours.norm(values)) if values is not None else np.empty(0)
+    below, above = bool((shares < -SHADE).any()), bool((shares > 1 + SHADE).any())
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=label, extend=extend)
 
 
 def literal(text: object) -> str:
