@@ -1,0 +1,144 @@
+"""Tracking, from the user's frames to the table."""
+
+import itertools
+import sys
+import time
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kr_cvx._arrays import Array, as_count, as_positive
+from kr_cvx._errors import ConvergenceWarning
+from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
+from kr_cvx._solution import Method
+from kr_cvx._tracking import inputs
+from kr_cvx._tracking.detection import Detector
+from kr_cvx._tracking.model import Model
+from kr_cvx._tracking.result import Finished, Tracks, shortfall, tabulate
+from kr_cvx._tracking.tracker import Tracker
+from kr_cvx._workflows.parameters import choose_norm
+
+LOPSIDED = 2.0  # A tail this many times as long as the other shows which way the spots point.
+
+
+def track(
+    frames: Iterable[ArrayLike],
+    *,
+    kernel: Gaussian,
+    max_shift: float,
+    sigma: ArrayLike | None = None,
+    background: int | None = 2,
+    z: float = 5.0,
+    dark: bool = False,
+    fixed_width: bool = False,
+    method: Method = AGCG(tol=1e-3, proof=False),  # noqa: B008 (it is immutable)
+    progress: bool = False,
+) -> Tracks:
+    """Follow spots through images or volumes, and find where they are born and where they go.
+
+    Each frame gets a convex, non-negative solve with the spots of the frame before as its
+    reference. A local refit without the penalty then gives the positions, masses and widths.
+
+    Parameters
+    ----------
+    frames : array_like, shape (t, y, x) or (t, z, y, x), or an iterable of frames
+        Only one frame is held at a time.
+    kernel : Gaussian
+        The shape of a spot in pixels, with one σ or one for each axis. It may be rough.
+    max_shift : float
+        The farthest, in pixels, that a spot can move from one frame to the next.
+    sigma : float or array_like of a frame's shape, optional
+        The standard error of a pixel. By default one value is estimated for each frame.
+    background : int or None
+        The degree of a polynomial that is fitted to each frame, or none.
+    z : float
+        The standard errors that a new spot needs. One that continues a track needs 0.6 z.
+    dark : bool
+        Whether the spots are darker than the ground. Their masses are positive either way.
+    fixed_width : bool
+        Whether all spots have exactly the kernel's width, which separates close ones better.
+    method : AGCG or Grid
+        For the convex step.
+    progress : bool
+        Whether to report each frame on standard error.
+
+    Returns
+    -------
+    Tracks
+        On Ctrl-C, the frames that are finished. That gives a `ConvergenceWarning`, and so does any
+        solve that was not optimal.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> blur = kr.ImageConvolution(kr.Gaussian(1.5), (24, 32))
+    >>> frames = [blur(kr.Measure([[12, 10.2 + 2 * t]], [90])) for t in range(3)]
+    >>> tracks = track(frames, kernel=kr.Gaussian(1.5), max_shift=3, sigma=0.1)
+    >>> tracks, tracks.x.round(2)
+    (Tracks(3 frames, 3 spots, 1 track), array([10.2, 12.2, 14.2]))
+    """
+    max_shift, z = as_positive("max_shift", max_shift), as_positive("z", z)
+    degree = None if background is None else as_count("background", background, least=0)
+    sign = -1 if inputs.as_flag("dark", dark) else 1
+    fixed_width = inputs.as_flag("fixed_width", fixed_width)
+    if isinstance(method, type) or not isinstance(method, Method):
+        raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
+    stream = inputs.checked_frames(frames)
+    first = next(stream)
+    blur = inputs.as_blur(kernel, first.shape)
+    noise, weight = inputs.as_noise(1 if sigma is None else sigma, first.shape)
+    model = Model.of(first.shape, blur, weight, degree, fixed_width)
+    _check_polarity(model, sign * first, dark)
+    detector = Detector(model, choose_norm(max_shift, FWHM_PER_SIGMA * blur.min()), z, method)
+    tracker = Tracker(detector, max_shift, None if sigma is None else noise)
+
+    total, began, interrupted = getattr(frames, "__len__", int)(), time.perf_counter(), False
+    try:
+        for frame in itertools.chain([first], stream):
+            tracker.advance(sign * frame)
+            if progress:
+                _report(tracker.finished, total, time.perf_counter() - began)
+    except KeyboardInterrupt:
+        interrupted = True
+    tracks = tabulate(tracker.finished, first.shape, interrupted)
+    _warn_of_shortfalls(tracks)
+    return tracks
+
+
+def _check_polarity(model: Model, frame: Array, dark: bool) -> None:
+    if model.degree is None:
+        return
+    values = model.flatten(frame.ravel() * model.weight)
+    low, middle, high = np.quantile(values, [0.002, 0.5, 0.998])
+    if np.ptp(frame) and middle - low > LOPSIDED * (high - middle):
+        looks, remedy = ("brighter", "leave out") if dark else ("darker", "pass")
+        warnings.warn(
+            f"the spots look {looks} than the ground; if so, {remedy} dark=True (--dark)",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def _report(finished: list[Finished], total: int, elapsed: float) -> None:
+    last, count = finished[-1], len(finished)
+    done = f"{count}/{total}" if total else f"{count}"
+    left = f", about {elapsed * (total - count) / count:.0f} s left" if total > count else ""
+    print(
+        f"frame {count - 1:4d}  spots {len(last.spots):5d}  {last.status}  "
+        f"({done} in {elapsed:.1f} s{left})",
+        file=sys.stderr,
+        flush=True,
+    )
+
+
+def _warn_of_shortfalls(tracks: Tracks) -> None:
+    notices = []
+    if text := shortfall(tracks.status):
+        notices.append(f"{text}; the best iterate was refitted, and may lack spots")
+    if tracks.interrupted:
+        notices.append(f"interrupted; the result holds the {len(tracks.status)} finished frame(s)")
+    for notice in notices:
+        warnings.warn(notice, ConvergenceWarning, stacklevel=3)
