@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kr_cvx._arrays import Array, Indices
-from kr_cvx._norm.exact import Exact, Format, to_exact, to_float
+from kr_cvx._norm.exact import Exact, Format, exact_weights, to_exact, to_float
 from kr_cvx._norm.loops import Loop
 from kr_cvx._norm.plan import CHECK_TOLERANCE, Plan, require
 
@@ -30,7 +30,7 @@ def solve_chain(positions: Array, weights: Array, norm: KRNorm) -> Plan:
     with np.errstate(over="ignore"):
         # Nothing crosses a gap above 2a, and a gap of zero would let mass appear at the wrong end.
         gaps = np.clip(np.diff(positions), lengths.step, 4 * price)
-    demand = to_exact(weights, Format.for_sums(np.abs(weights).sum(), count))
+    demand = exact_weights(weights)
     totals = np.append(0, np.cumsum(demand))
     order = _exact_order(totals)
     rank = np.empty_like(order)
@@ -54,7 +54,7 @@ def solve_chain(positions: Array, weights: Array, norm: KRNorm) -> Plan:
         source[:moves],
         target[:moves],
         mass[:moves],
-        created=to_float(created) + (weights - to_float(demand)),
+        created=to_float(created),
         potential=potential + norm.beta / 2 * np.sign(weights),
     )
 

@@ -13,13 +13,17 @@ from kr_cvx._norm.arcs import distances
 from kr_cvx._norm.chain import solve_chain
 from kr_cvx._norm.network import solve_network
 from kr_cvx._norm.plan import Plan, check_plan
+from kr_cvx._pickling import Value
 
 if TYPE_CHECKING:
     from kr_cvx._norm.norm import KRNorm
 
+# A plan is solved again with a lower α if no path of its moves costs this share of α.
+_DROWNED = 1e-6
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Decomposition:
+class Decomposition(Value):
     """A measure written at least cost as Diracs and dipoles, with the proof.
 
     The measure is ``diracs + dipoles.as_measure()``. Sums are exact, so weights that balance only
@@ -80,15 +84,35 @@ def cheapest_plan(measure: Measure, norm: KRNorm) -> tuple[Plan, Array]:
         potential = np.where(weights > 0, norm.alpha, level)
         return Plan(none, none, np.empty(0), weights, potential), np.empty(0)
 
-    # Once every move pays, a larger α changes no plan. It would only drown the costs' digits.
+    # Once mass is only created or only destroyed, a larger α changes no plan. It would only drown
+    # the costs' digits. That is certain at the diameter's cost, and likely far below it if the
+    # diameter is due to an outlier.
     diameter = distances(points.max(axis=0, keepdims=True), points.min(axis=0, keepdims=True))
-    capped = dataclasses.replace(norm, alpha=min(norm.alpha, norm.cost(diameter)[0]))
+    alpha = min(norm.alpha, norm.cost(diameter)[0])
+    plan, prices = _checked_plan(measure, norm, alpha)
+    while 0 < (enough := len(points) * prices.max(initial=0)) < _DROWNED * alpha:
+        finer = _checked_plan(measure, norm, enough) if _one_sided(plan) else None
+        if finer is None or not _one_sided(finer[0]):
+            break
+        alpha, (plan, prices) = enough, finer
+    lift = (norm.alpha - alpha) * np.sign(plan.created.sum())
+    return plan._replace(potential=np.clip(plan.potential + lift, -norm.alpha, norm.alpha)), prices
+
+
+def _checked_plan(measure: Measure, norm: KRNorm, alpha: float) -> tuple[Plan, Array]:
+    """Run the engine that suits the measure, with this α in place of the norm's."""
+    points, weights = measure.points, measure.weights
+    if alpha != norm.alpha:
+        norm = dataclasses.replace(norm, alpha=alpha)
     if measure.dimension == 1 and norm.p == 1:
         order = np.argsort(points[:, 0])
-        plan = solve_chain(points[order, 0], weights[order], capped).renumbered(order)
+        plan = solve_chain(points[order, 0], weights[order], norm).renumbered(order)
     else:
-        plan = solve_network(points, weights, capped)
-    prices = plan.prices(points, norm)
-    check_plan(plan, weights, prices, capped.alpha)
-    lift = (norm.alpha - capped.alpha) * np.sign(plan.created.sum())
-    return plan._replace(potential=np.clip(plan.potential + lift, -norm.alpha, norm.alpha)), prices
+        plan = solve_network(points, weights, norm)
+    plan, prices = plan.unrounded(weights), plan.prices(points, norm)
+    check_plan(plan, weights, prices, alpha)
+    return plan, prices
+
+
+def _one_sided(plan: Plan) -> bool:
+    return not plan.created.min() < 0 < plan.created.max()

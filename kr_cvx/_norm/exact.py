@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kr_cvx._arrays import Array
+
 Exact = NDArray[np.complex128]
 
 
@@ -38,6 +40,13 @@ def to_exact(number: Any, form: Format) -> Any:
     """Round floats to the format."""
     coarse = (number + form.coarse) - form.coarse
     return coarse + 1j * ((number - coarse + form.fine) - form.fine)
+
+
+def exact_weights(weights: Array) -> Exact:
+    """The weights, in a format in which any sum of them is exact."""
+    with np.errstate(over="ignore"):
+        total = np.abs(weights).sum()
+    return to_exact(weights, Format.for_sums(total, len(weights)))
 
 
 def to_float(number: Any) -> Any:

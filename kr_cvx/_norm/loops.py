@@ -4,6 +4,7 @@ Both ways do the same arithmetic in the same order, so they give the same bits.
 """
 
 import functools
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ _STEPS_WORTH_COMPILING = 1e7
 _STEPS_WORTH_A_WARNING = 1e8
 
 _subroutines: list[Callable[..., Any]] = [to_exact, to_float]
+_registering = threading.Lock()
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,9 +58,10 @@ class Loop:
             import numba.extending
         except ImportError:
             return None
-        while _subroutines:
-            # Without its runtime Numba counts no references, which doubles the search's speed.
-            numba.extending.register_jitable(_nrt=False, forceinline=True)(_subroutines.pop())
+        with _registering:
+            while _subroutines:
+                # Without its runtime Numba counts no references, which doubles the search's speed.
+                numba.extending.register_jitable(_nrt=False, forceinline=True)(_subroutines.pop())
         try:
             return numba.njit(self.function, cache=True, nogil=True)
         except RuntimeError:  # No folder for the cache can be written.

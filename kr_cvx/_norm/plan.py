@@ -41,6 +41,16 @@ class Plan(NamedTuple):
         created[order], potential[order] = self.created, self.potential
         return Plan(order[self.source], order[self.target], self.mass, created, potential)
 
+    def unrounded(self, weights: Array) -> Plan:
+        """Give back their full weight to the points at which nothing moves.
+
+        The engines round to about 1e-30 of the total mass, which could hide a tiny Dirac.
+        """
+        created = weights.copy()
+        for ends in self.source, self.target:
+            created[ends] = self.created[ends]
+        return self._replace(created=created)
+
     def inflow(self) -> Array:
         """The mass that arrives at each point, less the mass that leaves it."""
         net = np.zeros(len(self.created))

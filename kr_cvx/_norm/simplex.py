@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kr_cvx._arrays import Array, Indices, Mask
-from kr_cvx._norm.exact import Exact, Format, to_exact, to_float
+from kr_cvx._norm.exact import Exact, Format, exact_weights, to_exact, to_float
 from kr_cvx._norm.loops import Loop, subroutine
 from kr_cvx._norm.plan import Plan
 
@@ -48,8 +48,7 @@ class NetworkSimplex:
         count = len(weights)
         self.alpha = alpha
         self.costs = Format.for_sums(2 * alpha * count, count)
-        demand = to_exact(weights, Format.for_sums(np.abs(weights).sum(), count))
-        self.dust = weights - to_float(demand)
+        demand = exact_weights(weights)
         self.is_source = to_float(demand) < 0
         sign = np.where(self.is_source, -1, 1)
         nodes = np.arange(count + 1)
@@ -98,7 +97,7 @@ class NetworkSimplex:
             source=np.where(leaves, node, parent[node]),
             target=np.where(leaves, parent[node], node),
             mass=flow[node],
-            created=np.where(self.is_source, -flow, flow) * (parent == root) + self.dust,
+            created=np.where(self.is_source, -flow, flow) * (parent == root),
             potential=to_float(self.tree.potential[:root]),
         )
 
