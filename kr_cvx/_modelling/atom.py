@@ -11,9 +11,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kr_cvx._arrays import Array, as_array, as_points
+from kr_cvx._limits import check_size, current_limits
 from kr_cvx._measure import Measure, distinct_points
 from kr_cvx._modelling.flow import Program, norm_program
 from kr_cvx._norm import KRNorm
+from kr_cvx._norm.arcs import estimate_arcs
+
+# Its cost, its two ends and its sign.
+_ENTRIES_PER_ARC = 4
 
 
 def kr_norm(points: ArrayLike, weights: cp.Expression | ArrayLike, norm: KRNorm) -> cp.Expression:
@@ -40,6 +45,8 @@ def kr_norm(points: ArrayLike, weights: cp.Expression | ArrayLike, norm: KRNorm)
     >>> print(f"{cp.Problem(cp.Minimize(change), [m[1] == 1]).solve('CLARABEL'):.4f}")
     0.7500
     """
+    if isinstance(points, cp.Expression):
+        raise ValueError("points must be fixed numbers; the norm is convex only in the weights")
     where = as_points("points", points)
     if not len(where):
         raise ValueError("points is empty; give at least one point")
@@ -72,7 +79,7 @@ class KRNormAtom(Atom):
         self.points, self.norm = points, KRNorm(alpha, beta, p)
         super().__init__(weights)
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> Any:
         """All that defines the atom: CVXPY merges atoms that agree in this and their argument."""
         return [self.points, self.norm.alpha, self.norm.beta, self.norm.p]
 
@@ -110,9 +117,19 @@ class KRNormAtom(Atom):
 
 
 def _canonicalise(
-    atom: KRNormAtom, args: list[cp.Expression], solver_context: object = None
+    expr: KRNormAtom, args: list[cp.Expression], solver_context: object = None
 ) -> Program:
-    return norm_program(atom.points, args[0], atom.norm)
+    _check_size(expr.points, expr.norm)
+    return norm_program(expr.points, args[0], expr.norm)
+
+
+def _check_size(points: Array, norm: KRNorm) -> None:
+    """An arc takes far more memory in CVXPY than in the flow engine, so the grid's limit holds."""
+    on_chain = points.shape[1] == 1 and norm.p == 1
+    if not on_chain and _ENTRIES_PER_ARC * len(points) ** 2 > current_limits()["grid_entries"]:
+        entries = _ENTRIES_PER_ARC * estimate_arcs(points, points, norm)
+        remedy = "use fewer points or a shorter reach (lower alpha)"
+        check_size("grid_entries", entries, "the linear program of kr_norm", remedy)
 
 
 CANON_METHODS[KRNormAtom] = _canonicalise
