@@ -3,7 +3,7 @@
 import numpy as np
 
 from kr_cvx._arrays import Array
-from kr_cvx._losses import LeastSquares, Loss
+from kr_cvx._losses import Loss, is_quadratic
 
 
 def step_length(loss: Loss, fitted: Array, change: Array, price: float) -> float:
@@ -11,7 +11,7 @@ def step_length(loss: Loss, fitted: Array, change: Array, price: float) -> float
 
     It looks at slopes alone, which keep their digits when differences of F have lost them.
     """
-    if isinstance(loss, LeastSquares):
+    if is_quadratic(loss):
         return 1.0
 
     def slope(t: float) -> float:

@@ -221,6 +221,37 @@ class Poisson:
         return f"Poisson({self.data.size} counts, gamma={self.gamma:g})"
 
 
+def is_quadratic(loss: Loss) -> bool:
+    """Whether a loss is known to be least squares. A subclass may be anything."""
+    return type(loss) is LeastSquares
+
+
+def check_loss(loss: Loss, fitted: Array) -> None:
+    """Refuse a user's loss whose methods contradict each other at `fitted`."""
+    if type(loss) in (LeastSquares, Huber, Poisson):
+        return
+    value = as_array("the value of loss at the reference", loss(fitted))
+    slopes = as_array("loss.gradient", loss.gradient(fitted))
+    curvature = as_array("loss.curvature", loss.curvature(fitted))
+    if (value.shape, slopes.shape, curvature.shape) != ((), fitted.shape, fitted.shape):
+        raise ValueError(
+            f"loss must return one number, and its gradient and curvature shape {fitted.shape}"
+        )
+    if (curvature < 0).any() or slopes[curvature == 0].any():
+        raise ValueError(
+            "loss.curvature must be positive; where the loss is straight, return a little"
+        )
+    slopes = slopes * (1 - 1e-12)  # Stays inside the conjugate's domain in spite of rounding.
+    terms = np.asarray(loss.conjugate(slopes), dtype=float)
+    sizes = abs(value) + np.abs(slopes) @ (np.abs(fitted) + np.abs(np.ravel(loss.data)))
+    mismatch = abs(value + terms.sum() - slopes @ fitted)
+    if terms.shape != fitted.shape or not mismatch <= 1e-9 * sizes:
+        raise ValueError(
+            f"loss.conjugate must return {len(fitted)} terms that match the loss and its gradient, "
+            "so that F(v) + Σ fᵢ*(∇F(v)ᵢ) = ⟨∇F(v), v⟩; check the three formulas"
+        )
+
+
 def _quadratic_conjugate(slopes: Array, data: Array, curvature: Array) -> Array:
     unweighted = np.where(slopes == 0, 0, np.inf)
     return slopes * data + np.divide(slopes**2, 2 * curvature, out=unweighted, where=curvature > 0)

@@ -9,13 +9,17 @@ from scipy.linalg import qr
 
 from kr_cvx._arrays import EPS, Array, Indices, as_array, frozen, set_fields
 from kr_cvx._domain import Box
-from kr_cvx._losses import Loss, Poisson
+from kr_cvx._losses import Loss, Poisson, check_loss
 from kr_cvx._measure import Measure, as_measure
 from kr_cvx._norm import KRNorm
 from kr_cvx._operators.base import Operator, forward, forward_size
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.function import checked_derivatives
 from kr_cvx._operators.image import ImageConvolution
+
+# Of a background column, once the others are projected out: at most this many roundings leave it
+# dependent, and at least this share leaves it with enough digits of its own.
+DEPENDENT, DISTINCT = 64, 1e-10
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -75,6 +79,8 @@ class Problem:
         set_fields(self, reference=before, background=columns)
         if isinstance(loss, Poisson):
             _check_rates_stay_positive(self)
+        check_loss(loss, self._blurred_reference)
+        self._independent  # noqa: B018 (it refuses a background that rounding would decide)
 
     def objective(self, measure: Measure, background: ArrayLike | None = None) -> float:
         """The objective at a measure, with the given background coefficients (zero by default)."""
@@ -103,21 +109,32 @@ class Problem:
         return forward_size(self.operator, self.reference)
 
     @cached_property
+    def _curvature(self) -> Array:
+        """The loss's curvature at the reference, by which measurements are weighed."""
+        return self.loss.curvature(self._blurred_reference)
+
+    @cached_property
     def _independent(self) -> Indices:
         """Columns of B that span the others, to rounding, on the measurements that count."""
-        columns = self._columns[self.loss.curvature(self._blurred_reference) > 0]
+        columns = self._columns[self._curvature > 0]
         sizes = np.linalg.norm(columns, axis=0)
         if not sizes.any():
             return np.arange(0)
         triangle, order = qr(columns / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)
-        rank = np.sum(np.abs(np.diag(triangle)) > 8 * max(columns.shape) * EPS)
-        return np.sort(order[:rank]).astype(np.intp)
+        remainders = np.abs(np.diag(triangle))
+        kept = remainders > (DEPENDENT + 4 * len(columns) ** 0.5) * EPS
+        if (remainders[kept] < DISTINCT).any():
+            raise ValueError(
+                "background has columns that are nearly, but not exactly, dependent, so rounding "
+                "would decide the fit; use polynomial_background, or centre and scale the axis"
+            )
+        return np.sort(order[: len(kept)][kept]).astype(np.intp)
 
     @cached_property
     def _basis(self) -> Array:
         """Columns that span the background, orthonormal under the loss's curvature."""
         columns = self._columns[:, self._independent]
-        root = np.sqrt(self.loss.curvature(self._blurred_reference))[:, None]
+        root = np.sqrt(self._curvature)[:, None]
         for _ in range(2 if columns.size else 0):
             columns = columns @ np.linalg.inv(np.linalg.qr(columns * root, mode="r"))
         return columns
@@ -126,7 +143,7 @@ class Problem:
         """The coefficients c of a background B c; those of dependent columns are zero."""
         coefficients = np.zeros(self._columns.shape[1])
         if len(self._independent):
-            root = np.sqrt(self.loss.curvature(self._blurred_reference))
+            root = np.sqrt(self._curvature)
             q, r = np.linalg.qr(self._columns[:, self._independent] * root[:, None])
             coefficients[self._independent] = np.linalg.solve(r, q.T @ (root * background))
         return coefficients

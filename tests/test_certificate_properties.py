@@ -109,7 +109,7 @@ def test_no_proven_bound_lies_below_a_dense_sample(recipe):
     """The proof starts here from nothing, so it has to find every maximum itself."""
     problem = replace(build(recipe), background=None)
     norm, lines, u = problem.norm, problem.reference.points, random_dual(problem, recipe.seed)
-    found = Suprema(1.0, np.full(len(lines), -norm.alpha) if recipe.nonnegative else None)
+    found = Suprema(1.0, np.full(len(lines), -norm.alpha))
     bounds = prove(problem, u, found, (1e-9, 1e-9), lambda: None).suprema
     nodes = regular_nodes(problem, DENSE[recipe.dimension])
     if not recipe.nonnegative:

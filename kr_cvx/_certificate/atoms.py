@@ -14,6 +14,11 @@ HEAD, TAIL = 0, 1
 FREE = -1
 
 
+def cost_slope(norm: KRNorm, length: float) -> float:
+    """The least slope of a move's cost up to `length`, lowered if its square would overflow."""
+    return norm.p * max(length, 1e-150) ** (norm.p - 1)
+
+
 @dataclass(frozen=True)
 class Atoms:
     """Atoms δ_head − δ_tail of unit mass, in which either end may be absent.

@@ -30,7 +30,7 @@ class Certificate:
     note : str
         Why there is no proof, if there is none.
     rounding : float
-        The change in the objective that rounding the fit can cause. A smaller gap means nothing.
+        How much rounding the fit can change the objective. A smaller objective counts as zero.
 
     Examples
     --------
@@ -55,9 +55,11 @@ class Certificate:
 
     @property
     def relative_gap(self) -> float:
-        """The gap beyond rounding, as a share of the objective."""
-        excess = max(self.gap - self.rounding, 0)
-        return excess and excess / max(abs(self.objective), abs(self.lower_bound))
+        """The gap as a share of the objective; zero if both are zero to rounding."""
+        if math.isinf(self.gap):
+            return math.inf
+        size = max(abs(self.objective), abs(self.lower_bound))
+        return self.gap / size if size > self.rounding else 0.0
 
     def proves(self, tol: float) -> bool:
         """Whether the bound is rigorous and the relative gap is within `tol`."""
@@ -68,12 +70,13 @@ class Certificate:
 class Suprema:
     """Upper bounds, found or proven, on what the dual function q offers.
 
-    `scale` is at least 1 and bounds |q|/α and Ψ, or in the non-negative model q/α. There `gains`
-    bounds, for each reference point r, both q(r) and q(x) − c(x, r) within the reach.
+    `scale` is at least 1. In the signed model it bounds |q|/α and Ψ, and `gains` bounds sign·q(r)
+    at each reference point r, with the sign of its weight. In the non-negative model `scale` bounds
+    q/α, and `gains` both q(r) and q(x) − c(x, r) within the reach.
     """
 
     scale: float
-    gains: Array | None = None
+    gains: Array
 
 
 def lower_bound(problem: Problem, u: Array, slack: Array | float, suprema: Suprema) -> float:
@@ -82,7 +85,7 @@ def lower_bound(problem: Problem, u: Array, slack: Array | float, suprema: Supre
     The bound holds if some vector within `slack` of u is orthogonal to the background.
     """
     loss = problem.loss
-    floor = -float(loss.conjugate(np.zeros_like(u)).sum())
+    floor = 0.0 - float(loss.conjugate(np.zeros_like(u)).sum())
     scale = suprema.scale
     for step in range(60):
         # A convex function is largest at an end of an interval.
@@ -94,15 +97,13 @@ def lower_bound(problem: Problem, u: Array, slack: Array | float, suprema: Supre
         scale *= 1 + EPS * 2**step
     else:
         return floor
-    if suprema.gains is None:
-        paid = -u * problem._blurred_reference / scale
-        doubt = float(np.sum((slack + ROUNDING * np.abs(u)) * problem._reference_size)) / scale
-    else:
-        paid = problem.reference.weights * np.minimum(problem.norm.alpha, -suprema.gains / scale)
-        doubt = 0.0
+    prices = -suprema.gains / scale
+    if problem.nonnegative:
+        prices = np.minimum(prices, problem.norm.alpha)
+    paid = np.abs(problem.reference.weights) * prices
     sizes = np.abs(terms).sum() + np.abs(paid).sum() + np.abs(u * loss.data.ravel()).sum() / scale
     total = math.fsum(paid) - math.fsum(terms) if np.any(slack) else paid.sum() - terms.sum()
-    return max(floor, float(total - doubt - ROUNDING * sizes))
+    return max(floor, float(total - ROUNDING * sizes))
 
 
 def background_slack(problem: Problem, u: Array) -> Array:
@@ -115,7 +116,7 @@ def background_slack(problem: Problem, u: Array) -> Array:
         misses += EPS * np.abs(products).sum(axis=0)
         # The change is C·Q·(BᵀC·Q)⁻¹·Bᵀu, for the basis Q and curvature C. It is doubled to cover
         # the rounding of the inverse.
-        directions = problem._basis * problem.loss.curvature(problem._blurred_reference)[:, None]
+        directions = problem._basis * problem._curvature[:, None]
         slack += 2 * np.abs(directions @ np.linalg.inv(columns.T @ directions)) @ misses
     return slack
 

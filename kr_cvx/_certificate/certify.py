@@ -85,6 +85,8 @@ class Assessment:
             bound, note = lower_bound(problem, u, result.slack, result.suprema), ""
             findings = findings.extended(result.witnesses)
         rounding = objective_rounding(problem, self.fitted, u)
+        if bound - self.objective > rounding + 1e-12 * abs(self.objective):
+            bound, note = -np.inf, "the bound exceeds the objective; check the loss's conjugate"
         bound = min(bound, self.objective)
         certificate = Certificate(
             self.objective, bound, findings.violation, not note, note, rounding

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kr_cvx._arrays import EPS, Array, Indices, Mask, chunks, lengths
-from kr_cvx._certificate.atoms import Atoms
+from kr_cvx._certificate.atoms import Atoms, cost_slope
 from kr_cvx._certificate.bounds import Suprema, background_slack
 from kr_cvx._certificate.cells import Cells
 from kr_cvx._certificate.claims import CLEARANCE, Claim, Moves, Pairs, Peaks, Slopes
 from kr_cvx._limits import current_limits
 from kr_cvx._operators.base import expander, footprint, resolutions
+from kr_cvx._operators.patches import Patches
 from kr_cvx._problem import Problem
 
 # Most cells close at once under a rough expansion. The rest are expanded again, to rounding, when
@@ -22,6 +23,7 @@ TILE_CELLS, TILE_PAIRS = 2**12, 2**17  # A tile's share of the first cells and o
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
+WIDEST = 0.505  # In resolutions. The series' bounds hold up to this half-width.
 
 
 class NoProof(Exception):
@@ -50,7 +52,7 @@ def prove(
     """
     prover = _Prover(problem, u, check_time)
     scale = found.scale + margins[0]
-    gains = None if found.gains is None else prover.staying_gains(found.gains) + margins[1]
+    gains = prover.staying_gains(found.gains) + margins[1] * problem.nonnegative
     levels, witnesses = [scale], [Atoms.diracs(np.empty((0, problem.domain.dimension)), 1)]
     roots, accurate = prover.first_cells(scale)
     for claims in prover.tiles(roots, scale, gains, margins):
@@ -67,11 +69,16 @@ class _Prover:
         expand = expander(problem.operator)
         if expand is None:
             raise NoProof("the operator gives no bounds on its derivatives")
+        if problem.background is not None and u[problem._curvature == 0].any():
+            raise NoProof("the loss has a slope where it had no curvature")
         self.expand, self.problem, self.u, self.check_time = expand, problem, u, check_time
         self.norm, self.slack = problem.norm, background_slack(problem, u)
         lower, upper = problem.domain.lower, problem.domain.upper
         self.resolution = resolutions(problem.operator)
-        self.counts = np.ceil((upper - lower) / self.resolution).astype(np.intp)
+        counts = np.ceil((upper - lower) / self.resolution)
+        if counts.prod() > current_limits()["scan_nodes"]:
+            raise NoProof("the domain has more cells than the limit scan_nodes")
+        self.counts = counts.astype(np.intp)
         self.width = (upper - lower) / self.counts
         # Cells are widened by the rounding of their centres, so that they leave no gaps.
         self.overlap = 2 * EPS * (np.maximum(np.abs(lower), np.abs(upper)) + (upper - lower))
@@ -82,18 +89,26 @@ class _Prover:
     def cells(self, centres: Array, walls: Mask, half: Array, precision: float) -> Cells:
         self.check_time()
         half = half + self.overlap
-        return Cells.of(
-            centres, walls, self.expand(self.u, self.slack, centres, half, precision), half
-        )
+        if (half > WIDEST * self.resolution).any():
+            raise NoProof("so far from the origin, coordinates are too coarse for the kernel")
+        return Cells.of(centres, walls, self.patches(centres, half, precision), half)
+
+    def patches(self, centres: Array, half: Array, precision: float) -> Patches:
+        patches = self.expand(self.u, self.slack, centres, half, precision)
+        if not (np.isfinite(patches.error).all() and np.isfinite(patches.coefficients).all()):
+            raise NoProof("the dual function overflows")  # A NaN would pass every comparison.
+        return patches
 
     def staying_gains(self, found: Array) -> Array:
         """The gains that were found, raised where needed to bound q at the lines themselves."""
         sources = self.problem.reference.points
         if not len(sources):
             return found
-        patches = self.expand(self.u, self.slack, sources, self.resolution * 1e-6, EXACT)
+        patches = self.patches(sources, self.resolution * 1e-6, EXACT)
         values = patches.coefficients.reshape(len(sources), -1)[:, 0]
-        return np.maximum(found, values + CLEARANCE * patches.error)
+        values = np.where(self.problem.reference.weights < 0, -values, values)
+        clearance = CLEARANCE if self.problem.nonnegative else 1
+        return np.maximum(found, values + clearance * patches.error)
 
     def first_cells(self, scale: float) -> tuple[Cells, bool]:
         """The resolution-wide cells on which q may be high or steep, and if they are accurate."""
@@ -101,7 +116,8 @@ class _Prover:
         accurate = total * footprint(self.problem.operator) * 4 ** (d - 1) <= FEW_PRODUCTS
         precision, kept = EXACT if accurate else ROUGH, []
         for part in chunks(total, 8**d, 2**19):
-            index = np.stack(np.unravel_index(np.arange(total)[part], tuple(self.counts)), axis=-1)
+            numbers = np.arange(*part.indices(total))
+            index = np.stack(np.unravel_index(numbers, tuple(self.counts)), axis=-1)
             centres = self.problem.domain.lower + (index + 0.5) * self.width
             walls = np.stack([index == 0, index == self.counts - 1], axis=1)
             cells = self.cells(centres, walls, self.width / 2, precision)
@@ -118,23 +134,23 @@ class _Prover:
         """The cells that can hold an end of a best move, where q is as steep as the cost."""
         if not self.reach:
             return np.zeros(len(cells), dtype=bool)
-        return cells.steepest >= self.norm.p * self.reach ** (self.norm.p - 1) * (1 - 1e-9)
+        return cells.steepest >= cost_slope(self.norm, self.reach) * (1 - 1e-9)
 
     def tiles(
-        self, roots: Cells, scale: float, gains: Array | None, margins: tuple[float, float]
+        self, roots: Cells, scale: float, gains: Array, margins: tuple[float, float]
     ) -> Iterator[list[Claim]]:
         """All claims, a few cells at a time. Each tile starts from the same levels."""
         if not len(roots):
             return
         norm, is_steep = self.norm, self.steep(roots)
-        signed = gains is None
+        signed = not self.problem.nonnegative
         partners = np.flatnonzero(is_steep if signed else self.problem.reference.weights)
         ends = (roots.anchor if signed else self.problem.reference.points)[partners]
         tree, radius = KDTree(ends), self.reach + (2 if signed else 1) * 1.001 * lengths(roots.half)
         only_slopes = signed and norm.beta == 0 and norm.p == 1
-        each = 1 if only_slopes else min(len(ends), np.prod(2 * radius / self.width + 1))
+        each = 1 if only_slopes else min(len(ends), float(np.prod(2 * radius / self.width + 1)))
         for part in chunks(len(roots), max(each, TILE_PAIRS / TILE_CELLS), TILE_PAIRS):
-            tile = np.arange(len(roots))[part]
+            tile = np.arange(*part.indices(len(roots)))
             claims: list[Claim] = [
                 Peaks(norm, tile[:, None], margins[0], scale, sign=sign)
                 for sign in ((1, -1) if signed else (1,))
@@ -147,7 +163,7 @@ class _Prover:
                     tree, radius, output_type="ndarray"
                 )
                 a, b = heads[near["i"]], partners[near["j"]]
-                if gains is None:
+                if signed:
                     claims.append(Pairs(norm, np.column_stack([a, b]), margins[0], scale))
                 else:
                     sources = self.problem.reference.points

@@ -57,7 +57,7 @@ class Findings:
         dual, line = self.dual, self.atoms.line
         scale = 1 + float(self.violations.max(where=line == FREE, initial=0))
         if not dual.problem.nonnegative:
-            return Suprema(scale)
+            return Suprema(scale, np.sign(dual.problem.reference.weights) * dual.at_lines)
         best = np.zeros(len(dual.profits))
         pinned = line != FREE
         profits = self.violations[pinned] * dual.problem.norm.alpha + dual.profits[line[pinned]]

@@ -1,10 +1,12 @@
 """From a scan of q to the atoms from which the ascent starts."""
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from kr_cvx._arrays import Array, Indices, chunks, lengths
-from kr_cvx._certificate.atoms import Atoms
+from kr_cvx._certificate.atoms import Atoms, cost_slope
 from kr_cvx._certificate.dual import DualFunction
 from kr_cvx._certificate.scan import Scan
 from kr_cvx._domain import lattice
@@ -28,7 +30,7 @@ def signed_seeds(dual: DualFunction, scan: Scan) -> Atoms:
     reach = _useful_reach(dual, np.ptp(scan.flat) / (NEARLY * level) if level else 0)
     if reach:
         # Both ends of a best dipole lie where q is as steep as the cost.
-        steep = scan.steep(NEARLY * level * norm.p * reach ** (norm.p - 1))
+        steep = scan.steep(NEARLY * level * cost_slope(norm, reach))
         heads, tails, complete = _near_pairs(scan, norm, steep, reach, level)
         seeds.append(Atoms.dipoles(scan.lattice.points(heads), scan.lattice.points(tails)))
         if not complete:
@@ -50,7 +52,7 @@ def nonnegative_seeds(dual: DualFunction, scan: Scan) -> Atoms:
     needed = dual.profits[lines] + dual.at_lines[lines]
     reach = _useful_reach(dual, np.inf) if len(lines) else 0
     if reach:
-        steep = scan.steep(NEARLY * norm.p * reach ** (norm.p - 1))
+        steep = scan.steep(NEARLY * cost_slope(norm, reach))
         which, nodes = _line_targets(scan, norm, steep, sources, needed, reach)
         seeds.append(Atoms.dipoles(scan.lattice.points(nodes), sources[which], lines[which]))
         seeds.append(_short_moves(dual, lines, min(reach, scan.lattice.spacing.min()) / 2))
@@ -84,7 +86,7 @@ def _near_pairs(
     width = np.minimum(wanted, affordable).astype(np.intp)
     steps = lattice([np.arange(-w, w + 1) for w in width]).astype(np.intp)
     distance = lengths(steps * spacing)
-    near = (distance > 0) & (distance < reach + lengths(spacing))
+    near = (distance > 0) & (distance <= reach + lengths(spacing))
     margin = scan.lattice.margin(width)
     offsets, costs = margin.offsets(steps[near]), norm.cost(distance[near])
     places = margin.enter(steep)
@@ -120,7 +122,7 @@ def _recombined(
     (high, high_values), (low, low_values) = known
     found = [Atoms.dipoles(high[:0], low[:0])]
     tree = KDTree(low)
-    share = min(1.0, np.prod(np.minimum(2 * reach / scan.lattice.spacing / scan.values.shape, 1)))
+    share = float(np.prod(np.minimum(2 * reach / scan.lattice.spacing / scan.values.shape, 1)))
     for part in chunks(len(high), share * len(low), 2**21) if len(high) and len(low) else ():
         near = KDTree(high[part]).sparse_distance_matrix(tree, reach, output_type="ndarray")
         near = near[near["v"] > 0]
@@ -140,11 +142,11 @@ def _line_targets(
     hope = scan.flat[steep] + scan.shortfall(steep)
     tree, radius = KDTree(places, balanced_tree=False), reach + float(lengths(spacing))
     found = []
-    for part in chunks(len(sources), min(len(steep), np.prod(2 * radius / spacing)), 2**20):
+    for part in chunks(len(sources), min(len(steep), math.prod(2 * radius / spacing)), 2**20):
         near = KDTree(sources[part]).sparse_distance_matrix(tree, radius, output_type="ndarray")
         line, node, cost = near["i"] + part.start, near["j"], norm.cost(near["v"])
         # The cost bends too, most of all near the line.
-        bend = (cost - norm.beta) * np.minimum(spacing @ spacing / (near["v"] ** 2 + 1e-300), 1) / 4
+        bend = (cost - norm.beta) / np.maximum(near["v"] ** 2 / (spacing @ spacing), 1) / 4
         good = (hope[node] + bend - cost >= needed[line]) & (near["v"] > 0)
         line, node, value = line[good], node[good], (scan.flat[steep[node]] - cost)[good]
         shifts = (places[node] - sources[line])[:, None] + scan.lattice.steps * spacing
@@ -163,7 +165,7 @@ def _short_moves(dual: DualFunction, lines: Indices, length: float) -> Atoms:
     gradient = dual(sources, 1)[1]
     gradient = gradient * ~problem.domain.blocked(sources, gradient)
     slope = lengths(gradient)
-    steep = slope >= NEARLY * problem.norm.p * (2 * length) ** (problem.norm.p - 1)
+    steep = slope >= NEARLY * cost_slope(problem.norm, 2 * length)
     targets = sources[steep] + length * gradient[steep] / slope[steep, None]
     return Atoms.dipoles(problem.domain.project(targets), sources[steep], lines[steep])
 

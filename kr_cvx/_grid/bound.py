@@ -25,7 +25,7 @@ class NodeBound:
         problem = self._problem
         if not np.isfinite(u).all():
             return
-        curvature = problem.loss.curvature(problem._blurred_reference)
+        curvature = problem._curvature
         u = u - curvature * (problem._basis @ (u @ problem._basis))
         q = self._nodes.responses @ u
         scale = self._excess(q, ROUNDING * float((self._sizes @ np.abs(u)).max()))

@@ -108,7 +108,7 @@ def _with_reference(problem: Problem, points: Array, chain: bool) -> Nodes:
 
 def _responses(problem: Problem, points: Array) -> sparse.csr_array:
     """Kδₓ as sparse rows, less the entries that the loss sees as below rounding."""
-    importance = np.sqrt(problem.loss.curvature(problem._blurred_reference))
+    importance = np.sqrt(problem._curvature)
     blocks, peaks = [], []
     for part in chunks(len(points), footprint(problem.operator)):
         rows = sparse.csr_array(respond(problem.operator, points[part], 0).matrix(), copy=True)

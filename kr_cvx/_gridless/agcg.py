@@ -16,13 +16,16 @@ from kr_cvx._certificate.search import Findings, Search
 from kr_cvx._gridless.continuation import ease_in
 from kr_cvx._gridless.conversion import initial_mixture, to_solution, unfitted
 from kr_cvx._gridless.iterate import Iterate, OutOfTime, Task
-from kr_cvx._gridless.merging import merge_twins
+from kr_cvx._gridless.merging import merge_siblings, merge_twins
 from kr_cvx._gridless.sliding import slide
 from kr_cvx._gridless.weights import fit_weights
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Solution, history_of
 
 PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
+# An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
+# much mass from another. So the last step is repeated once if it leaves such an atom out.
+NEAR_TIE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -116,9 +119,14 @@ class AGCG:
     def _iterate(self, task: Task, run: _Run) -> str:
         problem, search = task.problem, Search(task.problem, self.density)
         run.advance(fit_weights(task, run.iterate))
+        may_break_ties = self.sliding
         while True:
             iterate = run.iterate
             findings = search(iterate.dual(problem), accuracy=1e-2 if self.insert_all else 1e-9)
+            if may_break_ties and NEAR_TIE * self.tol < findings.violation <= self.tol:
+                may_break_ties = False
+                self._improve(task, run, search, findings)
+                continue
             assessment = Assessment(findings, iterate.fitted, iterate.objective(problem))
             run.record(assessment)
             if max(findings.violation, iterate.residual) <= self.tol:
@@ -142,11 +150,12 @@ class AGCG:
                 if staged.objective(problem) < run.iterate.objective(problem):
                     run.advance(staged)
         if run.iterate is iterate:
-            violators = findings.violators(self.tol / 8)
+            violators = findings.violators(NEAR_TIE * self.tol)
             chosen = violators if self.insert_all else violators[:1]
             run.advance(fit_weights(task, iterate.with_atoms(chosen)))
         if self.sliding:
             run.advance(merge_twins(task, slide(task, run.iterate)))
+            run.advance(merge_siblings(task, run.iterate))
 
 
 def _check_has_minimiser(problem: Problem) -> None:

@@ -10,7 +10,7 @@ from kr_cvx._gridless.iterate import Iterate, Task
 from kr_cvx._gridless.merging import merge_twins
 from kr_cvx._gridless.sliding import slide
 from kr_cvx._gridless.weights import fit_weights
-from kr_cvx._losses import LeastSquares
+from kr_cvx._losses import is_quadratic
 
 STIFF = 3e4  # From a violation this large, atoms land far from their places and slide slowly.
 GENTLE = 100.0  # The violation at which the first stage starts, and the factor between stages.
@@ -19,12 +19,12 @@ STAGE_TOL, STAGE_STEPS = 1e-2, 8
 
 def ease_in(task: Task, search: Search, iterate: Iterate, violation: float) -> Iterator[Iterate]:
     """Rough solutions for rising γ, each with its masses fitted to the real problem."""
-    if violation < STIFF or not isinstance(task.problem.loss, LeastSquares):
+    if violation < STIFF or not is_quadratic(task.problem.loss):
         return
     share = GENTLE / violation
     while share < 0.3:
         loss, problem = copy.copy(task.problem.loss), copy.copy(task.problem)
-        set_fields(loss, gamma=share * loss.gamma)
+        set_fields(loss, gamma=share * loss.gamma)  # type: ignore[attr-defined]
         set_fields(problem, loss=loss)
         stage = replace(task, problem=problem, tol=STAGE_TOL)
         iterate = slide(stage, fit_weights(stage, iterate))

@@ -3,25 +3,42 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from kr_cvx._arrays import EPS, Array
 from kr_cvx._certificate.atoms import Atoms
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.linalg import components
+from kr_cvx._gridless.sliding import slide
 from kr_cvx._gridless.weights import Columns, fit_weights, solve_weights
 from kr_cvx._measure import distinct_points
 from kr_cvx._operators.base import resolutions
 
 # In resolutions. Between summits of q this close lies a dip of its fourth power, which is rounding.
 TWINS = 2e-4
+SIBLINGS = 1e-2  # Atoms this close may straddle one flat summit, and are merged if that pays.
 TIE_BREAK = 1e-6  # Relative to α: far above the ridge of a solve, far below a real difference.
 
 
 def merge_twins(task: Task, iterate: Iterate) -> Iterate:
     """Join ends of one sign that coincide, and leave atoms with independent responses."""
+    return _merged(task, iterate, TWINS)
+
+
+def merge_siblings(task: Task, iterate: Iterate) -> Iterate:
+    """Join ends that nearly coincide, if that leaves fewer atoms and no higher an objective."""
+    trial, before = _merged(task, iterate, SIBLINGS), iterate.objective(task.problem)
+    if len(trial.atoms) < len(iterate.atoms):
+        trial = slide(task, trial)
+        if trial.objective(task.problem) <= before + 16 * EPS * abs(before):
+            return trial
+    return iterate
+
+
+def _merged(task: Task, iterate: Iterate, radius: float) -> Iterate:
     atoms, problem = iterate.atoms, task.problem
     index, side = np.nonzero(atoms.movable)
     points, mass = atoms.ends[index, side], iterate.mass[index]
     keys = np.column_stack([points / resolutions(problem.operator), side])
-    twins = KDTree(keys).query_pairs(TWINS, output_type="ndarray")
+    twins = KDTree(keys).query_pairs(radius, output_type="ndarray")
     if not len(twins) and np.count_nonzero(~atoms.stays) <= problem.operator.size:
         return iterate
     _, leader, group = np.unique(
@@ -40,7 +57,7 @@ def merge_twins(task: Task, iterate: Iterate) -> Iterate:
     return fit_weights(task, solve_weights(task, columns, merged, surcharge=surcharge))
 
 
-def _preference(atoms: Atoms) -> np.ndarray:
+def _preference(atoms: Atoms) -> Array:
     """Costs in [0, 1] that break ties: towards moves that do not cross, then by any fixed order."""
     squares = (atoms.length / (atoms.length.max() or 1)) ** 2
     return 0.99 * squares + 0.01 * (np.arange(len(atoms)) * (np.sqrt(5) - 1) / 2 % 1)

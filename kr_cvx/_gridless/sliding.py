@@ -10,7 +10,7 @@ from kr_cvx._certificate.dual import Landscape, take_step
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.newton import LONGEST_STEP, NewtonSystem
 from kr_cvx._gridless.weights import Columns, fit_weights, solve_weights
-from kr_cvx._losses import LeastSquares
+from kr_cvx._losses import is_quadratic
 
 MOST_STEPS = 20  # After these, new atoms are likely to gain more than further sliding.
 SETTLED = 1e-3  # Atoms slide until the violation beside them is this share of the tolerance.
@@ -114,7 +114,7 @@ def _rises(
 
 
 def _total_rise(task: Task, old: Iterate, new: Iterate, rises: Array) -> float:
-    if not isinstance(task.problem.loss, LeastSquares):
+    if not is_quadratic(task.problem.loss):
         before, after = old.objective(task.problem), new.objective(task.problem)
         if abs(after - before) > 1e-12 * abs(before):
             return after - before

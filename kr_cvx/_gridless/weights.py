@@ -12,7 +12,7 @@ from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.linalg import best_format, bordered, combine, components
 from kr_cvx._gridless.quadratic import QuadraticProgram, balancing, reduced
 from kr_cvx._linesearch import step_length
-from kr_cvx._losses import LeastSquares
+from kr_cvx._losses import is_quadratic
 from kr_cvx._operators.base import respond
 from kr_cvx._operators.responses import Matrix, Responses
 from kr_cvx._problem import Problem
@@ -103,7 +103,7 @@ def solve_weights(
     """Newton's method, with a quadratic program a step. `surcharge` is added to the costs."""
     problem, atoms, mass, background = task.problem, start.atoms, start.mass, start.background
     loss, basis, count = problem.loss, problem._basis, len(atoms)
-    quadratic = isinstance(loss, LeastSquares)
+    quadratic = is_quadratic(loss)
     costs = atoms.costs(problem.norm) + surcharge
     fitted = task.fixed + columns.data(mass, background)
     u = -loss.gradient(fitted)

@@ -91,7 +91,14 @@ class Structured:
 
 
 def _methods(operator: Operator) -> Any:
-    return type(operator) if isinstance(operator, Structured) else Structured
+    """The operator's own ways, unless a subclass has changed the map that they stand for."""
+    for kind in type(operator).__mro__:
+        members = vars(kind)
+        if "_expander" in members:
+            return kind
+        if "derivatives" in members or "resolution" in members:
+            break
+    return Structured
 
 
 def respond(operator: Operator, points: Array, order: int) -> Responses:
@@ -111,7 +118,7 @@ def scanner(operator: Operator, axes: list[Array]) -> Scanner:
 
 def expander(operator: Operator) -> Expander | None:
     """The map that encloses K*u in polynomials, or None if the operator knows no bounds."""
-    return operator._expander() if isinstance(operator, Structured) else None
+    return _methods(operator)._expander(operator)
 
 
 def resolutions(operator: Operator) -> Array:

@@ -1,5 +1,6 @@
 """Samples of the Fourier transform."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -63,7 +64,7 @@ class Fourier(Structured, Operator):
     def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
         """The responses to unit masses, and their derivatives; see `Operator`."""
         rate = -2j * np.pi * self.frequencies
-        jets = [np.exp(points @ rate.T)]
+        jets = [self._waves(points)]
         if order > 0:
             jets.append(jets[0][..., None] * rate)
         if order > 1:
@@ -72,6 +73,16 @@ class Fourier(Structured, Operator):
 
     def __repr__(self) -> str:
         return f"Fourier({len(self.frequencies)} frequencies in {self.dimension}D)"
+
+    def _waves(self, points: Array) -> Array:
+        """exp(−2πi f·x), shape (n, k), as accurate far from the origin as near it."""
+        turns = np.zeros((len(points), len(self.frequencies)))
+        for x, f in zip(points.T, self.frequencies.T, strict=True):
+            for first, second in itertools.product(_halves(x), _halves(f)):
+                product = first[:, None] * second  # Exact, and so is its fractional part.
+                turns += product - np.rint(product)
+                turns -= np.rint(turns)
+        return np.exp(-2j * np.pi * turns)
 
     def _expander(self) -> Expander:
         return self._expand
@@ -88,15 +99,21 @@ class Fourier(Structured, Operator):
             powers = (powers[:, :, None] * factor.coefficients.T[:, None]).reshape(len(omega), -1)
         real, imaginary = np.split(u, 2)
         size, error = product_bounds(factors)
+        error = error + 16 * (self.dimension + 1) * EPS * size  # The rounding of the phase.
+        bound = sum_error(u, slack, np.tile(size, 2), np.tile(error, 2))
         parts = []
         for part in chunks(len(centres), len(omega)):
-            waves = (real - 1j * imaginary) * np.exp(-1j * (centres[part] @ omega.T))
-            # The phase is rounded relative to its own size, which grows with |x|.
-            phase_error = (self.dimension + 4) * EPS * (np.abs(centres[part]) @ np.abs(omega).T + 4)
-            bound = sum_error(u, slack, np.tile(size, 2), np.tile(error + phase_error * size, 2))
+            waves = (real - 1j * imaginary) * self._waves(centres[part])
             coefficients = (waves @ powers).real.reshape(-1, *[terms] * self.dimension)
-            parts.append(Patches(coefficients, bound))
+            parts.append(Patches(coefficients, np.full(len(waves), bound)))
         return Patches.concatenate(parts)
+
+
+def _halves(numbers: Array) -> tuple[Array, Array]:
+    """Two parts of 26 bits each that add up to the numbers (Veltkamp's splitting)."""
+    spread = numbers * (2**27 + 1)
+    high = spread - (spread - numbers)
+    return high, numbers - high
 
 
 def _exponential_tail(terms: int, rho: float) -> float:
