@@ -2,6 +2,7 @@
 
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -15,3 +16,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(params=["CLARABEL", "ECOS"])
+def solver(request):
+    """ECOS has no wheels on some machines. CI checks that it is there."""
+    pytest.importorskip(request.param.lower())
+    return request.param

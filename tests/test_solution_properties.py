@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 
 import kr_cvx as kr
 from tests.problem_strategies import NODES, grid_around, recipes, solved, units
-from tests.recipes import build
+from tests.recipes import Recipe, Units, build
 
 GRID_TOL = 1e-7  # The relative gap within which a grid solve says "optimal".
 
@@ -81,6 +81,8 @@ def test_the_atoms_account_for_the_measure_the_norm_and_the_objective(recipe):
 
 
 @given(recipes(dimensions=(1, 1, 1, 2)), units)
+@example(Recipe(0, kernel="fourier", lines=2), Units(1e-9, 1e-9, 1e-9, 1e6))  # A rounded phase.
+@example(Recipe(0, nonnegative=True, traits=frozenset(["corner"])), Units(1e9))  # A line on a node.
 def test_the_answer_does_not_depend_on_the_units(recipe, units):
     problem, plain = solved(recipe)
     restated, factor = build(recipe, units), units.objective(recipe)

@@ -1,11 +1,12 @@
 """Run the property tests at length, on fresh random cases, and count the cases of each kind."""
 
 import sys
+import zlib
 from collections import Counter
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import seed, settings
 from measuring import Targets, options, print_table
 
 ROOT = Path(__file__).parents[1]
@@ -15,13 +16,14 @@ from tests.problem_strategies import KINDS  # noqa: E402
 
 
 class CaseCounter:
-    """A pytest plugin that counts the cases that each property ran to its end."""
+    """A pytest plugin that gives each property its own seed, and counts the cases that it ran."""
 
-    def __init__(self):
-        self.cases = Counter()
+    def __init__(self, first_seed):
+        self.cases, self.first_seed = Counter(), first_seed
 
     def pytest_runtest_setup(self, item):
         if handle := getattr(item.function, "hypothesis", None):
+            seed(self.first_seed + zlib.crc32(item.name.encode()))(item.function)
             inner = handle.inner_test
 
             def counted(*args, **kwargs):
@@ -33,14 +35,14 @@ class CaseCounter:
 
 def main():
     parser = options(__doc__)
-    parser.add_argument("--cases", type=int, default=250, help="for each property")
+    parser.add_argument("--cases", type=int, default=300, help="for each property")
     parser.add_argument("--seed", type=int, default=1)
     args, for_pytest = parser.parse_known_args()
     quick = settings.get_profile("quick")
     settings.register_profile("long", quick, max_examples=args.cases, derandomize=False)
     settings.load_profile("long")
-    counter, files = CaseCounter(), map(str, sorted(ROOT.glob("tests/test_*_properties.py")))
-    failed = pytest.main(["-q", f"--hypothesis-seed={args.seed}", *files, *for_pytest], [counter])
+    counter, files = CaseCounter(args.seed), sorted(ROOT.glob("tests/test_*_properties.py"))
+    failed = pytest.main(["-q", "--assert=plain", *map(str, files), *for_pytest], [counter])
 
     kinds = Counter(kind for of_one in KINDS.values() for kind in of_one)
     print_table(["property", "cases"], counter.cases.items())

@@ -1,0 +1,109 @@
+"""Hard but valid problems, size limits, and solves that are cut short."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import kr_cvx as kr
+from kr_cvx._gridless import agcg
+from tests.judging import judged
+from tests.recipes import HARD_TRAITS, Recipe, build, hard_recipe, with_traits
+
+PROBLEM, OPTIMUM = kr.examples.experiment_1(), 25.24818994779
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize(("dimension", "size"), [(1, 12.0), (2, 4.0)])
+@pytest.mark.parametrize("trait", HARD_TRAITS)
+def test_each_hard_case_is_solved_and_the_grid_agrees(trait, dimension, size, nonnegative):
+    recipe = with_traits(Recipe(1, dimension, size, nonnegative=nonnegative), trait)
+    verdict = judged(build(recipe))
+    assert (verdict.status, verdict.faults) == ("optimal", [])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_hard_traits_together_lead_to_no_false_claim(seed):
+    assert judged(build(hard_recipe(seed))).faults == []
+
+
+def test_two_sources_a_hundredth_of_a_width_apart_keep_their_mass_and_centre():
+    operator = kr.Convolution(kr.Gaussian(1), np.linspace(0, 10, 41))
+    loss = kr.LeastSquares(operator(kr.Measure([5, 5.0235], [1, 1])), gamma=1e8)
+    problem = kr.Problem(operator, loss, kr.KRNorm(1, 0.1), kr.Box(0, 10), nonnegative=True)
+    found = kr.solve(problem).measure
+    assert found.weights.sum() == pytest.approx(2, abs=1e-6)
+    assert found.weights @ found.points / 2 == pytest.approx([5.01175], abs=1e-5)
+
+
+def test_a_reach_too_short_to_square_is_total_variation():
+    tiny = replace(PROBLEM, norm=kr.KRNorm(0.445, 0.4, p=0.001))
+    expected = kr.solve(replace(PROBLEM, norm=kr.KRNorm(0.445, 1))).objective
+    assert kr.solve(tiny).objective == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_gap_that_rounding_leaves_is_not_called_proven():
+    offset = kr.LeastSquares(PROBLEM.loss.data + 1e11, gamma=60)
+    solution = kr.solve(replace(PROBLEM, loss=offset, background=np.ones(30)))
+    assert solution.certificate.gap > 1e-8 * solution.objective
+    assert "proven only to a relative gap" in solution.summary()
+
+
+def test_there_is_no_proof_where_coordinates_are_coarser_than_the_kernel():
+    operator = kr.Convolution(kr.PseudoVoigt(2.4, 1), 2e15 + np.arange(20.0))
+    loss, box = kr.LeastSquares(operator(kr.Measure([2e15 + 7], [100]))), kr.Box(2e15, 2e15 + 19)
+    assert not kr.certify(
+        kr.Problem(operator, loss, kr.KRNorm(1, 2), box), kr.Measure([], [])
+    ).rigorous
+
+
+def test_work_past_a_limit_is_refused_with_the_way_out():
+    plane = build(Recipe(0, dimension=2, size=4.0))
+    with pytest.raises(kr.TooLargeError, match=r"fewer nodes.*limits\(grid_entries"):
+        kr.solve(plane, kr.Grid(10**6))
+    narrow = replace(PROBLEM, operator=kr.Convolution(kr.Gaussian(2e-8), np.arange(30) / 2))
+    with pytest.raises(kr.TooLargeError, match=r"same units.*limits\(scan_nodes"):
+        kr.solve(narrow)
+    with kr.limits(scan_nodes=100):
+        with pytest.raises(kr.TooLargeError):
+            kr.solve(PROBLEM)
+        with kr.limits(scan_nodes=math.inf):
+            assert kr.solve(PROBLEM).proven
+
+
+def test_a_proof_past_its_budget_leaves_the_solution_searched():
+    with kr.limits(proof_cells=100):
+        solution = kr.solve(PROBLEM)
+    assert solution.status == "optimal"
+    assert "searched, not proven: the proof would pass its budget" in solution.summary()
+
+
+@pytest.mark.parametrize(
+    ("method", "status"),
+    [
+        (kr.AGCG.paper(max_iterations=5), "iteration limit"),
+        (kr.AGCG(time_limit=1e-9), "time limit"),
+        (kr.Grid(401, time_limit=1e-9), "time limit"),
+        (kr.AGCG(tol=1e-30), "stalled"),
+    ],
+)
+def test_a_solve_that_is_cut_short_warns_and_can_be_resumed(method, status):
+    with pytest.warns(kr.ConvergenceWarning, match=status):
+        solution = kr.solve(PROBLEM, method)
+    assert solution.status == status
+    assert solution.objective == pytest.approx(PROBLEM.objective(solution.measure))
+    assert solution.certificate.lower_bound <= OPTIMUM
+    assert "proven optimal" not in solution.summary()
+    assert kr.solve(PROBLEM, start=solution).objective == pytest.approx(OPTIMUM)
+
+
+def test_ctrl_c_keeps_the_best_iterate(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(agcg, "slide", interrupt)
+    with pytest.warns(kr.ConvergenceWarning, match="interrupted"):
+        solution = kr.solve(PROBLEM)
+    assert solution.objective == pytest.approx(PROBLEM.objective(solution.measure))
+    assert OPTIMUM < solution.objective < PROBLEM.objective(PROBLEM.reference) / 10
