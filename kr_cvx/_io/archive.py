@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from kr_cvx._arrays import frozen
+from kr_cvx._errors import TooLargeError
 from kr_cvx._io.writing import atomic_write
 from kr_cvx._limits import check_size
 
@@ -29,7 +30,6 @@ _UNREADABLE = (
     SyntaxError,
     TypeError,
     UnicodeError,
-    json.JSONDecodeError,
 )
 
 
@@ -68,7 +68,9 @@ class Archive:
         try:
             with self._open(MANIFEST, "file_bytes") as member:
                 return json.loads(member.read(self._zip.getinfo(MANIFEST).file_size + 1))
-        except _UNREADABLE as error:
+        except (DamagedError, TooLargeError):
+            raise
+        except (*_UNREADABLE, ValueError) as error:
             raise DamagedError(f"its {MANIFEST} is missing or unreadable") from error
 
     def array(self, name: str) -> np.ndarray:

@@ -55,7 +55,7 @@ def split_row(line: str, separator: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
+    return (NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell)) is not None
 
 
 def is_missing(cell: str) -> bool:

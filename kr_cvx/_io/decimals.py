@@ -36,7 +36,8 @@ def to_numbers(
             f"line {first} has a decimal point, in {quoted(a)}, but line {second} has a decimal "
             f"comma, in {quoted(b)}; use one of them throughout"
         )
-    mark, notices = next(iter(proofs), ""), []
+    mark = next(iter(proofs), "")
+    notices: list[str] = []
     if not mark:
         mark, notices = _settle(columns, list(filter(_has_mark, cells())), others, separator)
     # Only a cell like 1,234 has the other mark alone, and its reading rests on the other cells.
@@ -80,7 +81,7 @@ def _settle(
     if len(proofs := _proofs(others)) == 1:
         return next(iter(proofs)), []
     commas = [cell for cell in marked if "," in cell[1]]
-    if not commas and separator != ";":
+    if not commas and separator not in (";", "\t"):
         return ".", []
     line, example = (commas or marked)[0]
     mark = "," if commas else "."
@@ -95,7 +96,7 @@ def _settle(
             "thousands separator, and no other number tells which; save the file with decimal "
             "points, commas between the columns and no thousands separators"
         )
-    notice = (
-        f"The comma in numbers like {quoted(example)} (line {line}) was read as a decimal mark."
-    )
-    return mark, [notice] if commas else []
+    if not commas and separator == "\t":
+        return ".", []
+    like = f"numbers like {quoted(example)} (line {line})"
+    return mark, [f"The {_NAME[mark]} in {like} was read as a decimal mark."]

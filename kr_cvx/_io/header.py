@@ -21,7 +21,7 @@ _SIGNAL_WORD = re.compile(r"counts|cps|intensity|absorbance|sigma|σ|su|esd|err|
 def header_rows(above: Sequence[str], separator: str, least: int, most: int) -> list[list[str]]:
     """The lines at the end of `above` that name `least` to `most` columns, the best one first."""
     rows: list[list[str]] = []
-    for line in [line for line in above if re.search(r"[^\W_]|%|°", line)][::-1][:HEADER_ROWS]:
+    for line in [line for line in above if re.search(r"[^\W\d_]|%|°", line)][::-1][:HEADER_ROWS]:
         for names in _splittings(line, separator):
             filled = max((k + 1 for k, name in enumerate(names) if name), default=0)
             if len(names) >= least and 0 < filled <= most:

@@ -1,6 +1,5 @@
 """Spectra, line lists and measures from text files as people save them. See docs/files.md."""
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from kr_cvx._arrays import Array, frozen
-from kr_cvx._io.cells import quoted
+from kr_cvx._io.cells import WHITESPACE, is_number, quoted
 from kr_cvx._io.columns import (
     Columns,
     as_columns,
@@ -19,6 +18,7 @@ from kr_cvx._io.columns import (
     measure_columns,
     spectrum_columns,
 )
+from kr_cvx._io.separator import seems_cut_in_two
 from kr_cvx._io.table import Table
 from kr_cvx._io.text import PathLike, as_path, lines_of
 from kr_cvx._measure import Measure
@@ -190,18 +190,25 @@ def _with_usable_sigma(table: Table, values: Array, rows: Array) -> Array:
 
 
 def _one_or_two_columns(lines: list[str]) -> Table:
-    """A line list's table, in which 620,9 could be a position alone or one with an intensity."""
+    """A line list's table, in which 620,9 or 1 001.4 could be one number or two."""
     table = Table(lines)
-    pairs = all(re.fullmatch(r"\s*[+-]?\d+(,\d+)?\s*", line) for _, line in table.rows())
-    if table.separator != "," or not pairs or any(len(names) > 1 for names in table.headers):
+    separator, rows = table.separator, [(number, line.strip()) for number, line in table.rows()]
+    parted = [(number, line) for number, line in rows if separator in line]
+    named = any(len(names) > 1 for names in table.headers)
+    if separator not in (",", WHITESPACE) or named or not parted:
         return table
-    number, example = next((number, line) for number, line in table.rows() if "," in line)
-    single = Table(lines, ";")
+    if not all(is_number(line) for _, line in rows):
+        return table
+    decimal = separator == "," and not any("." in line for _, line in rows)
+    if not (decimal or len(parted) < len(rows) or seems_cut_in_two(table.first_rows())):
+        return table
+    (number, example), single = parted[0], Table(lines, ";")
     name = [*single.names(0), ""][0]
     if not name or "," in name:
+        mark = "a decimal comma" if decimal else "a thousands separator"
         raise ValueError(
-            f"line {number}: {quoted(example)} may be a position with a decimal comma, or a "
-            "position and an intensity; add a header line: `position`, or `position,intensity`"
+            f"line {number}: {quoted(example)} may be a position with {mark}, or a position and an "
+            f"intensity; add a header line: `position`, or `position{separator}intensity`"
         )
     single.notices.append(
         f"Read {quoted(example)} (line {number}) as one position, since the header has one name."

@@ -136,12 +136,15 @@ def _read(archive: Archive, given: dict[str, Any]) -> tuple[Solution, dict[str, 
         raise DamagedError("its manifest gives no version")
     if version > VERSION:
         raise _RefusedError(
-            f"it has format version {version}, but this kr_cvx reads up to {VERSION}; upgrade kr_cvx"
+            f"it has format version {version}, but this kr_cvx reads up to {VERSION}; "
+            "upgrade kr_cvx"
         )
 
     def decode(node: Any, key: str = "") -> Any:
         if given.get(key) is not None:
             return given[key]
+        if isinstance(node, int) and node.bit_length() > 63:
+            raise DamagedError(f"its {key.lstrip('_')} is too large a number")
         if not isinstance(node, dict):
             return node
         if "array" in node:
@@ -175,7 +178,7 @@ def _check_types(solution: Any) -> Solution:
 
     def require(holds: object, what: str) -> None:
         if not holds:
-            raise DamagedError(f"its {what} is of the wrong type or shape")
+            raise DamagedError(f"its {what} has the wrong type, shape or value")
 
     def check(owner: object, **kinds: Any) -> None:
         for field, kind in kinds.items():
@@ -191,7 +194,7 @@ def _check_types(solution: Any) -> Solution:
     problem, dipoles, steps = solution.problem, solution.dipoles, vars(solution.history).values()
     require(all(isinstance(c, np.ndarray) and c.ndim == 1 for c in steps), "history")
     require(len({len(column) for column in steps}) == 1, "history")
-    require(solution._u.shape == (problem.operator.size,), "u")
+    require(solution._u.shape == (problem.operator.size,) and np.isfinite(solution._u).all(), "u")
     require(solution.background.shape == problem._columns.shape[1:], "background")
     ends = (dipoles.mass.size, problem.domain.dimension)
     require(

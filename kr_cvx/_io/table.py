@@ -3,18 +3,22 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from kr_cvx._arrays import Array
 from kr_cvx._io import cells
-from kr_cvx._io.cells import WHITESPACE, is_missing, is_number, is_text, quoted
+from kr_cvx._io.cells import WHITESPACE, is_number, is_text, quoted
 from kr_cvx._io.decimals import Cell, to_numbers
 from kr_cvx._io.header import header_rows
+from kr_cvx._io.separator import best_separator, likely_rows
 
 SAMPLED_LINES = 300  # The separator and the columns are judged from about this many lines.
 # So few lines of numbers, set apart by text from ten times as many, belong to a title or trailer.
 STRAY_ROWS = 3
+NUMBERED_ROWS = 10  # Above fewer rows of decimals than this, a row 0, 1 may well be data.
 
+_CONTENT = re.compile(r'[^\s,;|"]')
+_DIGIT = re.compile(r"\d")
 _SUMMARY = re.compile(r'[\s,;|"]*((grand )?totals?|sum|mean|average):?"?\s*[\s,;|]', re.IGNORECASE)
 
 
@@ -38,22 +42,19 @@ class Table:
         self._lines = lines
         self.notices: list[str] = []
         content = [k for k, line in enumerate(lines) if _has_content(line)]
-        digits = [k for k in content if re.search(r"\d", lines[k])]
+        digits = [k for k in content if _DIGIT.search(lines[k])]
         sample = [lines[k] for k in digits[:: max(1, len(digits) // SAMPLED_LINES)]]
-        self.separator = separator or max(cells.SEPARATORS, key=lambda s: _merit(sample, s))
-        self._sample = _likely_rows(sample, self.separator)
+        self.separator = separator or best_separator(sample)
+        self._sample = likely_rows(sample, self.separator)
         if not self._sample:
             raise ValueError(_why_no_rows(lines, content, digits))
         self._count = _commonest(map(len, self._sample))
         self._extent = _commonest(map(_extent, self._sample))
         self.width = max(map(_filled, self._sample))
-        numbers = Counter(k for row in self._sample for k, c in enumerate(row) if is_number(c))
-        texts = Counter(k for row in self._sample for k, c in enumerate(row) if is_text(c))
-        self.numeric = sorted(k for k in numbers if numbers[k] >= texts[k])
+        self.numeric = _numeric_columns(self._sample)
         self._rows = self._find_rows(content)
         above = lines[max(0, self._rows[0] - 50) : self._rows[0]]
-        most = max(self.width, self._count)
-        self.headers = header_rows(above, self.separator, self._extent, most)
+        self.headers = self._headers_among(above) or self._take_numbered_header()
         self._check_commas(above)
 
     def names(self, column: int) -> list[str]:
@@ -63,6 +64,14 @@ class Table:
     def sampled(self, column: int) -> list[str]:
         """Some of a column's cells, in order."""
         return [row[column] if column < len(row) else "" for row in self._sample]
+
+    def counts_rows(self) -> bool:
+        """Whether the first column holds whole numbers only, as one that numbers the rows does."""
+        return all(map(str.isdigit, self.sampled(0)))
+
+    def first_rows(self) -> list[list[str]]:
+        """The cells of the table's first rows."""
+        return [self._cells(k) for k in self._rows[:SAMPLED_LINES]]
 
     def rows(self) -> Iterator[tuple[int, str]]:
         """Each row's line number and text."""
@@ -104,11 +113,13 @@ class Table:
 
     def _sampled_numbers(self) -> Iterator[Cell]:
         for k in self._rows[:: max(1, len(self._rows) // SAMPLED_LINES)]:
-            row = cells.split_row(self._lines[k], self.separator)
-            yield from ((k + 1, cell) for cell in row if is_number(cell))
+            yield from ((k + 1, cell) for cell in self._cells(k) if is_number(cell))
+
+    def _cells(self, k: int) -> list[str]:
+        return cells.split_row(self._lines[k], self.separator)
 
     def _numeric_cells(self, k: int) -> list[str]:
-        row = cells.split_row(self._lines[k], self.separator)
+        row = self._cells(k)
         return [row[column] if column < len(row) else "" for column in self.numeric]
 
     def _is_row(self, k: int) -> bool:
@@ -147,8 +158,8 @@ class Table:
             run = [k for k in run if k <= main[-1]]
         edges = [k for k in run if not main[0] <= k <= main[-1] and self._may_be_row(k)]
         before, after = content.index(main[0]), content.index(main[-1]) + 1
-        neighbours = content[max(before - 1, 0) : before] + content[after : after + 1]
-        edges += [k for k in neighbours if k not in sound and self._hides_number(k)]
+        for outwards in (reversed(content[:before]), content[after:]):
+            edges += takewhile(lambda k: k not in sound and self._hides_number(k), outwards)
         if doubtful := sorted({*strays, *edges}):
             self.notices.append(
                 f"Left out {_spans([k + 1 for k in doubtful])} as a title or trailer, though "
@@ -164,12 +175,36 @@ class Table:
         return not re.fullmatch(r"\D{4,}", row[0]) or sum(map(is_number, row)) > 1
 
     def _hides_number(self, k: int) -> bool:
-        """Whether a line of text has the table's shape, and a value such as `about 620.9`."""
-        row = cells.split_row(self._lines[k], self.separator)
-        value = r"\D*(\d+[.,]\d+|\d{3,})\D*(-1)?"
+        """Whether a line of text is mostly digits, or is a row with a value like `about 620.9`."""
+        signs = [sign for sign in self._lines[k] if sign.isalnum()]
+        if 2 * sum(map(str.isdigit, signs)) >= len(signs) > 0:
+            return True
+        row, value = self._cells(k), r"\D*(\d+[.,]\d+|\d{3,})\D*(-1)?"
         if len(self.numeric) == 1 and self._count == 1:
             return re.fullmatch(value, self._lines[k].strip()) is not None
         return len(row) == self._count and bool(re.fullmatch(value, self._numeric_cells(k)[0]))
+
+    def _take_numbered_header(self) -> list[list[str]]:
+        """Take out a first row 0, 1, 2, ... above decimals: pandas names columns so by default."""
+        names, *rest = self.first_rows()
+        columns = range(names[0] == "", len(names))
+        if not rest or len(columns) < 2 or any(names[k] != str(k - columns[0]) for k in columns):
+            return []
+        indexed = not names[0] and all(row[0].isdigit() for row in rest)
+        marked = all(re.search("[.,e]", cell) for row in rest for cell in row if cell)
+        if not indexed and not (marked and len(rest) >= NUMBERED_ROWS):
+            return []
+        self.leave_out([self._rows.pop(0) + 1], "the columns' numbers in place of data")
+        self._sample = [row for row in self._sample if row != names] or self._sample
+        return [names]
+
+    def _headers_among(self, above: list[str]) -> list[list[str]]:
+        named = header_rows(above, self.separator, self._extent, max(self.width, self._count))
+        if named or not all(line.startswith('"') for _, line in self.rows()):
+            return named
+        # R puts a quoted number before each row, and no name above those.
+        shorter = header_rows(above, self.separator, self._extent - 1, self._extent - 1)
+        return [["", *names] for names in shorter] if self.counts_rows() else []
 
     def _check_shape(self, number: int, row: list[str]) -> None:
         """Refuse a row in which a value more or less may have pushed others into wrong columns."""
@@ -201,28 +236,16 @@ class Table:
 
 
 def _has_content(line: str) -> bool:
-    return re.search(r'[^\s,;|"]', line) is not None and not cells.is_comment(line)
+    return _CONTENT.search(line) is not None and not cells.is_comment(line)
 
 
-def _likely_rows(lines: list[str], separator: str) -> list[list[str]]:
-    """The cells of the lines that start with a number, or hold several."""
-    rows = (cells.split_row(line, separator) for line in lines)
-    return [
-        row
-        for row in rows
-        if is_number(next((cell for cell in row if not is_missing(cell)), ""))
-        or sum(map(is_number, row)) > 1
-    ]
-
-
-def _merit(lines: list[str], separator: str) -> tuple[int, bool, int]:
-    """How well a separator does: digits in numbers, any split at all, and rows of one length."""
-    rows = _likely_rows(lines, separator)
-    digits = sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
-    lengths = Counter(map(len, rows))
-    # Without the split, two numbers can pass for one with a decimal comma or with thousands.
-    splits = any(sum(map(is_number, row)) > 1 for row in rows)
-    return digits, splits, max(lengths.values(), default=0)
+def _numeric_columns(rows: list[list[str]]) -> list[int]:
+    """The columns with more numbers than words. A title like `12 March 2024` adds none."""
+    numbers = Counter(k for row in rows for k, cell in enumerate(row) if is_number(cell))
+    texts = Counter(k for row in rows for k, cell in enumerate(row) if is_text(cell))
+    likely = {k for k in numbers if numbers[k] >= texts[k]}
+    sound = [row for row in rows if not any(is_text(row[k]) for k in likely if k < len(row))]
+    return sorted(likely & {k for row in sound or rows for k, c in enumerate(row) if is_number(c)})
 
 
 def _why_no_rows(lines: list[str], content: list[int], digits: list[int]) -> str:

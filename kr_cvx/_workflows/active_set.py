@@ -57,7 +57,7 @@ def active_set(solution: Solution) -> ActiveSet:
     kinds = 2 * ~atoms.movable[atoms.present] + (atoms.sign > 0)
     nodes[atoms.present] = same_points(atoms.points / resolutions(problem.operator), kinds)
     first, group = distinct_points(np.column_stack([nodes, atoms.line]).astype(float))
-    atoms, mass = atoms[first], np.bincount(group, mass, len(first))
+    atoms, mass = atoms[first], np.bincount(group, mass, len(first)).astype(float)
     violations = dual.violations(atoms, dual(atoms.points)[0])
     violation = float(np.where(mass > 0, np.abs(violations), violations).max(initial=0))
     nudged = _nudged(task, iterate)
