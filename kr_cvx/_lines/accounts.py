@@ -6,7 +6,7 @@ import numpy as np
 
 from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._lines.pairing import NONE, Catalogue
-from kr_cvx._lines.peaks import NARROWEST, WIDEST, Peaks
+from kr_cvx._lines.peaks import NARROWEST, WIDEST
 from kr_cvx._lines.refit import Refit
 from kr_cvx._lines.selection import RESOLVED, VISIBLE
 
@@ -26,7 +26,7 @@ def tabulate(refit: Refit, catalogue: Catalogue, z: float) -> tuple[Records, Rec
     new = new[np.argsort(peaks.position[new])]
 
     # NONE picks the entry that is appended here.
-    blank = {"mass": 0.0, "note": ""}
+    blank: dict[str, Any] = {"mass": 0.0, "note": ""}
     paired = {name: np.append(c, blank.get(name, np.nan))[own] for name, c in columns.items()}
     position, error, note = (paired.pop(name) for name in ("position", "position_error", "note"))
     shift = position - catalogue.position
@@ -125,14 +125,13 @@ def _mass_errors(refit: Refit, catalogue: Catalogue) -> Array:
     sizes = []
     for share in np.linspace(-1, 1, 5):
         places = np.clip(catalogue.position + share * catalogue.reach, samples.x[0], samples.x[-1])
-        trials = Peaks.at(places, np.ones(len(places)), refit.typical_width)
-        rows = refit.unexplained(samples.whiten(samples.profiles(trials)[0]))
-        sizes.append(np.linalg.norm(rows, axis=1))
+        sizes.append(refit.further_peaks(places, refit.typical_width)[1])
     with np.errstate(divide="ignore", over="ignore"):
         return np.sqrt(noise) / np.median(sizes, axis=0)
 
 
 def _records(**columns: Any) -> Records:
-    table = np.rec.fromarrays(list(columns.values()), names=list(columns))
+    fields = [(name, column.dtype) for name, column in columns.items()]
+    table = np.rec.fromarrays(list(columns.values()), fields)
     table.flags.writeable = False
     return table

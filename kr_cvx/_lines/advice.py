@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from kr_cvx._arrays import Array
 from kr_cvx._lines.accounts import Records
 from kr_cvx._lines.inputs import listing
+from kr_cvx._lines.misfit import OUTLIER, SURROUNDINGS
 from kr_cvx._lines.refit import Refit
 from kr_cvx._solution import Solution
 
@@ -22,6 +24,11 @@ def advise(
             f"Most strong peaks are {typical:.2g} times as wide as the kernel, or "
             f"{'more' if typical > 1 else 'less'}; check its FWHM."
         )
+    if len(spikes := _unexplained(refit)):
+        notices.append(
+            f"No peak explains the data at {listing(spikes)}; remove spikes and dips, which bias "
+            "the background."
+        )
     if survey.status != "optimal":
         notices.append(
             f"The first solve, without the list, ended with status {survey.status!r}; "
@@ -32,19 +39,26 @@ def advise(
     return notices
 
 
+def _unexplained(refit: Refit) -> Array:
+    """Where outliers lie away from every peak."""
+    samples, peaks = refit.samples, refit.peaks
+    far_off = np.abs(refit.leftover.y) > OUTLIER * np.sqrt(refit.misfit.overall) * samples.sigma
+    distance = np.abs(samples.x[far_off, None] - peaks.position)
+    return samples.x[far_off][(distance > SURROUNDINGS * samples.fwhm(peaks)).all(axis=1)]
+
+
 def _beyond_reach(lines: Records, new: Records, max_shift: float) -> list[str]:
-    lost = lines[np.isin(lines.status, ["vanished", "not found"])]
-    distance = np.abs(new.position - lost.reference[:, None])
-    unlike = np.abs(np.log(new.mass / lost.expected_mass[:, None])) > np.log(ALIKE)
-    beside = (
-        (distance > max_shift) & (distance < BESIDE * np.maximum(max_shift, new.fwhm)) & ~unlike
-    )
-    suspects = beside.any(axis=1)
-    if not suspects.any():
+    """A notice if a missing line may be a new peak just out of its reach."""
+    lost = np.isin(lines.status, ["vanished", "not found"])
+    places, expected = lines.reference[lost], lines.expected_mass[lost, None]
+    distance = np.abs(new.position - places[:, None])
+    unlike = (new.mass > ALIKE * expected) | (expected > ALIKE * new.mass)
+    near = (distance > max_shift) & (distance < BESIDE * np.maximum(max_shift, new.fwhm))
+    needed = np.min(np.where(near & ~unlike, distance, np.inf), axis=1, initial=np.inf)
+    if not (suspects := np.isfinite(needed)).any():
         return []
-    needed = np.where(beside, distance, np.inf).min(axis=1)[suspects].max()
     return [
-        f"The largest shift, {max_shift:g}, may be too small: a new peak lies within {needed:.3g} "
-        f"of the missing line{'s' * int(suspects.sum() > 1)} at {listing(lost.reference[suspects])}. "
+        f"The largest shift, {max_shift:g}, may be too small: a new peak lies within "
+        f"{needed[suspects].max():.3g} of a missing line, at {listing(places[suspects])}. "
         "If they are the same, raise max_shift (--max-shift)."
     ]

@@ -11,6 +11,8 @@ from kr_cvx._lines.samples import Samples
 
 SURROUNDINGS = 2.0  # In a peak's widths, to each side.
 UNLIKELY = 1e-3  # The chance that noise alone makes a peak count as poorly fitted.
+DOUBTFUL = 0.02  # And that it gives a peak larger errors than the others.
+OUTLIER = 6.0  # In standard errors. A spike like this says nothing about the noise elsewhere.
 MEDIAN_SQUARE = 0.454936423119572  # Of N(0, 1).
 MEMORY = 1.5  # In widths. Correlation beyond it adds nothing to the error of a peak.
 
@@ -19,10 +21,10 @@ MEMORY = 1.5  # In widths. Correlation beyond it adds nothing to the error of a 
 class Misfit:
     """Factors on variances: 1 means that σ and the model are right."""
 
-    calm: Mask  # The samples away from poorly fitted peaks.
+    calm: Mask  # The samples that are neither outliers nor near a poorly fitted peak.
     level: float  # Their reduced χ².
     overall: float  # The same, but at least 1, and raised if the residuals are correlated.
-    local: Array  # For each peak: `overall`, or more where the fit is `poor`.
+    local: Array  # For each peak: `overall`, or more where the residuals are larger.
     poor: Mask
 
 
@@ -34,22 +36,22 @@ def judge(samples: Samples, peaks: Peaks, residual: Array, freedom: Array) -> Mi
     degrees = np.array([max(freedom[window].sum(), 1) for window in windows])
 
     guess = max(float(np.median(residual**2)) / MEDIAN_SQUARE / max(freedom.mean(), 0.1), 1)
-    calm = np.ones(len(residual), bool)
+    calm = np.abs(residual) < OUTLIER * np.sqrt(guess)
     for k in np.flatnonzero(chdtrc(degrees, squares / guess) < UNLIKELY):
         calm[windows[k]] = False
     enough = freedom[calm].sum() >= 1
     level = float(residual[calm] @ residual[calm] / freedom[calm].sum()) if enough else guess
-    per_width = len(residual) * np.median(samples.fwhm_at(samples.x)) / np.ptp(samples.x)
+    per_width = len(residual) * samples.typical_fwhm / np.ptp(samples.x)
     repeats = _repeats(residual[calm], MEMORY * per_width)
     overall = max(level * repeats, 1)
 
-    poor = chdtrc(degrees / repeats, squares / overall) < UNLIKELY
+    chance = chdtrc(degrees / repeats, squares / overall)
     local = np.full(len(peaks), overall)
-    for k in np.flatnonzero(poor):
+    for k in np.flatnonzero(chance < DOUBTFUL):
         around = residual[windows[k]]
         most = MEMORY * len(around) / (2 * SURROUNDINGS)
         local[k] = max(squares[k] / degrees[k] * _repeats(around, most), overall)
-    return Misfit(calm, level, overall, local, poor)
+    return Misfit(calm, level, overall, local, chance < UNLIKELY)
 
 
 def _repeats(residual: Array, most: float) -> float:

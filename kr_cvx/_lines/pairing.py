@@ -1,7 +1,13 @@
-"""Which peak belongs to which listed line, and how the list's intensities scale to areas."""
+"""Which peak belongs to which listed line, and how the list's intensities scale to areas.
+
+A transport plan may split a line, and with p = 1 it is indifferent to crossings. The table needs
+one peak a line, so it takes the most likely one-to-one plan: shifts tend to resemble each other,
+and areas the listed ones. How closely they do is learnt from the spectrum.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,65 +17,115 @@ from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._lines.peaks import Peaks
 
 NONE = -1
-MOST_GROWTH = 30.0  # A peak this many times stronger than a line is something else.
-PREFERENCE = 0.25  # Without intensities: the worth of a peak e times stronger, in squared reaches.
+ODDS = 7.0  # The log odds of one line that moved, against one that vanished and one that is new.
+STRAYS = 0.1  # The share of lines whose shift, or whose area, follows no pattern.
+LOOSE_SHIFT = 0.7  # The scatter of such shifts about zero, in reaches.
+LOOSE_AREA = 1.5  # And that of the logarithm of their area over the expected one.
+AREA_SCATTERS = (0.15, 0.4, LOOSE_AREA)
+TIGHTEST_SHIFT = 0.15  # In widths: about the error of a weak peak's position.
+PREFERENCE = 0.25  # Without intensities, the log odds in favour of a peak e times stronger.
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Lines in ascending order, how far each may move, and their areas, which may all be NaN."""
+    """Lines in ascending order, how far they may move, and what is known of where they went."""
 
     position: Array
-    reach: Array
-    expected: Array
+    reach: float
+    intensities: Array | None = None
+    scale: float = np.nan  # The area of a line of unit intensity.
+    offset: float = 0.0  # The shift that most lines share, in reaches.
+    shift_scatter: float = LOOSE_SHIFT
+    area_scatter: float = AREA_SCATTERS[1]
+
+    @property
+    def expected(self) -> Array:
+        """The lines' areas, or NaN for all."""
+        known = self.intensities is not None
+        return self.scale * self.intensities if known else np.full(len(self.position), np.nan)
 
     def within_reach(self, peaks: Peaks) -> Mask:
         """A row for each line, and a column for each peak."""
-        return np.abs(peaks.position - self.position[:, None]) <= self.reach[:, None]
+        distance = np.abs(peaks.position - self.position[:, None])
+        return (distance <= self.reach) & (peaks.mass > 0)
 
     def pair(self, peaks: Peaks) -> Indices:
-        """For each peak its line, or NONE: the one-to-one plan that carries the most mass.
+        """For each peak its line, or NONE."""
+        return self._plan(peaks)[0]
 
-        A pair carries the lesser of its two masses, which counts half at the end of the reach.
-        The discount is quadratic, so that lines of equal mass keep their order.
-        """
-        allowed = self.within_reach(peaks) & (peaks.mass > 0)
-        line = np.full(len(peaks), NONE)
-        if not allowed.any():
-            return line
-        nearness = 2 - ((peaks.position - self.position[:, None]) / self.reach[:, None]) ** 2
-        if np.isnan(self.expected).any():
-            weakest = peaks.mass[peaks.mass > 0].min()
-            gain = nearness + PREFERENCE * np.log(np.maximum(peaks.mass / weakest, 1))
-        else:
-            allowed &= peaks.mass <= MOST_GROWTH * self.expected[:, None]
-            gain = nearness * np.minimum(self.expected[:, None], peaks.mass)
-        rows, columns = linear_sum_assignment(np.where(allowed, gain, 0), maximize=True)
-        line[columns] = np.where(allowed[rows, columns], rows, NONE)
-        return line
-
-    def find_scale(self, intensities: Array, peaks: Peaks) -> float:
-        """The intensity-weighted median of area over intensity; NaN if no line has a peak."""
-        areas = np.max(self.within_reach(peaks) * peaks.mass, axis=1, initial=0)
-        scale = _median_ratio(areas, intensities)
-        for _ in range(0 if np.isnan(scale) else 3):
-            areas = self.areas(peaks, replace(self, expected=scale * intensities).pair(peaks))
-            scale = _median_ratio(areas, intensities)
-        return scale
-
-    def areas(self, peaks: Peaks, line: Indices) -> Array:
+    def areas(self, peaks: Peaks) -> Array:
         """The mass of each line's peak, or zero."""
-        areas = np.zeros(len(self.position))
+        line, areas = self.pair(peaks), np.zeros(len(self.position))
         areas[line[line != NONE]] = peaks.mass[line != NONE]
         return areas
 
+    def learn(self, peaks: Peaks, fwhm: float, find_scale: bool) -> Catalogue:
+        """The same lines, with the offset, the scatters and the scale that suit these peaks."""
+        guesses = self._scale_guesses(peaks) if find_scale else [self]
+        best = _likeliest(
+            (each for guess in guesses for each in guess._shift_patterns(fwhm)), peaks
+        )
+        for _ in range(2):
+            best = best._scaled_to(best.areas(peaks)) if find_scale else best
+            best = _likeliest((replace(best, area_scatter=s) for s in AREA_SCATTERS), peaks)
+        return best
 
-def _median_ratio(areas: Array, intensities: Array) -> float:
-    seen = (areas > 0) & (intensities > 0)
-    if not seen.any():
-        return np.nan
-    ratios = areas[seen] / intensities[seen]
-    order = np.argsort(ratios)
-    weights = intensities[seen][order]
-    # Interpolated, so that rounding cannot tip it from one of two equal lines to the other.
-    return float(np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, ratios[order]))
+    def _plan(self, peaks: Peaks) -> tuple[Indices, float]:
+        """The best plan, and its log odds against pairing nothing."""
+        rows, columns = np.nonzero(self.within_reach(peaks))
+        shift, mass = (
+            (peaks.position[columns] - self.position[rows]) / self.reach,
+            peaks.mass[columns],
+        )
+        odds = ODDS + _log_density(shift, self.offset, self.shift_scatter, LOOSE_SHIFT)
+        if np.isnan(self.scale):
+            odds += PREFERENCE * np.log(mass / mass.min(initial=np.inf))
+        else:
+            ratio = np.maximum(self.expected[rows] / mass, np.finfo(float).tiny)
+            odds += _log_density(np.log(ratio), 0, self.area_scatter, LOOSE_AREA)
+        gain = np.zeros((len(self.position), len(peaks)))
+        gain[rows, columns] = np.maximum(odds, 0)
+        rows, columns = linear_sum_assignment(gain, maximize=True)
+        line = np.full(len(peaks), NONE)
+        line[columns] = np.where(gain[rows, columns] > 0, rows, NONE)
+        return line, float(gain[rows, columns].sum())
+
+    def _shift_patterns(self, fwhm: float) -> Iterator[Catalogue]:
+        """No pattern, then common shifts of every size, shared loosely and tightly."""
+        yield replace(self, offset=0.0, shift_scatter=LOOSE_SHIFT)
+        for steps in (4, 20):
+            scatter = max(1 / steps, TIGHTEST_SHIFT * fwhm / self.reach)
+            count = int(1 / scatter + 0.5) if scatter < LOOSE_SHIFT else -1
+            for step in range(-count, count + 1):
+                yield replace(self, offset=step * scatter, shift_scatter=scatter)
+
+    def _scale_guesses(self, peaks: Peaks) -> list[Catalogue]:
+        """From the strongest peak in each line's reach, and from a plan that ignores areas."""
+        strongest = np.max(self.within_reach(peaks) * peaks.mass, axis=1, initial=0)
+        return [self._scaled_to(strongest), self._scaled_to(self.areas(peaks))]
+
+    def _scaled_to(self, areas: Array) -> Catalogue:
+        """With the intensity-weighted median of area over intensity, among the lines seen."""
+        if self.intensities is None or not (seen := (areas > 0) & (self.intensities > 0)).any():
+            return self
+        ratios = areas[seen] / self.intensities[seen]
+        order = np.argsort(ratios)
+        weights = self.intensities[seen][order]
+        # Interpolated, so that rounding cannot tip it from one of two equal lines to the other.
+        median = np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, ratios[order])
+        return replace(self, scale=float(median))
+
+
+def _likeliest(candidates: Iterable[Catalogue], peaks: Peaks) -> Catalogue:
+    def evidence(candidate: Catalogue) -> float:
+        # One of many tight patterns fits by chance more easily than the single loose one.
+        chance = np.log(candidate.shift_scatter / 2) if candidate.offset else 0
+        return candidate._plan(peaks)[1] + chance
+
+    return max(candidates, key=evidence)
+
+
+def _log_density(values: Array, centre: float, scatter: float, loose: float) -> Array:
+    """Of a normal law mixed with a loose one about zero, relative to the loose one's peak."""
+    usual = np.log((1 - STRAYS) * loose / scatter) - ((values - centre) / scatter) ** 2 / 2
+    return np.logaddexp(usual, np.log(STRAYS) - (values / loose) ** 2 / 2)

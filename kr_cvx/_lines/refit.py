@@ -11,7 +11,7 @@ from kr_cvx._arrays import Array, Mask, chunks
 from kr_cvx._limits import check_size
 from kr_cvx._lines.misfit import Misfit, judge
 from kr_cvx._lines.peaks import NARROWEST, WIDEST, Peaks
-from kr_cvx._lines.samples import Samples
+from kr_cvx._lines.samples import Samples, scores
 
 STRONG = 10.0  # In standard errors. A weaker peak keeps the typical width.
 MEASURABLE = 0.15  # So does a peak whose width would be more uncertain than this share.
@@ -93,9 +93,20 @@ class Refit:
         leverage += np.sum(self.samples.basis**2, axis=0)
         return judge(self.samples, self.peaks, self.residual, np.maximum(1 - leverage, 0))
 
-    def unexplained(self, rows: Array) -> Array:
-        """The part of each whitened curve that no small change of the parameters can mimic."""
-        return rows - (rows @ self.jacobian.T) @ self.covariance @ self.jacobian
+    @cached_property
+    def leftover(self) -> Samples:
+        """The samples, less the fit."""
+        return replace(self.samples, y=self.samples.y - self.fitted)
+
+    def further_peaks(self, places: Array, width: float) -> tuple[Array, Array]:
+        """For one more peak at each place: its mass in standard errors, and one over that error.
+
+        Only that part of it counts which no small change of the parameters can mimic.
+        """
+        probes = Peaks.at(places, np.ones(len(places)), width)
+        rows = self.samples.whiten(self.samples.profiles(probes)[0])
+        rows -= (rows @ self.jacobian.T) @ self.covariance @ self.jacobian
+        return scores(rows, self.residual)
 
     @property
     def typical_width(self) -> float:

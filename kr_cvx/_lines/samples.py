@@ -19,6 +19,12 @@ def fwhm_of(kernel: Kernel) -> float:
     return FWHM_PER_SIGMA * float(np.max(kernel.resolution))
 
 
+def scores(rows: Array, residual: Array) -> tuple[Array, Array]:
+    """How much of each row a residual holds, in standard errors, and one over that error."""
+    sizes = np.linalg.norm(rows, axis=1)
+    return np.divide(rows @ residual, sizes, out=np.zeros(len(rows)), where=sizes > 0), sizes
+
+
 @dataclass(frozen=True)
 class Samples:
     """Data y ± σ at ascending x, where the kernel is `stretch` times as wide as it was given."""
@@ -35,6 +41,10 @@ class Samples:
         """The kernel's width at these positions."""
         return fwhm_of(self.kernel) * np.interp(position, self.x, self.stretch)
 
+    @property
+    def typical_fwhm(self) -> float:
+        return fwhm_of(self.kernel) * float(np.median(self.stretch))
+
     def fwhm(self, peaks: Peaks) -> Array:
         """The peaks' own widths."""
         return peaks.width * self.fwhm_at(peaks.position)
@@ -42,6 +52,33 @@ class Samples:
     def between(self, lower: Array, upper: Array) -> tuple[Indices, Indices]:
         """Where the samples in each interval start and stop."""
         return np.searchsorted(self.x, lower), np.searchsorted(self.x, upper, "right")
+
+    def window(self, lower: float, upper: float) -> Samples:
+        """The samples in an interval and the next to each side, on a constant background."""
+        first, stop = np.searchsorted(self.x, [lower, upper])
+        rows = slice(max(first - 1, 0), stop + 1)
+        x, y, sigma, stretch = (each[rows] for each in (self.x, self.y, self.sigma, self.stretch))
+        level = np.ones((len(x), min(self.columns.shape[1], 1)))
+        return Samples(x, y, sigma, stretch, level, self.kernel, self.correlation)
+
+    def lattice(self, per_width: float) -> Array:
+        """Those x that are about this many to a width, or all of them where they are fewer."""
+        widths = np.append(0, np.cumsum(np.diff(self.x) / self.fwhm_at(self.x[1:])))
+        # The odd phase keeps evenly spaced samples off the steps, where rounding would decide.
+        steps = np.floor(per_width * widths + 1 / np.pi)
+        return self.x[np.unique(steps, return_index=True)[1]]
+
+    def matched_filter(self, places: Array, width: float) -> tuple[Array, Array]:
+        """For a lone peak at each of ascending places, its `scores` against y."""
+        parts = []
+        for part in chunks(len(places), 1, 32):
+            probes = Peaks.at(places[part], np.ones(len(places[part])), width)
+            foot = 3 * self.fwhm(probes).max()
+            near = self.window(probes.position[0] - foot, probes.position[-1] + foot)
+            rows = near.standardise(near.profiles(probes)[0])
+            parts.append(scores(rows, near.standardise(near.y)))
+        score, precision = np.concatenate(parts, axis=1)
+        return score, precision
 
     def profiles(self, peaks: Peaks, order: int = 0) -> list[Array]:
         """Peaks of unit area as rows; for order 1, their derivatives in position and log width."""

@@ -7,25 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._arrays import as_positive
-from kr_cvx._domain import Box
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._lines import inputs
 from kr_cvx._lines.accounts import common_offset, tabulate
 from kr_cvx._lines.advice import advise
+from kr_cvx._lines.convex import convex_problem
 from kr_cvx._lines.noise import revise_noise
 from kr_cvx._lines.pairing import Catalogue
 from kr_cvx._lines.result import LineFit
-from kr_cvx._lines.samples import Samples
 from kr_cvx._lines.selection import Selection
-from kr_cvx._losses import LeastSquares
-from kr_cvx._measure import Measure, without_zeros
-from kr_cvx._operators.convolution import Convolution
+from kr_cvx._measure import Measure
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._problem import Problem
 from kr_cvx._solution import Method
-from kr_cvx._workflows.parameters import choose_gamma, choose_norm
 from kr_cvx._workflows.solve import solve
 
+METHOD = AGCG(tol=1e-6)  # Within reach of rounding even a million widths from the origin.
 SURVEY_TOL = 1e-2  # The solve without the list only has to show where the peaks are.
 LEEWAY = 0.1  # In widths, beyond max_shift: noise may carry a line a little past it.
 
@@ -44,7 +40,7 @@ def fit(
     stretch: ArrayLike | None = None,
     scale: float | None = None,
     z: float = 5.0,
-    method: Method = AGCG(tol=1e-6),  # noqa: B008 (it is immutable)
+    method: Method = METHOD,
 ) -> LineFit:
     """Find which listed lines stayed, moved and vanished in a spectrum, and which peaks are new.
 
@@ -100,24 +96,21 @@ def fit(
         raise ValueError("max_shift is needed with a reference: the farthest a line can have moved")
     if scale is not None and weights is None:
         raise ValueError("scale needs intensities, since it turns them into areas")
-    fwhm = float(np.median(samples.fwhm_at(samples.x)))
+    fwhm = samples.typical_fwhm
     max_shift = fwhm if max_shift is None else as_positive("max_shift", max_shift)
     factor, z = np.nan if scale is None else as_positive("scale", scale), as_positive("z", z)
-    reach = max_shift + LEEWAY * samples.fwhm_at(positions)
-    catalogue = Catalogue(positions, reach, np.full(len(positions), np.nan))
+    catalogue = Catalogue(positions, max_shift + LEEWAY * fwhm, weights, factor)
 
     rough = replace(method, tol=SURVEY_TOL, proof=False) if isinstance(method, AGCG) else method
-    solution = survey = solve(_problem(samples, None, max_shift, z), rough)
+    solution = survey = solve(convex_problem(samples, Measure.empty(), max_shift, z), rough)
     found = Selection(samples, catalogue, z).refit(survey.measure)
     samples = revise_noise(found, sigma)
-    areas = catalogue.areas(found.peaks, catalogue.pair(found.peaks))
-    if weights is not None:
-        factor = catalogue.find_scale(weights, found.peaks) if scale is None else factor
-        catalogue = replace(catalogue, expected=factor * weights)
-    before = Measure(positions, areas if np.isnan(factor) else catalogue.expected)
+    catalogue = catalogue.learn(found.peaks, fwhm, find_scale=scale is None)
+    masses = catalogue.areas(found.peaks) if np.isnan(catalogue.scale) else catalogue.expected
+    before = Measure(positions, masses)
 
     if survey.status != "interrupted":
-        solution = solve(_problem(samples, without_zeros(before), max_shift, z), method, survey)
+        solution = solve(convex_problem(samples, before, max_shift, z), method, survey)
     refit = Selection(samples, catalogue, z).refit(solution.measure)
     lines, new = tabulate(refit, catalogue, z)
     notices += advise(refit, lines, new, max_shift, survey)
@@ -130,7 +123,7 @@ def fit(
         offset=offset,
         offset_error=offset_error,
         spread=spread,
-        scale=factor,
+        scale=catalogue.scale,
         reduced_chi2=refit.chi2 / refit.freedom,
         x=samples.x,
         y=samples.y,
@@ -140,14 +133,3 @@ def fit(
         solution=solution,
         notices=tuple(notices),
     )
-
-
-def _problem(samples: Samples, reference: Measure | None, max_shift: float, z: float) -> Problem:
-    stretch = None if (samples.stretch == 1).all() else samples.stretch
-    operator = Convolution(samples.kernel, samples.x, stretch)
-    norm = choose_norm(max_shift, float(np.median(samples.fwhm_at(samples.x))))
-    box = Box(samples.x[0], samples.x[-1])
-    gamma = choose_gamma(operator, norm, box, samples.sigma, z)
-    loss = LeastSquares(samples.y, gamma, weights=samples.sigma**-2.0)
-    columns = samples.columns if samples.columns.size else None
-    return Problem(operator, loss, norm, box, reference, columns, nonnegative=True)

@@ -1,0 +1,158 @@
+"""``kr-cvx fit``."""
+
+import argparse
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from kr_cvx._arrays import Array, as_array, as_positive
+from kr_cvx._io.reading import Spectrum, read_lines, read_spectrum
+from kr_cvx._io.writing import write_csv
+from kr_cvx._lines import LineFit, fit
+from kr_cvx._lines.noise import COUNTS
+from kr_cvx._lines.workflow import METHOD
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel, PseudoVoigt
+from kr_cvx._workflows.backgrounds import spline_background
+
+DEFAULT_ETA = 0.5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    data = parser.add_argument_group("data").add_argument
+    data("data", metavar="DATA", help="a text file with columns x, y and perhaps σ")
+    data("--columns", nargs="+", metavar="COLUMN", help="X Y [SIGMA]: names, or numbers from 1")
+    data("--range", nargs=2, type=float, metavar=("FROM", "TO"), help="the part of x to fit")
+    data(
+        "--sigma", type=_sigma, help=f"the noise, or {COUNTS!r}; default: the file's, or estimated"
+    )
+
+    lines = parser.add_argument_group("lines").add_argument
+    lines("--reference", metavar="LINES", help="a text file of positions and perhaps intensities")
+    lines("--max-shift", type=float, metavar="SHIFT", help="the farthest a line can have moved")
+    lines("--scale", type=float, help="the area of a line of unit intensity; default: fitted")
+    lines("--z", type=float, default=5, help="standard errors that a new peak needs; default: 5")
+
+    peaks = parser.add_argument_group("peaks and background")
+    peaks.add_argument(
+        "--kernel",
+        choices=["pseudo-voigt", "gaussian", "lorentzian"],
+        default="pseudo-voigt",
+        help="default: %(default)s",
+    )
+    peaks.add_argument("--eta", type=float, help=f"its Lorentzian share; default: {DEFAULT_ETA}")
+    width = peaks.add_mutually_exclusive_group(required=True).add_argument
+    width("--fwhm", type=float, help="the rough full width of a peak at half maximum")
+    width(
+        "--fwhm-at",
+        nargs=2,
+        type=float,
+        action="append",
+        metavar=("X", "FWHM"),
+        help="for a width that varies: repeat it, and the width is interpolated",
+    )
+    background = peaks.add_mutually_exclusive_group().add_argument
+    background("--background", type=int, metavar="DEGREE", help="of a polynomial; default: 2")
+    background("--spline", type=float, metavar="SPACING", help="a spline with knots this far apart")
+
+    output = parser.add_argument_group("output").add_argument
+    output("--json", action="store_true", help="print one JSON object instead of the table")
+    output("--csv", metavar="FILE", help="also save the table")
+    output("--plot", metavar="FILE", help="also save a figure, such as fit.png or fit.pdf")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each convex solve")
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_options(args)
+    spectrum = read_spectrum(args.data, args.columns)
+    lines = None if args.reference is None else read_lines(args.reference)
+    fwhm, stretch = _widths(args, spectrum.x)
+    result = fit(
+        spectrum.x,
+        spectrum.y,
+        lines.positions if lines else None,
+        lines.intensities if lines else None,
+        kernel=_kernel(args.kernel, fwhm, args.eta),
+        max_shift=args.max_shift,
+        sigma=spectrum.sigma if args.sigma is None else args.sigma,
+        background=_background(args, spectrum.x),
+        x_range=args.range,
+        stretch=stretch,
+        scale=args.scale,
+        z=args.z,
+        method=replace(METHOD, time_limit=args.time_limit),
+    )
+    if args.csv is not None:
+        _save_table(result, args.csv)
+    if args.plot is not None:
+        _save_figure(result, spectrum, args.plot)
+    if args.json:
+        report = result.to_dict()
+        report["notices"][:0] = spectrum.notices + (lines.notices if lines else ())
+        print(json.dumps(report, allow_nan=False, indent=2))
+    else:
+        print(result)
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    """Refuse what can be refused before the fit."""
+    if args.reference is not None and args.max_shift is None:
+        raise ValueError("--reference needs --max-shift, the farthest that a line can have moved")
+    if args.eta is not None and args.kernel != "pseudo-voigt":
+        raise ValueError(f"--eta belongs to --kernel pseudo-voigt, not {args.kernel}; leave it out")
+    inputs = [Path(name) for name in (args.data, args.reference) if name is not None]
+    for flag, name in [("--csv", args.csv), ("--plot", args.plot)]:
+        if name is not None and Path(name).is_file() and any(map(Path(name).samefile, inputs)):
+            raise ValueError(f"{flag} would overwrite the input {name}; choose another name")
+    if args.plot is not None:
+        from kr_cvx.plot._files import figure_format
+
+        figure_format(args.plot)
+
+
+def _sigma(text: str) -> float | str:
+    try:
+        return text if text == COUNTS else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a number or {COUNTS!r}, not {text!r}") from None
+
+
+def _widths(args: argparse.Namespace, x: Array) -> tuple[float, Array | None]:
+    """The kernel's FWHM, and the stretch at each x."""
+    if args.fwhm_at is None:
+        return as_positive("--fwhm", args.fwhm), None
+    places, widths = as_array("--fwhm-at", sorted(args.fwhm_at)).T
+    if (widths <= 0).any() or (np.diff(places) == 0).any():
+        raise ValueError("--fwhm-at needs positive widths, each at a different x")
+    return widths[0], np.interp(x, places, widths) / widths[0]
+
+
+def _kernel(name: str, fwhm: float, eta: float | None) -> Kernel:
+    if name == "gaussian":
+        return Gaussian(fwhm / FWHM_PER_SIGMA)
+    return PseudoVoigt(fwhm, 1 if name == "lorentzian" else DEFAULT_ETA if eta is None else eta)
+
+
+def _background(args: argparse.Namespace, x: Array) -> int | Array:
+    if args.spline is None:
+        return 2 if args.background is None else args.background
+    within = x if args.range is None else np.clip(x, *sorted(args.range))
+    return spline_background(within, as_positive("--spline", args.spline))
+
+
+def _save_table(result: LineFit, path: str) -> None:
+    report, fields = result.to_dict(), list(result.lines.dtype.names)
+    fields.insert(fields.index("position") + 1, "position_error")
+    rows = [{**line, "position_error": line["shift_error"]} for line in report["lines"]]
+    rows += [{**peak, "status": "new"} for peak in report["new"]]
+    write_csv(path, fields, ([row.get(name) for name in fields] for row in rows))
+
+
+def _save_figure(result: LineFit, spectrum: Spectrum, path: str) -> None:
+    from kr_cvx.plot._files import figure_file
+    from kr_cvx.plot._lines import lines
+    from kr_cvx.plot._style import literal
+
+    with figure_file(path) as ax:
+        lines(result, ax).set(xlabel=literal(spectrum.x_label), ylabel=literal(spectrum.y_label))
