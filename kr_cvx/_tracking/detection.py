@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.spatial import KDTree
 
 from kr_cvx._arrays import Array
@@ -19,6 +20,8 @@ from kr_cvx._tracking.refit import Fit
 from kr_cvx._tracking.spots import Spots
 from kr_cvx._workflows.parameters import choose_gamma
 
+BRIGHT = 15.0  # Times the noise, in a frame smoothed by the kernel.
+GLARE_RADIUS = 1.0  # In σ.
 GROUP_RADIUS = 1.5  # In σ. The solve often spends several atoms this close on one spot.
 
 
@@ -46,7 +49,7 @@ class Detector:
         data = model.flatten(frame.ravel() * model.weight)
         problem = Problem(
             self.operator,
-            LeastSquares(data / model.weight, self._gamma, model.weight**2),
+            LeastSquares(data / model.weight, self._gamma, model.weight**2 / self._glare(data)),
             self.norm,
             self.operator.domain,
             reference=Measure(before.position, before.mass),
@@ -58,6 +61,17 @@ class Detector:
             raise KeyboardInterrupt
         spots = model.confine(_grouped(solution.measure, model.blur))
         return Fit(model, spots, model.flatten(data - model.draw(spots).image())), solution.status
+
+    def _glare(self, data: Array) -> Array:
+        """A factor on each pixel's variance, which grows with the light on it, as shot noise does.
+
+        No bright spot is the kernel to within the noise. At full weight its misfit would pull the
+        background down, and the solve would fill the whole field with atoms.
+        """
+        ground = np.median(data) if self.model.background.size else 0
+        light = gaussian_filter(data.reshape(self.model.shape) - ground, self.model.blur)
+        nearby = maximum_filter(light, 2 * np.ceil(GLARE_RADIUS * self.model.blur).astype(int) + 1)
+        return np.maximum(nearby.ravel() / BRIGHT, 1)
 
 
 def _grouped(measure: Measure, blur: Array) -> Spots:

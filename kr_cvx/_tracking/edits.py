@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, Indices, Mask
+from kr_cvx._arrays import EPS, Array, Indices, Mask, lengths
 from kr_cvx._tracking.linking import NEW, link
 from kr_cvx._tracking.model import squared_norms
 from kr_cvx._tracking.refit import Fit
@@ -61,6 +61,8 @@ def removals(fit: Fit, which: Indices, evidence: Evidence) -> list[Edit]:
     stay = evidence.to_stay(spots)
     saving = np.array([stay[which], np.maximum(stay[which], stay[other]) * (other != which)])
     drop, merge = saving * fit.variance_under(spots[which]) / np.maximum(rise, EPS)
+    twins = 2 * lengths(points[which] - points[other]) < spots.width[which] + spots.width[other]
+    merge = np.maximum(merge, twins * (other != which) * 2 / REMOVAL_SLACK)
     # Neighbours that are each other's nearest propose the same merge.
     merges = {
         frozenset(pair): Edit(np.array(pair), merged[np.array([k])], -saving[1, k], merge[k])

@@ -43,10 +43,9 @@ def _frame_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
             f"frames must hold 2D images or 3D volumes, not arrays of shape {shape}; "
             "give a single image as [image]"
         )
-    if len(shape) == 3 and shape[-1] in (3, 4):
+    if shape[-1] in (3, 4):
         raise ValueError(
-            f"frames of shape {shape} look like colour images; choose one channel, "
-            "as in frames[..., 1]"
+            f"frames of shape {shape} look like colour; choose one channel, as in frames[..., 1]"
         )
     if min(shape) < LEAST_SIDE:
         raise ValueError(

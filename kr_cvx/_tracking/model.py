@@ -14,7 +14,7 @@ from kr_cvx._domain import lattice
 from kr_cvx._limits import check_size
 from kr_cvx._operators.kernels import ROOT_TWO_PI
 from kr_cvx._operators.responses import Matrix
-from kr_cvx._tracking.spots import Spots
+from kr_cvx._tracking.spots import Spots, totals
 from kr_cvx._workflows.backgrounds import polynomial_background
 
 RADIUS = 5.0  # In σ. Beyond it a spot is below 4e-6 of its height, and is not drawn.
@@ -43,7 +43,7 @@ class Profiles:
 
     def sums(self, values: Array) -> Array:
         """Values at the entries, added up for each spot."""
-        return np.bincount(self.spot, values, self.shape[0])
+        return totals(self.spot, values, self.shape[0])
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -52,7 +52,7 @@ class Profiles:
 
     def image(self) -> Array:
         """All spots together."""
-        return np.bincount(self.pixel, self.values, self.shape[1])
+        return totals(self.pixel, self.values, self.shape[1])
 
 
 @dataclass(frozen=True)
@@ -130,4 +130,4 @@ def width_penalty(spots: Spots) -> Array:
 def squared_norms(rows: Matrix) -> Array:
     """The squared length of each row of a sparse matrix."""
     count = rows.shape[0]
-    return np.bincount(np.arange(count).repeat(np.diff(rows.indptr)), rows.data**2, count)
+    return totals(np.arange(count).repeat(np.diff(rows.indptr)), rows.data**2, count)

@@ -1,6 +1,7 @@
 """Least squares for the spots' masses, positions and widths, by sparse, damped Gauss-Newton."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from kr_cvx._tracking.spots import Spots
 CLUSTER_RADIUS = 3.0  # In σ. Spots this close take or refuse a step together.
 LONGEST_STEP = 0.7  # Relative to the mass, and to the width.
 LEAST_DAMPING = 1e-5
+SHAPE_ERROR = 0.03  # Of the light on a pixel: how far from Gaussian one spot may be.
 MAX_STEPS = 30
 
 
@@ -34,12 +36,18 @@ class Fit:
     def variance_under(self, spots: Spots) -> Array:
         """The mean squared residual at each of any spots, and at least that of the noise.
 
-        It takes in shot noise and a spot's departures from a Gaussian, which both grow with it.
+        It takes in shot noise and departures from the Gaussian shape, which grow with the light.
         """
         profiles = self.model.draw(spots)
         window = np.exp(-np.sum(profiles.offsets**2, axis=0) / 4)
-        squares = profiles.sums(window * self.residual[profiles.pixel] ** 2)
+        squares = profiles.sums(window * self._doubt[profiles.pixel])
         return np.maximum(squares / np.maximum(profiles.sums(window), EPS), 1)
+
+    @cached_property
+    def _doubt(self) -> Array:
+        if self.model.fixed_width:
+            return self.residual**2
+        return self.residual**2 + (SHAPE_ERROR * self.model.draw(self.spots).image()) ** 2
 
 
 def refit(fit: Fit, precision: float, free: Indices | None = None) -> Fit:

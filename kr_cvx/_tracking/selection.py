@@ -9,7 +9,7 @@ from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._tracking.edits import Edit, Evidence, removals, splits
 from kr_cvx._tracking.model import width_penalty
 from kr_cvx._tracking.refit import Fit, refit
-from kr_cvx._tracking.spots import Spots
+from kr_cvx._tracking.spots import Spots, totals
 
 NEIGHBOUR_RADIUS = 3.5  # In σ. Spots this close to an edit are refitted with it.
 ROUGH, FINE = 0.5, 0.02  # The refit's precision in a trial and at the end, in standard errors.
@@ -73,7 +73,7 @@ def _try(fit: Fit, edits: list[Edit], site: Indices) -> tuple[Indices, Spots]:
     # ‖r‖² − ‖r′‖² = ⟨change of the model, r + r′⟩, which is a sum over the sites.
     def worth(spots: Spots, sites: Indices) -> Array:
         each = fit.model.draw(spots).matrix @ (fit.residual + trial.residual)
-        return np.bincount(sites, each - width_penalty(spots), len(edits))
+        return totals(sites, each - width_penalty(spots), len(edits))
 
     gain = worth(new, new_site) - worth(fit.spots[old], site[old])
     centres = fit.spots[np.array([edit.removed[0] for edit in edits])]

@@ -9,6 +9,14 @@ from scipy.spatial import KDTree
 
 from kr_cvx._arrays import Array, Indices, Mask, lengths
 
+# A halo is this many times as wide as its core, and centred within this many σ of it.
+HALO_WIDTH, HALO_RADIUS = 1.3, 0.8
+
+
+def totals(group: Indices, values: Array, count: int = 0) -> Array:
+    """The sum of the values in each group 0, 1, ..., for at least `count` groups."""
+    return np.bincount(group, values, count).astype(float, copy=False)
+
 
 @dataclass(frozen=True)
 class Spots:
@@ -58,10 +66,25 @@ class Spots:
         close = 2 * lengths(points[i] - points[j]) <= radius * (self.width[i] + self.width[j])
         return i[close], j[close]
 
+    def without_halos(self, blur: Array) -> Spots:
+        """The spots, where a wider one around the same centre has given its mass to the core.
+
+        A bright spot with heavier tails than a Gaussian's is fitted as such a pair.
+        """
+        i, j = self.close_pairs(blur, HALO_RADIUS)
+        core, halo = np.where(self.width[i] < self.width[j], [i, j], [j, i])
+        wider = self.width[halo] > HALO_WIDTH * self.width[core]
+        owner = np.arange(len(self))
+        owner[halo[wider]] = core[wider]
+        while (owner[owner] != owner).any():
+            owner = owner[owner]
+        mass = totals(owner, self.mass, len(self))
+        return Spots(self.position, mass, self.width)[np.unique(owner)]
+
     def pooled(self, group: Indices, blur: Array) -> Spots:
         """One spot for each group 0, 1, ..., with the group's mass, centre and spread."""
-        mass = np.bincount(group, self.mass)
+        mass = totals(group, self.mass)
         share = self.mass / mass[group]
-        centre = np.column_stack([np.bincount(group, share * x) for x in self.position.T])
+        centre = np.column_stack([totals(group, share * x) for x in self.position.T])
         scatter = np.mean(((self.position - centre[group]) / blur) ** 2, axis=1)
-        return Spots(centre, mass, np.sqrt(np.bincount(group, share * (self.width**2 + scatter))))
+        return Spots(centre, mass, np.sqrt(totals(group, share * (self.width**2 + scatter))))

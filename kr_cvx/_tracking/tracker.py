@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kr_cvx._arrays import EPS, Array
+from kr_cvx._arrays import Array
 from kr_cvx._tracking.detection import Detector
 from kr_cvx._tracking.edits import Evidence
 from kr_cvx._tracking.linking import NEW, link
-from kr_cvx._tracking.noise import clutter, pixel_noise
+from kr_cvx._tracking.noise import LEAST_NOISE, clutter, pixel_noise
 from kr_cvx._tracking.result import Finished
 from kr_cvx._tracking.selection import select
 from kr_cvx._tracking.spots import Spots
@@ -30,14 +30,13 @@ class Tracker:
         before = self.finished[-1].spots if self.finished else Spots.none(frame.ndim)
         sigma = self._noise(frame)
         # A constant frame has no noise, and any unit will do in which its rounding is no spot.
-        unit = (
-            sigma or max(np.sqrt(EPS) * abs(frame.flat[0]), before.mass.max(initial=0) / 1e4) or 1
-        )
+        unit = sigma or LEAST_NOISE * before.mass.max(initial=abs(frame.flat[0])) or 1
         reference = before.rescaled(1 / unit)
         fit, status = self.detector(frame / unit, reference)
         fit = select(fit, Evidence(reference, self.max_shift, self.detector.z))
-        inside = self.detector.operator.domain.contains(fit.spots.position)
-        self._record(before, fit.spots[inside].rescaled(unit), status, sigma)
+        spots = fit.spots.without_halos(fit.model.blur)
+        inside = self.detector.operator.domain.contains(spots.position)
+        self._record(before, spots[inside].rescaled(unit), status, sigma)
 
     def _noise(self, frame: Array) -> float:
         if self.sigma is not None:

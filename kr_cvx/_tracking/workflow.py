@@ -21,6 +21,7 @@ from kr_cvx._tracking.result import Finished, Tracks, shortfall, tabulate
 from kr_cvx._tracking.tracker import Tracker
 from kr_cvx._workflows.parameters import choose_norm
 
+METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.
 LOPSIDED = 2.0  # A tail this many times as long as the other shows which way the spots point.
 
 
@@ -34,7 +35,7 @@ def track(
     z: float = 5.0,
     dark: bool = False,
     fixed_width: bool = False,
-    method: Method = AGCG(tol=1e-3, proof=False),  # noqa: B008 (it is immutable)
+    method: Method = METHOD,
     progress: bool = False,
 ) -> Tracks:
     """Follow spots through images or volumes, and find where they are born and where they go.
