@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kr_cvx._arrays import Indices, chunks
+from kr_cvx._arrays import Array, Indices, chunks
 from kr_cvx._lines.peaks import Peaks
 from kr_cvx._lines.samples import Samples, fwhm_of
 from kr_cvx._measure import Measure
@@ -31,11 +31,13 @@ def group_atoms(samples: Samples, measure: Measure) -> Peaks:
 
 def merged(samples: Samples, peaks: Peaks, group: Indices) -> Peaks:
     """For each group, the peak with its mass, its centre and about its spread."""
-    mass = np.bincount(group, peaks.mass)
+
+    def total(values: Array) -> Array:
+        return np.bincount(group, values).astype(float)
+
+    mass = total(peaks.mass)
     evenly = 1 / np.bincount(group)[group]
     share = np.divide(peaks.mass, mass[group], out=evenly, where=mass[group] > 0)
-    position = np.bincount(group, share * peaks.position)
+    position = total(share * peaks.position)
     spread = FWHM_PER_SIGMA * (peaks.position - position[group]) / samples.fwhm_at(peaks.position)
-    return Peaks.at(
-        position, mass, np.sqrt(np.bincount(group, share * (peaks.width**2 + spread**2)))
-    )
+    return Peaks.at(position, mass, np.sqrt(total(share * (peaks.width**2 + spread**2))))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_array, as_count
+from kr_cvx._arrays import Array, Indices, as_array, as_count
 from kr_cvx._lines.noise import first_noise
 from kr_cvx._lines.samples import Samples, fwhm_of
 from kr_cvx._operators.kernels import Kernel, check_kernel
@@ -28,7 +28,7 @@ def as_samples(
     factors = np.ones(len(x)) if stretch is None else _as_column("stretch", stretch, len(x), "x")
     if (factors <= 0).any():
         raise ValueError("stretch must be positive: it is the local width over the kernel's")
-    rows = np.argsort(x, kind="stable")
+    rows = _ascending(x, y)
     if x_range is not None:
         lower, upper = _as_range(x_range)
         rows = rows[(x[rows] >= lower) & (x[rows] <= upper)]
@@ -87,6 +87,12 @@ def _as_column(name: str, value: ArrayLike, size: int | None = None, other: str 
     return array.ravel()
 
 
+def _ascending(x: Array, y: Array) -> Indices:
+    """The rows by x. Repeats get a fixed shuffle, since a sorted y would pass for a trend."""
+    rows = np.lexsort((y, x))
+    return rows[np.lexsort((np.random.default_rng(0).random(len(x)), x[rows]))]
+
+
 def _as_range(x_range: ArrayLike) -> tuple[float, float]:
     ends = as_array("x_range", x_range)
     if ends.shape != (2,):
@@ -103,7 +109,7 @@ def _check_width(fwhm: float, distinct: Array) -> None:
         )
 
 
-def _as_columns(background: ArrayLike | None, x: Array, rows: Array) -> Array:
+def _as_columns(background: ArrayLike | None, x: Array, rows: Indices) -> Array:
     if background is None:
         return np.empty((len(rows), 0))
     given = as_array("background", background)

@@ -41,8 +41,9 @@ class Catalogue:
     @property
     def expected(self) -> Array:
         """The lines' areas, or NaN for all."""
-        known = self.intensities is not None
-        return self.scale * self.intensities if known else np.full(len(self.position), np.nan)
+        if self.intensities is None:
+            return np.full(len(self.position), np.nan)
+        return self.scale * self.intensities
 
     def within_reach(self, peaks: Peaks) -> Mask:
         """A row for each line, and a column for each peak."""

@@ -159,7 +159,7 @@ def descend(samples: Samples, peaks: Peaks, tol: float = ROUGH) -> Refit:
 def _bounds(samples: Samples, peaks: Peaks) -> tuple[Array, Array]:
     """A peak stays within two widths of its start, and within one of the data."""
     fwhm, nothing = samples.fwhm(peaks), np.zeros(len(peaks))
-    first, last = samples.x[[0, -1]] + [-1, 1] * samples.fwhm_at(samples.x[[0, -1]])
+    first, last = samples.x[[0, -1]] + np.array([-1, 1]) * samples.fwhm_at(samples.x[[0, -1]])
     left = np.minimum(np.maximum(peaks.position - 2 * fwhm, first), peaks.position)
     right = np.maximum(np.minimum(peaks.position + 2 * fwhm, last), peaks.position)
     lower = Peaks(left, nothing, nothing + NARROWEST, peaks.free)

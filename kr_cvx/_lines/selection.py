@@ -1,7 +1,7 @@
 """From the atoms of a convex solution to the peaks that the data support."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from kr_cvx._arrays import Array, Indices
 from kr_cvx._lines.grouping import group_atoms
 from kr_cvx._lines.pairing import NONE, Catalogue
 from kr_cvx._lines.peaks import Peaks
-from kr_cvx._lines.refit import EXACT, Refit, settle
+from kr_cvx._lines.refit import EXACT, ROUGH, Refit, settle
 from kr_cvx._lines.samples import Samples
 from kr_cvx._lines.trials import Trials
 from kr_cvx._measure import Measure
@@ -45,17 +45,22 @@ class Selection:
         fit = self._changed(fit, [])  # Now with the typical width.
         for _ in range(MOST_ROUNDS):
             # An unsplit blend leaves a misfit, which must not count against its neighbours yet.
-            while changes := list(_removals(fit, min(VISIBLE, self.z))):
-                fit = self._changed(fit, changes)
+            fit = self._pruned(fit)
             if not (changes := [*self._splits(fit), *self._overlooked(fit)]):
                 break
             fit = self._changed(fit, changes)
         fullest = fit
         while changes := self._simplifications(fit, fullest):
             fit = self._changed(fit, changes)
-        return settle(self.samples, fit.peaks, fit.typical_width, EXACT)
+        return self._pruned(self._changed(fit, [], EXACT), EXACT)
 
-    def _changed(self, fit: Refit, changes: list[Change]) -> Refit:
+    def _pruned(self, fit: Refit, tol: float = ROUGH) -> Refit:
+        """The fit without the peaks that would not count even if σ and the model were right."""
+        while changes := list(_removals(fit, min(VISIBLE, self.z))):
+            fit = self._changed(fit, changes, tol)
+        return fit
+
+    def _changed(self, fit: Refit, changes: list[Change], tol: float = ROUGH) -> Refit:
         """The fit after the changes, the best first. One beside another must wait its turn."""
         peaks, fwhm = fit.peaks, self.samples.fwhm(fit.peaks)
         gone, added, disturbed = np.arange(0), peaks[:0], np.zeros(len(peaks), bool)
@@ -64,9 +69,10 @@ class Selection:
                 gone, added = np.append(gone, old), added + new
                 for k in old:
                     disturbed |= np.abs(peaks.position - peaks.position[k]) < fwhm + fwhm[k]
-        found = settle(self.samples, (peaks.without(gone) + added).in_order(), fit.typical_width)
+        start = (peaks.without(gone) + added).in_order()
+        found = settle(self.samples, start, fit.typical_width, tol)
         crossed = (np.diff(found.peaks.position) < 0).any()
-        return Refit(self.samples, found.peaks.in_order()) if crossed else found
+        return replace(found, peaks=found.peaks.in_order()) if crossed else found
 
     def _splits(self, fit: Refit) -> Iterator[Change]:
         """Two peaks for each that is clearly two."""
