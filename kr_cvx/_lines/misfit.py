@@ -64,6 +64,9 @@ def _repeats(residual: Array, most: float) -> float:
 
 
 def correlation(residual: Array) -> float:
-    """That of neighbouring residuals, or 0 if white noise could give as much."""
-    total, shared = residual @ residual, residual[1:] @ residual[:-1]
+    """That of neighbouring residuals, or 0 if white noise could give as much.
+
+    Residuals well below σ, however smooth, show little: the rest of σ counts as white.
+    """
+    total, shared = max(residual @ residual, len(residual)), residual[1:] @ residual[:-1]
     return float(shared / total) if shared * np.sqrt(len(residual)) > 3 * total else 0.0

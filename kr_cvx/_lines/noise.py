@@ -14,7 +14,6 @@ from kr_cvx._workflows.parameters import as_sigma, estimate_noise
 COUNTS = "counts"
 QUIETEST = 1e-6  # No estimate of σ is below this share of the data's span.
 OVERRATED = 0.7  # Residuals below this share of an estimated σ replace it.
-NOISE_FREE = 1e-2  # Residuals below this share of σ are rounding, and show no correlation.
 MOST_CORRELATION = 0.95  # Nearer to 1, the background's level would be lost.
 
 
@@ -41,17 +40,16 @@ def revise_noise(fit: Refit, sigma: ArrayLike | None) -> Samples:
         revised = _counting_noise(fit.fitted)
     elif sigma is None and level < OVERRATED:  # Crowded, narrow peaks passed for noise.
         revised = np.maximum(level * samples.sigma, _least_noise(samples.y))
-    noise_free = level < NOISE_FREE
-    return replace(samples, sigma=revised, correlation=0.0 if noise_free else _correlation(fit))
+    samples = replace(samples, sigma=revised)
+    return replace(samples, correlation=_correlation(samples, fit))
 
 
-def _correlation(fit: Refit) -> float:
+def _correlation(samples: Samples, fit: Refit) -> float:
     """Cochrane and Orcutt's iteration: refit with the residuals' correlation, and measure again.
 
     Allowing for it keeps a background that is slightly wrong from pulling at the peaks.
     """
-    samples, calm = fit.samples, fit.misfit.calm
-    rho = 0.0
+    calm = fit.misfit.calm
     for _ in range(3):
         rho = min(correlation((fit.leftover.y / samples.sigma)[calm]), MOST_CORRELATION)
         if not rho:

@@ -20,6 +20,7 @@ VISIBLE = 3.0  # In standard errors: the evidence that a listed line needs.
 RESOLVED, RESOLVED_IF_LISTED = 0.9, 0.5  # In widths. Closer peaks count as one.
 AS_LISTED = 1.5  # A mass within this factor of the expected one confirms the list.
 CONFIRMED = -2.0  # Two such peaks may fit this much worse in χ² than one broad peak, and stay.
+PROMISING = 0.8  # The share of z that a peak must show in the residual, before it is fitted.
 MOST_ROUNDS = 4  # Of adding peaks. Each can double those under a maximum.
 
 
@@ -98,7 +99,7 @@ class Selection:
         score, precision = fit.leftover.matched_filter(places, fit.typical_width)
         taken, room = fit.peaks.position, 2 * self.samples.fwhm(fit.peaks)
         scatter = max(np.median(np.abs(score)) / NORMAL_QUARTILE, 1)
-        for k in np.argsort(-score)[: np.sum(score > self.z * scatter)]:
+        for k in np.argsort(-score)[: np.sum(score > PROMISING * self.z * scatter)]:
             if (np.abs(places[k] - taken) > room).all():
                 taken, room = np.append(taken, places[k]), np.append(room, 2 * fwhm[k])
                 found = Peaks.at(places[[k]], score[[k]] / precision[k], fit.typical_width)

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_array, as_positive, chunks
+from kr_cvx._arrays import EPS, Array, as_array, as_positive, chunks
 from kr_cvx._domain import Box
 from kr_cvx._norm import KRNorm
 from kr_cvx._operators.base import Operator, footprint, respond
+from kr_cvx._operators.convolution import Convolution
 
 DIFFERENCE_ORDER = 4  # Removes any cubic, and so most of a peak that spans a few samples.
 NORMAL_QUARTILE = 0.6744897501960817  # The median of |N(0, 1)|.
@@ -114,8 +115,11 @@ def choose_gamma(
             raise ValueError(f"{name} must be a kr_cvx.{kind.__name__}, not {type(part).__name__}")
     if domain.dimension != operator.dimension:
         raise ValueError(f"domain must be {operator.dimension}D, as the operator is")
-    strengths = sensitivity(operator, _probes(domain), as_sigma(sigma, operator.size))
-    if not strengths.any():
+    noise = as_sigma(sigma, operator.size)
+    strengths, negligible = sensitivity(operator, _probes(domain), noise), 0.0
+    if isinstance(operator, Convolution):  # A kernel's tails are never exactly zero.
+        negligible = EPS * sensitivity(operator, operator.sensors[:1], noise)[0]
+    if strengths.max() <= negligible:
         raise ValueError("domain lies where the operator sees nothing; shrink it to the sensors")
     seen = strengths[strengths > 1e-2 * strengths.max()]  # Leaves out the gaps between sensors.
     return norm.alpha / (as_positive("z", z) * float(np.median(seen)))
