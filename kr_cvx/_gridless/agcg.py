@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import math
-import sys
-import time
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from kr_cvx._arrays import EPS, as_count, as_positive, set_fields
-from kr_cvx._certificate.bounds import Certificate
+from kr_cvx._arrays import as_count, as_positive, set_fields
 from kr_cvx._certificate.certify import Assessment
 from kr_cvx._certificate.search import Findings, Search
 from kr_cvx._gridless.continuation import ease_in
 from kr_cvx._gridless.conversion import initial_mixture, to_solution, unfitted
-from kr_cvx._gridless.iterate import Iterate, OutOfTime, Task
+from kr_cvx._gridless.iterate import OutOfTime, Task
 from kr_cvx._gridless.merging import merge_siblings, merge_twins
+from kr_cvx._gridless.run import Run
 from kr_cvx._gridless.sliding import slide
 from kr_cvx._gridless.weights import fit_weights
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Solution, history_of
 
-PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
 # An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
 # much mass from another. So the last step is repeated once if it leaves such an atom out.
 NEAR_TIE = 1e-2
+# Most problems end within a few steps. After those, a slide that does not gain several times as much
+# as the step's insertion did is not worth its cost, and the next few steps go without one.
+TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class AGCG:
 
     def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
         _check_has_minimiser(problem)
-        run = _Run(unfitted(problem, initial_mixture(problem, start)), progress)
+        run = Run(unfitted(problem, initial_mixture(problem, start)), progress)
         deadline = run.began + (self.time_limit or math.inf)
         task = Task(problem, self.tol, deadline, problem._blurred_reference)
         try:
@@ -116,7 +116,7 @@ class AGCG:
             certificate=run.certificate,
         )
 
-    def _iterate(self, task: Task, run: _Run) -> str:
+    def _iterate(self, task: Task, run: Run) -> str:
         problem, search = task.problem, Search(task.problem, self.density)
         run.advance(fit_weights(task, run.iterate))
         may_break_ties = self.sliding
@@ -143,7 +143,7 @@ class AGCG:
             task.check_time()
             self._improve(task, run, search, findings)
 
-    def _improve(self, task: Task, run: _Run, search: Search, findings: Findings) -> None:
+    def _improve(self, task: Task, run: Run, search: Search, findings: Findings) -> None:
         iterate, problem = run.iterate, task.problem
         if self.sliding and len(run.rows) == 1:
             for staged in ease_in(task, search, iterate, findings.violation):
@@ -154,8 +154,20 @@ class AGCG:
             chosen = violators if self.insert_all else violators[:1]
             run.advance(fit_weights(task, iterate.with_atoms(chosen)))
         if self.sliding:
-            run.advance(merge_twins(task, slide(task, run.iterate)))
-            run.advance(merge_siblings(task, run.iterate))
+            _slide_if_worthwhile(task, run, iterate.objective(problem))
+
+
+def _slide_if_worthwhile(task: Task, run: Run, before_insertion: float) -> None:
+    """Slide, unless the last slide gained little and inserting atoms still makes progress."""
+    objective, step = run.iterate.objective(task.problem), len(run.rows)
+    inserting = before_insertion - objective
+    if step < run.next_slide and inserting > 1e-3 * task.tol * abs(objective):
+        return
+    run.advance(merge_twins(task, slide(task, run.iterate)))
+    run.advance(merge_siblings(task, run.iterate))
+    sliding = objective - run.iterate.objective(task.problem)
+    if step >= TRIAL_STEPS and sliding < WORTHWHILE * inserting:
+        run.next_slide = step + PAUSE
 
 
 def _check_has_minimiser(problem: Problem) -> None:
@@ -164,57 +176,3 @@ def _check_has_minimiser(problem: Problem) -> None:
             "beta: with beta = 0 and p = 1 the signed problem may have no minimiser, because ever "
             "shorter dipoles approach a derivative; use beta > 0, p < 1, nonnegative=True or a Grid"
         )
-
-
-@dataclass
-class _Run:
-    """The latest iterate and the history, kept where an interruption cannot lose them."""
-
-    iterate: Iterate
-    progress: bool
-    certificate: Certificate | None = None
-    began: float = field(default_factory=time.perf_counter)
-    rows: list[tuple[float, float, float, int, float]] = field(default_factory=list)
-    recorded: bool = False
-
-    def advance(self, iterate: Iterate) -> None:
-        self.certificate, self.recorded, self.iterate = None, False, iterate
-
-    def record(self, assessment: Assessment) -> None:
-        gap = max(assessment.objective - assessment.estimate(), 0)
-        self._append(assessment.objective, assessment.findings.violation, gap)
-
-    def revise(self, certificate: Certificate) -> None:
-        """Count the proof's time, and any violation that it found, in the last row."""
-        objective, _, gap, atoms, _ = self.rows[-1]
-        self.rows[-1] = (
-            objective,
-            certificate.violation,
-            gap,
-            atoms,
-            time.perf_counter() - self.began,
-        )
-
-    def close(self, problem: Problem) -> None:
-        if not self.recorded:
-            self._append(self.iterate.objective(problem), math.nan, math.nan)
-
-    def _append(self, objective: float, violation: float, gap: float) -> None:
-        atoms, elapsed = int(np.sum(~self.iterate.atoms.stays)), time.perf_counter() - self.began
-        self.rows.append((objective, violation, gap, atoms, elapsed))
-        self.recorded = True
-        if self.progress:
-            print(
-                f"step {len(self.rows) - 1:4d}  objective {objective:<18.12g}"
-                f"violation {violation:8.1e}  gap {gap:7.1e}  atoms {atoms:5d}  {elapsed:7.2f} s",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def stalled(self) -> bool:
-        if len(self.rows) <= PATIENCE:
-            return False
-        objective, violation = np.array([row[:2] for row in self.rows]).T
-        gained = objective[:-PATIENCE].min() - objective[-PATIENCE:].min()
-        closer = violation[-PATIENCE:].min() < 0.9 * violation[:-PATIENCE].min()
-        return gained <= 64 * EPS * abs(objective[-1]) and not closer
