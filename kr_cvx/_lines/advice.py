@@ -26,8 +26,8 @@ def advise(
         )
     if len(spikes := _unexplained(refit)):
         notices.append(
-            f"No peak explains the data at {listing(spikes)}; remove spikes and dips, which bias "
-            "the background."
+            f"No peak explains the data at {listing(spikes)}; remove spikes and dips, or "
+            "make the background more flexible."
         )
     if survey.status != "optimal":
         notices.append(

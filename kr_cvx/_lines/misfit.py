@@ -68,5 +68,5 @@ def correlation(residual: Array) -> float:
 
     Residuals well below σ, however smooth, show little: the rest of σ counts as white.
     """
-    total, shared = max(residual @ residual, len(residual)), residual[1:] @ residual[:-1]
+    total, shared = max(float(residual @ residual), len(residual)), residual[1:] @ residual[:-1]
     return float(shared / total) if shared * np.sqrt(len(residual)) > 3 * total else 0.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,17 @@ from kr_cvx._lines.samples import Samples, scores
 
 STRONG = 10.0  # In standard errors. A weaker peak keeps the typical width.
 MEASURABLE = 0.15  # So does a peak whose width would be more uncertain than this share.
-EXACT, ROUGH = 1e-7, 1e-2  # Gains in χ² that end a descent.
-MOST_STEPS = 200
 RIDGE = 1e-12  # Relative to the diagonal. It gives coincident peaks huge errors, not infinite ones.
+
+
+class Effort(NamedTuple):
+    """When a descent ends: at this gain in χ² for each peak, or after this many steps."""
+
+    gain: float
+    steps: int
+
+
+EXACT, ROUGH = Effort(1e-8, 300), Effort(2e-2, 20)
 
 
 @dataclass(frozen=True)
@@ -115,11 +124,11 @@ class Refit:
         return float(np.clip(1, *np.quantile(widths, [0.25, 0.75]))) if len(widths) > 2 else 1.0
 
 
-def settle(samples: Samples, peaks: Peaks, typical: float, tol: float = ROUGH) -> Refit:
+def settle(samples: Samples, peaks: Peaks, typical: float, effort: Effort = ROUGH) -> Refit:
     """Fit positions, masses and the widths that the data can measure; the others are `typical`."""
     free = _measurable(samples, peaks, typical)
     return descend(
-        samples, replace(peaks, width=np.where(free, peaks.width, typical), free=free), tol
+        samples, replace(peaks, width=np.where(free, peaks.width, typical), free=free), effort
     )
 
 
@@ -131,11 +140,11 @@ def _measurable(samples: Samples, peaks: Peaks, typical: float) -> Mask:
     return (error < MEASURABLE) | (np.abs(np.log(peaks.width / typical)) > 2 * error)
 
 
-def descend(samples: Samples, peaks: Peaks, tol: float = ROUGH) -> Refit:
+def descend(samples: Samples, peaks: Peaks, effort: Effort = ROUGH) -> Refit:
     """Levenberg-Marquardt steps within bounds, to the nearest minimum of χ²."""
     fit, damping = Refit(samples, peaks), 1e-3
     lower, upper = _bounds(samples, peaks)
-    for _ in range(MOST_STEPS):
+    for _ in range(effort.steps):
         values, slope, sizes = _pack(fit.peaks), fit.jacobian @ fit.residual, _sizes(fit.gram)
         loose = ~((values <= lower) & (slope < 0) | (values >= upper) & (slope > 0))
         gram = (fit.gram / sizes / sizes[:, None])[np.ix_(loose, loose)]
@@ -143,7 +152,7 @@ def descend(samples: Samples, peaks: Peaks, tol: float = ROUGH) -> Refit:
         while True:
             step = np.linalg.solve(gram + damping * np.eye(len(gram)), pull)
             promised = step @ pull + damping * step @ step
-            if promised <= tol * max(1, fit.chi2 / len(samples.x)):
+            if promised <= effort.gain * len(peaks) * max(1, fit.chi2 / len(samples.x)):
                 return fit
             moved = values.copy()
             moved[loose] += step / sizes[loose]

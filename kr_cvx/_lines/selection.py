@@ -10,7 +10,7 @@ from kr_cvx._arrays import Array, Indices
 from kr_cvx._lines.grouping import group_atoms
 from kr_cvx._lines.pairing import NONE, Catalogue
 from kr_cvx._lines.peaks import Peaks
-from kr_cvx._lines.refit import EXACT, ROUGH, Refit, settle
+from kr_cvx._lines.refit import EXACT, ROUGH, Effort, Refit, settle
 from kr_cvx._lines.samples import Samples
 from kr_cvx._lines.trials import Trials
 from kr_cvx._measure import Measure
@@ -55,13 +55,13 @@ class Selection:
             fit = self._changed(fit, changes)
         return self._pruned(self._changed(fit, [], EXACT), EXACT)
 
-    def _pruned(self, fit: Refit, tol: float = ROUGH) -> Refit:
+    def _pruned(self, fit: Refit, effort: Effort = ROUGH) -> Refit:
         """The fit without the peaks that would not count even if σ and the model were right."""
         while changes := list(_removals(fit, min(VISIBLE, self.z))):
-            fit = self._changed(fit, changes, tol)
+            fit = self._changed(fit, changes, effort)
         return fit
 
-    def _changed(self, fit: Refit, changes: list[Change], tol: float = ROUGH) -> Refit:
+    def _changed(self, fit: Refit, changes: list[Change], effort: Effort = ROUGH) -> Refit:
         """The fit after the changes, the best first. One beside another must wait its turn."""
         peaks, fwhm = fit.peaks, self.samples.fwhm(fit.peaks)
         gone, added, disturbed = np.arange(0), peaks[:0], np.zeros(len(peaks), bool)
@@ -71,7 +71,7 @@ class Selection:
                 for k in old:
                     disturbed |= np.abs(peaks.position - peaks.position[k]) < fwhm + fwhm[k]
         start = (peaks.without(gone) + added).in_order()
-        found = settle(self.samples, start, fit.typical_width, tol)
+        found = settle(self.samples, start, fit.typical_width, effort)
         crossed = (np.diff(found.peaks.position) < 0).any()
         return replace(found, peaks=found.peaks.in_order()) if crossed else found
 
