@@ -118,6 +118,14 @@ def test_smoothed_noise_is_not_taken_for_spots():
     np.testing.assert_allclose([tracks.y, tracks.x], [[12], [25]], atol=0.2)
 
 
+def test_hot_and_dead_pixels_neither_hide_spots_nor_become_spots(told):
+    frames = film()
+    frames[:, [0, 14, 25], [0, 20, 15]] = [65535, 90, 0]
+    with pytest.warns(UserWarning, match="3 hot or dead"):
+        tracks = kr.track(frames, **OPTIONS)
+    np.testing.assert_allclose(table(tracks), table(told), rtol=0.01)
+
+
 def test_volumes_have_a_z_column_and_a_width_for_each_axis():
     story = [[(5.2, 6.1, 12.4, 3000)], [(6.9, 7.0, 11.1, 3000)]]
     frames = film(story, shape=(13, 15, 18), sigma=(2, 1.2, 1.2))
@@ -241,6 +249,8 @@ def test_a_solve_that_stops_early_is_reported_everywhere(capsys):
 def test_nothing_is_printed_or_warned_unless_asked(capsys):
     with warnings.catch_warnings(action="error"):
         kr.track(film()[:1], **OPTIONS)
+        kr.track(film(STORY[:1], noise=0, sigma=0.75), **OPTIONS)
+        kr.track([np.indices(SHAPE).sum(axis=0)], **OPTIONS)
     assert capsys.readouterr() == ("", "")
 
 

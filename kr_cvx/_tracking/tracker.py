@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kr_cvx._arrays import Array
+from kr_cvx._tracking.defects import mend
 from kr_cvx._tracking.detection import Detector
 from kr_cvx._tracking.edits import Evidence
 from kr_cvx._tracking.linking import NEW, link
@@ -22,12 +23,15 @@ class Tracker:
     max_shift: float
     sigma: float | None
     finished: list[Finished] = field(default_factory=list)
+    defects: int = 0  # The most in any one frame.
     _clutter: float | None = None
     _particles: int = 0
 
     def advance(self, frame: Array) -> None:
         """Solve with the last frame's spots as the reference, refit, and link."""
         before = self.finished[-1].spots if self.finished else Spots.none(frame.ndim)
+        frame, defects = mend(frame, self.detector.model.blur)
+        self.defects = max(self.defects, defects)
         sigma = self._noise(frame)
         # A constant frame has no noise, and any unit will do in which its rounding is no spot.
         unit = sigma or LEAST_NOISE * before.mass.max(initial=abs(frame.flat[0])) or 1

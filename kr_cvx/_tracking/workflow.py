@@ -15,8 +15,10 @@ from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
 from kr_cvx._solution import Method
 from kr_cvx._tracking import inputs
+from kr_cvx._tracking.defects import mend
 from kr_cvx._tracking.detection import Detector
 from kr_cvx._tracking.model import Model
+from kr_cvx._tracking.noise import LEAST_NOISE
 from kr_cvx._tracking.result import Finished, Tracks, shortfall, tabulate
 from kr_cvx._tracking.tracker import Tracker
 from kr_cvx._workflows.parameters import choose_norm
@@ -105,16 +107,16 @@ def track(
     except KeyboardInterrupt:
         interrupted = True
     tracks = tabulate(tracker.finished, first.shape, interrupted)
-    _warn_of_shortfalls(tracks)
+    _warn(tracks, tracker.defects)
     return tracks
 
 
 def _check_polarity(model: Model, frame: Array, dark: bool) -> None:
     if model.degree is None:
         return
-    values = model.flatten(frame.ravel() * model.weight)
+    values = model.flatten(mend(frame, model.blur)[0].ravel() * model.weight)
     low, middle, high = np.quantile(values, [0.002, 0.5, 0.998])
-    if np.ptp(frame) and middle - low > LOPSIDED * (high - middle):
+    if np.ptp(frame) and middle - low > LOPSIDED * max(high - middle, LEAST_NOISE * np.ptp(frame)):
         looks, remedy = ("brighter", "leave out") if dark else ("darker", "pass")
         warnings.warn(
             f"the spots look {looks} than the ground; if so, {remedy} dark=True (--dark)",
@@ -135,7 +137,10 @@ def _report(finished: list[Finished], total: int, elapsed: float) -> None:
     )
 
 
-def _warn_of_shortfalls(tracks: Tracks) -> None:
+def _warn(tracks: Tracks, defects: int) -> None:
+    if defects:
+        notice = f"up to {defects} hot or dead pixel(s) a frame were set to their neighbours' level"
+        warnings.warn(notice, UserWarning, stacklevel=3)
     notices = []
     if text := shortfall(tracks.status):
         notices.append(f"{text}; the best iterate was refitted, and may lack spots")
