@@ -166,6 +166,13 @@ class Method(Protocol):
         """Solve, and report any shortfall in the solution's status."""
 
 
+def as_method(method: object) -> Method:
+    """Check that `method` is one."""
+    if isinstance(method, type) or not isinstance(method, Method):
+        raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
+    return method
+
+
 def history_of(rows: list[tuple[float, float, float, int, float]]) -> History:
     """Build a history from rows of objective, violation, gap, atoms and time."""
     return History(*(np.array(column) for column in zip(*rows, strict=True)))

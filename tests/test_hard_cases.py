@@ -50,6 +50,18 @@ def test_a_gap_that_rounding_leaves_is_not_called_proven():
     assert "proven only to a relative gap" in solution.summary()
 
 
+def test_a_background_far_above_the_noise_does_not_spoil_the_proof():
+    offset = kr.LeastSquares(PROBLEM.loss.data + 1e4, gamma=60)
+    problem = replace(PROBLEM, loss=offset, background=np.vander(np.linspace(-1, 1, 30), 3))
+    assert kr.solve(problem, kr.AGCG(1e-6)).proven
+
+
+def test_an_exact_fit_by_very_short_dipoles_converges():
+    """Here almost every sliding step fails, and only insertion makes progress."""
+    method = kr.AGCG(1e-4, proof=False, max_iterations=80)
+    assert kr.solve(build(hard_recipe(325)), method).status == "optimal"
+
+
 def test_there_is_no_proof_where_coordinates_are_coarser_than_the_kernel():
     operator = kr.Convolution(kr.PseudoVoigt(2.4, 1), 2e15 + np.arange(20.0))
     loss, box = kr.LeastSquares(operator(kr.Measure([2e15 + 7], [100]))), kr.Box(2e15, 2e15 + 19)

@@ -75,7 +75,9 @@ class Assessment:
         self, proof: bool | None, tol: float, check_time: Callable[[], None] = lambda: None
     ) -> tuple[Certificate, Findings]:
         """The certificate, and the findings with any violators that the proof adds."""
-        findings, problem, u = self.findings, self.findings.dual.problem, self.findings.dual.u
+        findings, problem = self.findings, self.findings.dual.problem
+        # What u has along the background costs the bound that much times the background's size.
+        u = _background_step(problem, self.fitted, findings.dual.u)[1]
         try:
             _check_wanted(problem, proof)
             result = prove(problem, u, findings.suprema(), self._margins(tol), check_time)
@@ -111,16 +113,21 @@ def _check_wanted(problem: Problem, proof: bool | None) -> None:
 
 def _fit_background(problem: Problem, fitted: Array) -> tuple[Array, Array]:
     """Add the best background by Newton's method. Returns the fit, and u orthogonal to B."""
-    basis, loss = problem._basis, problem.loss
-    u = -loss.gradient(fitted)
-    for _ in range(100 if basis.size else 0):
-        curvature = loss.curvature(fitted)
-        change = basis @ np.linalg.solve(basis.T @ (curvature[:, None] * basis), basis.T @ u)
+    for _ in range(100):
+        change, u = _background_step(problem, fitted, -problem.loss.gradient(fitted))
         if np.abs(change).max() <= 64 * EPS * np.abs(fitted).max():
-            return fitted, u - curvature * change
-        fitted = fitted + step_length(loss, fitted, change, 0.0) * change
-        u = -loss.gradient(fitted)
+            break
+        fitted = fitted + step_length(problem.loss, fitted, change, 0.0) * change
     return fitted, u
+
+
+def _background_step(problem: Problem, fitted: Array, u: Array) -> tuple[Array, Array]:
+    """Newton's change to the background, and the u that it predicts, which is orthogonal to B."""
+    basis, curvature = problem._basis, problem.loss.curvature(fitted)
+    if not basis.size:
+        return np.zeros_like(u), u
+    change = basis @ np.linalg.solve(basis.T @ (curvature[:, None] * basis), basis.T @ u)
+    return change, u - curvature * change
 
 
 def atoms_of(problem: Problem, diracs: Measure, dipoles: Dipoles) -> tuple[Atoms, Array]:

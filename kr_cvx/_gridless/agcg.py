@@ -23,7 +23,7 @@ from kr_cvx._solution import Solution, history_of
 # An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
 # much mass from another. So the last step is repeated once if it leaves such an atom out.
 NEAR_TIE = 1e-2
-# Most problems end within a few steps. After those, a slide that does not gain several times as much
+# Most problems end within a few steps. After those, a slide that does not gain many times as much
 # as the step's insertion did is not worth its cost, and the next few steps go without one.
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 

@@ -52,7 +52,18 @@ class Columns:
         return np.concatenate([*(jet.T.ravel() for jet in jets), vector @ self.problem._basis])
 
     def gram(self, curvature: Array, order: int) -> Matrix:
-        """`Responses.gram`, with a last row and column for each background term."""
+        """`Responses.gram` of at least this order, with last rows and columns for the background."""
+        return (
+            self._constant_gram if is_quadratic(self.problem.loss) else self._gram(curvature, order)
+        )
+
+    @cached_property
+    def _constant_gram(self) -> Matrix:
+        """Under least squares one matrix serves the masses and every try at sliding."""
+        loss = self.problem.loss
+        return self._gram(loss.curvature(loss.data.ravel()), min(self.order, 1))
+
+    def _gram(self, curvature: Array, order: int) -> Matrix:
         seen = len(self.atoms.points) > 0
         inner = best_format(self.responses.gram(curvature, order)) if seen else np.empty((0, 0))
         border = [self.products(curvature * column, order) for column in self.problem._basis.T]
@@ -123,7 +134,7 @@ def solve_weights(
             break
         if program is None or not quadratic:
             gram = columns.gram(curvature, 0)
-            hessian, sizes = columns.hessian(gram, len(atoms.points) + np.arange(len(background)))
+            hessian, sizes = columns.hessian(gram, gram.shape[0] + np.arange(-len(background), 0))
             # An atom that no measurement sees still needs a scale.
             sizes = np.maximum(sizes, 1e-30 * sizes[:count].max(initial=0) + 1e-280)
             clusters = columns.clusters(gram) if clusters is None else clusters

@@ -5,7 +5,7 @@ import warnings
 from kr_cvx._errors import ConvergenceWarning
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._problem import Problem, as_problem
-from kr_cvx._solution import Method, Solution, as_solution
+from kr_cvx._solution import Method, Solution, as_method, as_solution
 
 REMEDIES = {
     "iteration limit": "raise max_iterations, or go on with start=solution",
@@ -47,8 +47,7 @@ def solve(
     ('optimal', 25.24819)
     """
     as_problem(problem)
-    if isinstance(method, type) or not isinstance(method, Method):
-        raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
+    as_method(method)
     dimension = problem.domain.dimension
     if start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
         raise ValueError(f"start must solve a problem in {dimension}D, as this is")
