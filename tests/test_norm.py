@@ -41,6 +41,7 @@ def generated(monkeypatch):
     """Generate the arcs even of small problems, with a pool that overflows."""
     monkeypatch.setattr(network, "_FEW_ARCS", 50)
     monkeypatch.setattr(network, "_FEW_ARCS_PER_POINT", 0)
+    monkeypatch.setattr(network, "_SMALL_LIST", 0)
     monkeypatch.setattr(network, "_POOL_PER_POINT", 4)
     monkeypatch.setattr(pricing, "_POINTS_PER_CALL", 37)
     rounds = []

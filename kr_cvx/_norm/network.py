@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 # All arcs are listed if there are no more than this many, or this many for each point.
 _FEW_ARCS = 200_000
 _FEW_ARCS_PER_POINT = 24
+# Listing is still the quicker up to this many for each point, so it goes on while memory is small.
+_QUICK_ARCS_PER_POINT, _SMALL_LIST = 64, 5_000_000
 # Otherwise about this many for each point are kept at a time.
 _POOL_PER_POINT = 16
 # Arcs that are only searched take no memory, but they take time: so many count as one.
@@ -31,7 +33,8 @@ def solve_network(points: Array, weights: Array, norm: KRNorm) -> Plan:
     if len(points) ** 2 <= 4 * _FEW_ARCS:
         return _on_listed_arcs(points, weights, norm)
     arcs = estimate_arcs(points[weights < 0], points[weights >= 0], norm)
-    few = arcs <= max(_FEW_ARCS, _FEW_ARCS_PER_POINT * len(points))
+    quick = min(_QUICK_ARCS_PER_POINT * len(points), _SMALL_LIST)
+    few = arcs <= max(_FEW_ARCS, _FEW_ARCS_PER_POINT * len(points), quick)
     if not few:
         check_arcs(max(_POOL_PER_POINT * len(points), arcs / _SEARCHED_PER_ARC))
     order = tree_of(points).indices  # Neighbours in space become neighbours in memory.
