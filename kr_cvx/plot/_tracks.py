@@ -52,7 +52,7 @@ def tracks(result: Tracks, ax: Axes | None = None, *, image: ArrayLike | None = 
         ax.add_collection(LineCollection(paths, colors=_style.MOVED, lw=1.2 * scale, label="track"))
     last = np.flatnonzero(result.frame == len(result.status) - 1)
     for which, label, marker, size, colour in [
-        (result.births, "born", "+", 6, _style.APPEARED),
+        (result.births, "born", "+", 9, _style.APPEARED),
         (result.deaths, "gone", "x", 4.5, _style.VANISHED),
         (last, "in the last frame", "o", 2.5, _style.FIT),
     ]:
