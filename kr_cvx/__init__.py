@@ -26,6 +26,7 @@ from kr_cvx._problem import Problem
 from kr_cvx._quadrature import l2_measurement
 from kr_cvx._solution import History, Solution
 from kr_cvx._workflows.backgrounds import polynomial_background, spline_background
+from kr_cvx._workflows.batch import Failure, pairwise_distances, solve_many
 from kr_cvx._workflows.compare import Comparison, compare
 from kr_cvx._workflows.diagnose import Diagnosis, diagnose
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm, estimate_noise
@@ -33,7 +34,10 @@ from kr_cvx._workflows.path import solve_path
 from kr_cvx._workflows.solve import solve
 
 if _typing.TYPE_CHECKING:
+    from kr_cvx import plot as plot
+    from kr_cvx._lines import LineFit, fit
     from kr_cvx._modelling.atom import kr_norm
+    from kr_cvx._tracking import Tracks, track
 
 __all__ = [
     "AGCG",
@@ -44,6 +48,7 @@ __all__ = [
     "Convolution",
     "Diagnosis",
     "Dipoles",
+    "Failure",
     "FileWarning",
     "Fourier",
     "FunctionOperator",
@@ -55,6 +60,7 @@ __all__ = [
     "KRNorm",
     "Kernel",
     "LeastSquares",
+    "LineFit",
     "Loss",
     "Measure",
     "Operator",
@@ -64,6 +70,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "TooLargeError",
+    "Tracks",
     "certify",
     "check_derivatives",
     "choose_gamma",
@@ -72,25 +79,41 @@ __all__ = [
     "diagnose",
     "estimate_noise",
     "examples",
+    "fit",
     "heat_kernel",
     "kr_norm",
     "l2_measurement",
     "limits",
     "load",
+    "pairwise_distances",
     "polynomial_background",
     "read_lines",
     "read_measure",
     "read_spectrum",
     "solve",
+    "solve_many",
     "solve_path",
     "spline_background",
+    "track",
 ]
+
+# These load CVXPY or more of SciPy, which takes up to a second, so each waits for its first use.
+_LAZY = {
+    "kr_norm": "_modelling.atom",
+    "fit": "_lines",
+    "LineFit": "_lines",
+    "track": "_tracking",
+    "Tracks": "_tracking",
+}
 
 
 def __getattr__(name: str) -> _typing.Any:
-    """Load what needs CVXPY or Matplotlib on first use, since each takes up to a second."""
-    if name == "kr_norm":
-        return _importlib.import_module("kr_cvx._modelling.atom").kr_norm
     if name == "plot":
         return _importlib.import_module("kr_cvx.plot")
+    if name in _LAZY:
+        return getattr(_importlib.import_module(f"kr_cvx.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'kr_cvx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot"]

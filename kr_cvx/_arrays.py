@@ -106,6 +106,11 @@ def lengths(vectors: Array) -> Array:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
 
+def sums(labels: Indices, values: Array, count: int = 0) -> Array:
+    """The sum of the values under each label, for at least `count` labels."""
+    return np.bincount(labels, values, count).astype(float, copy=False)
+
+
 def chunks(count: int, entries_each: float, budget: float = 2**18) -> Iterator[slice]:
     """Cover `count` items with one or more slices of about `budget` entries."""
     step = max(1, int(budget / max(entries_each, 1)))

@@ -1,5 +1,6 @@
 """The convex set on which measures live."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._arrays import Array, Mask, as_array, as_points, frozen, set_fields
+from kr_cvx._pickling import Value
 
 
 class Domain(Protocol):
@@ -35,7 +37,7 @@ class Domain(Protocol):
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Box:
+class Box(Value):
     """An interval, a rectangle or a box, boundary included.
 
     Parameters
@@ -89,6 +91,6 @@ class Box:
         return f"Box({self.lower.squeeze().tolist()}, {self.upper.squeeze().tolist()})"
 
 
-def lattice(axes: list[Array]) -> Array:
+def lattice(axes: Sequence[ArrayLike]) -> Array:
     """All points with one coordinate from each axis, shape (n, d), the last axis fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

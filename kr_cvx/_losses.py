@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._arrays import Array, as_array, as_positive, frozen, set_fields
+from kr_cvx._pickling import Value
 
 # Where a term is straight, Newton's method takes this share of a typical curvature instead of zero.
 FLAT_CURVATURE = 1e-4
@@ -43,7 +44,7 @@ class Loss(Protocol):
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class LeastSquares:
+class LeastSquares(Value):
     """F(v) = γ/2 · Σ wᵢ (vᵢ − dataᵢ)².
 
     Parameters
@@ -92,7 +93,7 @@ class LeastSquares:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Huber:
+class Huber(Value):
     """Least squares that grows only linearly in outliers.
 
     F(v) = γ Σ h(√wᵢ·(vᵢ − dataᵢ)), where h(r) is r²/2 up to |r| = δ and δ|r| − δ²/2 beyond.
@@ -153,7 +154,7 @@ class Huber:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Poisson:
+class Poisson(Value):
     """The negative log-likelihood of counts, less its least value.
 
     F(v) = γ Σ [rᵢ − dataᵢ − dataᵢ·log(rᵢ/dataᵢ)] at the rates r = v + level. It needs

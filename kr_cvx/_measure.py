@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._arrays import Array, Indices, as_array, as_number, as_points, frozen, set_fields
+from kr_cvx._pickling import Value
 
 
 def distinct_points(points: Array) -> tuple[Indices, Indices]:
@@ -124,7 +125,7 @@ class Measure:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dipoles:
+class Dipoles(Value):
     """Moves of mass, each from a source to a target.
 
     Attributes

@@ -16,6 +16,7 @@ from kr_cvx._operators.base import Operator, forward, forward_size
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.function import checked_derivatives
 from kr_cvx._operators.image import ImageConvolution
+from kr_cvx._pickling import Value
 
 # Of a background column, once the others are projected out: at most this many roundings leave it
 # dependent, and at least this share leaves it with enough digits of its own.
@@ -23,7 +24,7 @@ DEPENDENT, DISTINCT = 64, 1e-10
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Problem:
+class Problem(Value):
     """Minimise F(K m + B c) + ‖m − reference‖ over measures m on a domain, and over c.
 
     Parameters

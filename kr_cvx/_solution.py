@@ -14,6 +14,7 @@ from kr_cvx._certificate.bounds import Certificate
 from kr_cvx._certificate.certify import certify
 from kr_cvx._measure import Dipoles, Measure
 from kr_cvx._operators.base import adjoint
+from kr_cvx._pickling import Value
 from kr_cvx._problem import Problem
 from kr_cvx._summary import format_changes
 
@@ -43,7 +44,7 @@ class History:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Value):
     """A measure, and how it differs from the reference.
 
     measure = reference + diracs + Σ mass·(δ_target − δ_source).

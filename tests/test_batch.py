@@ -409,3 +409,29 @@ def test_an_unpickled_solution_certifies_and_restarts_like_the_original(method):
     assert twin.certificate.gap == pytest.approx(solution.certificate.gap, abs=1e-12)
     again = kr.solve(twin.problem, twin_method, start=twin)
     assert again.objective == pytest.approx(solution.objective, rel=1e-8)
+
+
+def arrays_in(value):
+    if isinstance(value, np.ndarray):
+        yield value
+    elif type(value).__module__.startswith("kr_cvx"):
+        for part in vars(value).values():
+            yield from arrays_in(part)
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [BLUR, kr.ImageConvolution(kr.Gaussian([1, 2]), (9, 9))],
+)
+def test_pickles_leave_caches_behind_and_come_back_read_only(operator):
+    d = operator.dimension
+    loss = kr.LeastSquares(operator(kr.Measure([[4.5] * d], [2])), gamma=1000)
+    parts = operator, loss, NORM, kr.Box([0] * d, [8] * d), kr.Measure([[4] * d], [2])
+    problem = kr.Problem(*parts, background=np.ones(operator.size))
+    fresh = len(pickle.dumps(problem))
+    solution = kr.solve(problem)
+    assert len(pickle.dumps(problem)) == fresh
+    twin = pickle.loads(pickle.dumps(solution, protocol=4))
+    arrays = [twin.fitted, *arrays_in(twin.dipoles), *arrays_in(twin.problem)]
+    assert len(arrays) > 10
+    assert not any(array.flags.writeable for array in arrays)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, Mask, lengths
+from kr_cvx._arrays import Array, Indices, Mask, lengths, sums
 from kr_cvx._norm import KRNorm
 
 HEAD, TAIL = 0, 1
@@ -83,7 +83,7 @@ class Atoms:
     @cached_property
     def sign(self) -> Array:
         """+1 for each of `points` that is a head, −1 for a tail."""
-        return 1.0 - 2 * np.nonzero(self.present)[1]
+        return np.where(np.nonzero(self.present)[1] == HEAD, 1.0, -1.0)
 
     @cached_property
     def is_dipole(self) -> Mask:
@@ -115,7 +115,7 @@ class Atoms:
 
     def pair(self, values: Array) -> Array:
         """⟨q, atom⟩ for each atom, from the values of q at `points`."""
-        return np.bincount(self.owner, self.sign * values, len(self))
+        return sums(self.owner, self.sign * values, len(self))
 
     def derivatives(
         self, norm: KRNorm, jets: tuple[Array, ...], multiplier: Array | float = 1.0

@@ -57,7 +57,7 @@ class Cells:
         return len(self.error)
 
     def __getitem__(self, which: Indices | Mask) -> Cells:
-        return Cells(*(array[which] for array in self._arrays), self.half)  # type: ignore[call-arg]
+        return Cells(*(array[which] for array in self._arrays), self.half)  # type: ignore[call-arg, arg-type]
 
     @property
     def centres(self) -> Array:

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._arrays import EPS, Array
+from kr_cvx._arrays import EPS, Array, Indices
 
 WORTHWHILE_ENTRIES = 100_000  # A smaller matrix is solved as quickly as it is factorised.
 SKETCH = 32  # Random combinations that reveal a block's moments; a Lorentzian has about 14.
@@ -59,7 +59,7 @@ def far_field(rows: sparse.csr_array, positions: Array) -> FarField | None:
     )
 
 
-def _moments(matrix: Array, edges: Array, allowed: float) -> sparse.csr_array:
+def _moments(matrix: Array, edges: Indices, allowed: float) -> sparse.csr_array:
     """For each block of rows, orthonormal columns that span it, as one block-diagonal matrix."""
     sketch = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], SKETCH))
     bases = []

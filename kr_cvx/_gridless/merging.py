@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array
+from kr_cvx._arrays import EPS, Array, sums
 from kr_cvx._certificate.atoms import Atoms
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.linalg import components
@@ -51,7 +51,7 @@ def _merged(task: Task, iterate: Iterate, radius: float) -> Iterate:
     ends[index, side] = (points[leader] + pull / np.bincount(group, mass)[:, None])[group]
     atoms = atoms.moved_to(problem.domain.project(ends))
     first, same = distinct_points(atoms.keys(np.ones(points.shape[1])))
-    merged = Mixture(atoms[first], np.bincount(same, iterate.mass), iterate.background)
+    merged = Mixture(atoms[first], sums(same, iterate.mass), iterate.background)
     surcharge = TIE_BREAK * problem.norm.alpha * _preference(merged.atoms)
     columns = Columns(problem, merged.atoms, 0)
     return fit_weights(task, solve_weights(task, columns, merged, surcharge=surcharge))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices
+from kr_cvx._arrays import Array, Indices, sums
 from kr_cvx._certificate.atoms import FREE, Atoms
 from kr_cvx._certificate.dual import Landscape, take_step
 from kr_cvx._gridless.iterate import Iterate
@@ -85,9 +85,7 @@ class NewtonSystem:
         return self.free * solution[np.where(self.free, self.place, 0)] / self.moment
 
     def _size(self, solution: Array, clusters: Indices) -> Array:
-        return np.bincount(
-            clusters, self.iterate.mass * (self._positions(solution) ** 2).sum(axis=1)
-        )
+        return sums(clusters, self.iterate.mass * (self._positions(solution) ** 2).sum(axis=1))
 
     def _bend(self, solution: Array) -> Array:
         """The gradient of the loss that the linear model misses after this step."""

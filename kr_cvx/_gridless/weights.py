@@ -52,7 +52,7 @@ class Columns:
         return np.concatenate([*(jet.T.ravel() for jet in jets), vector @ self.problem._basis])
 
     def gram(self, curvature: Array, order: int) -> Matrix:
-        """`Responses.gram` of at least this order, with last rows and columns for the background."""
+        """`Responses.gram` of at least this order, bordered by the background's terms."""
         return (
             self._constant_gram if is_quadratic(self.problem.loss) else self._gram(curvature, order)
         )

@@ -10,6 +10,7 @@ from kr_cvx._domain import lattice
 from kr_cvx._measure import Measure, as_measure
 from kr_cvx._operators.patches import Patches
 from kr_cvx._operators.responses import MatrixResponses, Responses, as_rows
+from kr_cvx._pickling import Value
 
 Scanner = Callable[[Array], Array]
 Expander = Callable[[Array, Array, Array, Array, float], Patches]
@@ -65,7 +66,7 @@ class Operator(Protocol):
         return forward(self, as_measure("measure", measure, self.dimension))
 
 
-class Structured:
+class Structured(Value):
     """The dense ways to use an operator. Operators with structure override them."""
 
     def _respond(self: Operator, points: Array, order: int) -> Responses:

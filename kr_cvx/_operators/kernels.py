@@ -9,6 +9,7 @@ import numpy as np
 from kr_cvx._arrays import Array, as_array, as_number, as_positive, set_fields
 from kr_cvx._operators import series
 from kr_cvx._operators.patches import Series
+from kr_cvx._pickling import Value
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -44,7 +45,7 @@ class Kernel(Protocol):
 
 
 @dataclass(frozen=True, init=False)
-class Gaussian:
+class Gaussian(Value):
     """The normal density, in any dimension.
 
     Parameters

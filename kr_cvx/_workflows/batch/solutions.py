@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._problem import Problem
-from kr_cvx._solution import Method, Solution
+from kr_cvx._solution import Method, Solution, as_method
 from kr_cvx._workflows.batch.jobs import Unfinished, as_executor, as_list, run_jobs
 from kr_cvx._workflows.batch.report import Report, reason
 from kr_cvx._workflows.solve import solve
@@ -81,8 +81,7 @@ def solve_many(
     ['optimal', 'optimal']
     """
     batch = as_list("problems", problems, Problem)
-    if isinstance(method, type) or not isinstance(method, Method):
-        raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
+    as_method(method)
     jobs = [partial(_solution_fields, problem, method) for problem in batch]
     outcomes = run_jobs(jobs, as_executor(executor), progress)
 
