@@ -13,7 +13,7 @@ from kr_cvx._arrays import Array, as_count, as_positive
 from kr_cvx._errors import ConvergenceWarning
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
-from kr_cvx._solution import Method
+from kr_cvx._solution import Method, as_method
 from kr_cvx._tracking import inputs
 from kr_cvx._tracking.defects import mend
 from kr_cvx._tracking.detection import Detector
@@ -87,8 +87,7 @@ def track(
     degree = None if background is None else as_count("background", background, least=0)
     sign = -1 if inputs.as_flag("dark", dark) else 1
     fixed_width = inputs.as_flag("fixed_width", fixed_width)
-    if isinstance(method, type) or not isinstance(method, Method):
-        raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
+    as_method(method)
     stream = inputs.checked_frames(frames)
     first = next(stream)
     blur = inputs.as_blur(kernel, first.shape)
