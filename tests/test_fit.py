@@ -123,6 +123,13 @@ def test_a_vanished_line_differs_from_one_too_weak_to_see():
     assert list(result.lines.mass[1:]) == [0, 0]
 
 
+def test_a_dominant_line_that_faded_does_not_set_the_scale():
+    positions = np.array([4, 11, 18, 25])
+    result = fit(spectrum(positions, [20, 400, 400, 400]), positions - 0.5, [100, 10, 10, 10])
+    assert_at(result, positions)
+    assert result.scale == pytest.approx(40, rel=0.02)
+
+
 def test_a_given_scale_shows_that_every_line_vanished():
     assert list(fit(spectrum([], []), [10], [2], scale=50).lines.status) == ["vanished"]
 
@@ -190,6 +197,12 @@ def test_counts_are_weighted_by_their_own_noise(level, areas):
     result = fit(counts, [9.5, 19.5], areas, sigma="counts")
     assert_at(result, [10, 20])
     assert (np.abs(result.lines.mass - areas) < 4 * result.lines.mass_error).all()
+
+
+def test_counts_with_one_estimated_sigma_get_a_notice():
+    counts = np.random.default_rng(0).poisson(spectrum([10], [300], level=100, noise=0))
+    with pytest.warns(UserWarning, match="scatter like counts"):
+        assert_at(fit(counts, [9.5]), [10])
 
 
 def test_smoothed_noise_gives_no_new_peaks():

@@ -14,6 +14,7 @@ from kr_cvx._workflows.parameters import as_sigma, estimate_noise
 COUNTS = "counts"
 QUIETEST = 1e-6  # No estimate of σ is below this share of the data's span.
 OVERRATED = 0.7  # Residuals below this share of an estimated σ replace it.
+LIKE_COUNTS = 0.15  # The share by which the noise of counts may seem to differ from their root.
 MOST_CORRELATION = 0.95  # Nearer to 1, the background's level would be lost.
 
 
@@ -30,6 +31,18 @@ def first_noise(sigma: ArrayLike | None, y: Array, rows: Indices) -> Array:
             f"sigma is {COUNTS!r}, but y has negative values; state σ, or leave it out"
         )
     return _counting_noise(y[rows])
+
+
+def noise_notices(sigma: ArrayLike | None, y: Array) -> list[str]:
+    """A notice if one σ was estimated for what seem to be counts."""
+    if sigma is not None or (y < 0).any() or (y % 1).any():
+        return []
+    if abs(estimate_noise(2 * np.sqrt(y + 3 / 8)) - 1) > LIKE_COUNTS:  # Anscombe's transform.
+        return []
+    return [
+        f"The data scatter like counts, so one σ understates the errors of tall peaks; "
+        f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
+    ]
 
 
 def revise_noise(fit: Refit, sigma: ArrayLike | None) -> Samples:

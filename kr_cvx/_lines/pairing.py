@@ -67,7 +67,7 @@ class Catalogue:
             (each for guess in guesses for each in guess._shift_patterns(fwhm)), peaks
         )
         for _ in range(2):
-            best = best._scaled_to(best.areas(peaks)) if find_scale else best
+            best = _likeliest(best._scaled_to(best.areas(peaks)), peaks) if find_scale else best
             best = _likeliest((replace(best, area_scatter=s) for s in AREA_SCATTERS), peaks)
         return best
 
@@ -103,18 +103,23 @@ class Catalogue:
     def _scale_guesses(self, peaks: Peaks) -> list[Catalogue]:
         """From the strongest peak in each line's reach, and from a plan that ignores areas."""
         strongest = np.max(self.within_reach(peaks) * peaks.mass, axis=1, initial=0)
-        return [self._scaled_to(strongest), self._scaled_to(self.areas(peaks))]
+        return self._scaled_to(strongest) + self._scaled_to(self.areas(peaks))
 
-    def _scaled_to(self, areas: Array) -> Catalogue:
-        """With the intensity-weighted median of area over intensity, among the lines seen."""
+    def _scaled_to(self, areas: Array) -> list[Catalogue]:
+        """With the intensity-weighted median of area over intensity, among the lines seen.
+
+        If the plain median is far from it, a dominant line may have faded, so that is offered too.
+        """
         if self.intensities is None or not (seen := (areas > 0) & (self.intensities > 0)).any():
-            return self
+            return [self]
         ratios = areas[seen] / self.intensities[seen]
         order = np.argsort(ratios)
         weights = self.intensities[seen][order]
         # Interpolated, so that rounding cannot tip it from one of two equal lines to the other.
-        median = np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, ratios[order])
-        return replace(self, scale=float(median))
+        weighted = np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, ratios[order])
+        plain = np.median(ratios)
+        scales = [weighted, plain] if abs(np.log(plain / weighted)) > LOOSE_AREA / 2 else [weighted]
+        return [replace(self, scale=float(scale)) for scale in scales]
 
 
 def _likeliest(candidates: Iterable[Catalogue], peaks: Peaks) -> Catalogue:

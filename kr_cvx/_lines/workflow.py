@@ -12,7 +12,7 @@ from kr_cvx._lines import inputs
 from kr_cvx._lines.accounts import common_offset, tabulate
 from kr_cvx._lines.advice import advise
 from kr_cvx._lines.convex import convex_problem
-from kr_cvx._lines.noise import revise_noise
+from kr_cvx._lines.noise import noise_notices, revise_noise
 from kr_cvx._lines.pairing import Catalogue
 from kr_cvx._lines.result import LineFit
 from kr_cvx._lines.selection import Selection
@@ -113,7 +113,7 @@ def fit(
         solution = solve(convex_problem(samples, before, max_shift, z), method, survey)
     refit = Selection(samples, catalogue, z).refit(solution.measure)
     lines, new = tabulate(refit, catalogue, z)
-    notices += advise(refit, lines, new, max_shift, survey)
+    notices += noise_notices(sigma, samples.y) + advise(refit, lines, new, max_shift, survey)
     for notice in notices:
         warnings.warn(notice, UserWarning, stacklevel=2)
     offset, offset_error, spread = common_offset(lines)
