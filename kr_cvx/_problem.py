@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
 from kr_cvx._arrays import EPS, Array, Indices, as_array, frozen, set_fields
-from kr_cvx._domain import Box
+from kr_cvx._domain import Box, Domain
 from kr_cvx._losses import Loss, Poisson, check_loss
 from kr_cvx._measure import Measure, as_measure
 from kr_cvx._norm import KRNorm
@@ -55,7 +55,7 @@ class Problem(Value):
     operator: Operator
     loss: Loss
     norm: KRNorm
-    domain: Box
+    domain: Domain
     reference: Measure
     background: Array | None
     nonnegative: bool
@@ -65,7 +65,7 @@ class Problem(Value):
         operator: Operator,
         loss: Loss,
         norm: KRNorm,
-        domain: Box,
+        domain: Domain,
         reference: Measure | None = None,
         background: ArrayLike | None = None,
         nonnegative: bool = False,
@@ -178,7 +178,7 @@ def feasible(problem: Problem, name: str, measure: object) -> Measure:
     return measure
 
 
-def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Box) -> None:
+def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -> None:
     for name, part, kind, example in [
         ("operator", operator, Operator, "Convolution(kernel, sensors)"),
         ("loss", loss, Loss, "LeastSquares(data)"),
