@@ -19,7 +19,7 @@ def recipes(draw, dimensions=(1, 1, 1, 1, 1, 2, 2, 2, 3), nonnegative=None, loss
     Everything continuous follows from the seed: Hypothesis favours small and round numbers, which
     would make most problems trivial.
     """
-    seed = draw(st.integers(0, 2**32))
+    seed = int.from_bytes(draw(st.binary(min_size=4, max_size=4)))
     rng = np.random.default_rng([seed, 2])
     d = draw(st.sampled_from(dimensions))
     nonnegative = draw(st.booleans()) if nonnegative is None else nonnegative

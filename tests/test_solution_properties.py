@@ -6,9 +6,14 @@ from hypothesis import example, given
 
 import kr_cvx as kr
 from tests.problem_strategies import NODES, grid_around, recipes, solved, units
-from tests.recipes import Recipe, Units, build
+from tests.recipes import Recipe, Units, build, with_traits
 
 GRID_TOL = 1e-7  # The relative gap within which a grid solve says "optimal".
+
+STEEP_AT_A_WALL = Recipe(
+    264, 1, 10.0, 0.8958, "gaussian", "poisson", True, beta=0.07, reach=0.907, lines=2, strength=190
+)
+STEEP_AT_A_WALL = with_traits(STEEP_AT_A_WALL, "duplicate sensors")
 
 
 def assert_same_optimum(problem, best, other, tol):
@@ -82,6 +87,7 @@ def test_the_atoms_account_for_the_measure_the_norm_and_the_objective(recipe):
 
 @given(recipes(dimensions=(1, 1, 1, 2)), units)
 @example(Recipe(0, kernel="fourier", lines=2), Units(1e-9, 1e-9, 1e-9, 1e6))  # A rounded phase.
+@example(STEEP_AT_A_WALL, Units(shift=1e6))
 @example(Recipe(0, nonnegative=True, traits=frozenset(["corner"])), Units(1e9))  # A line on a node.
 def test_the_answer_does_not_depend_on_the_units(recipe, units):
     problem, plain = solved(recipe)

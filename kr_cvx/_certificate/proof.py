@@ -11,6 +11,7 @@ from kr_cvx._certificate.atoms import Atoms, cost_slope
 from kr_cvx._certificate.bounds import Suprema, background_slack
 from kr_cvx._certificate.cells import Cells
 from kr_cvx._certificate.claims import CLEARANCE, Claim, Moves, Pairs, Peaks, Slopes
+from kr_cvx._domain import Domain
 from kr_cvx._limits import current_limits
 from kr_cvx._operators.base import expander, footprint, resolutions
 from kr_cvx._operators.patches import Patches
@@ -75,20 +76,18 @@ class _Prover:
         self.norm, self.slack = problem.norm, background_slack(problem, u)
         lower, upper = problem.domain.lower, problem.domain.upper
         self.resolution = resolutions(problem.operator)
-        counts = np.ceil((upper - lower) / self.resolution)
+        counts = np.maximum(np.ceil((upper - lower) / self.resolution), 2)
         if counts.prod() > current_limits()["scan_nodes"]:
             raise NoProof("the domain has more cells than the limit scan_nodes")
         self.counts = counts.astype(np.intp)
         self.width = (upper - lower) / self.counts
-        # Cells are widened by the rounding of their centres, so that they leave no gaps.
-        self.overlap = 2 * EPS * (np.maximum(np.abs(lower), np.abs(upper)) + (upper - lower))
         self.reach = min(self.norm.reach, float(lengths(upper - lower))) * (1 + 1e-9)
         self.limit = current_limits()["proof_cells"]
         self.budget = self.limit * max(1.0, np.prod(self.counts) / BUDGET_CELLS)
 
     def cells(self, centres: Array, walls: Mask, half: Array, precision: float) -> Cells:
         self.check_time()
-        half = half + self.overlap
+        centres, half = _covering(self.problem.domain, centres, walls, half)
         if (half > WIDEST * self.resolution).any():
             raise NoProof("so far from the origin, coordinates are too coarse for the kernel")
         return Cells.of(centres, walls, self.patches(centres, half, precision), half)
@@ -198,6 +197,21 @@ class _Prover:
             cells = cells.split(ways)
             for claim in claims:
                 claim.subdivide(ways**d)
+
+
+def _covering(domain: Domain, centres: Array, walls: Mask, half: Array) -> tuple[Array, Array]:
+    """Cells widened by the rounding of their centres, so that they leave no gaps.
+
+    Those on a wall grow inward. Beyond the wall q may go on rising, which would loosen the bound.
+    """
+    lower, upper = domain.lower, domain.upper
+    extent = np.maximum(np.abs(lower), np.abs(upper))
+    step = np.spacing(extent)
+    half = np.ceil((half + 2 * EPS * (extent + (upper - lower))) / step) * step
+    first, last = lower + half, upper - half
+    first = np.where(first - lower > half, np.nextafter(first, lower), first)
+    last = np.where(upper - last > half, np.nextafter(last, upper), last)
+    return np.where(walls[:, 0], first, np.where(walls[:, 1], last, centres)), half * (1 + 4 * EPS)
 
 
 def _restrict(cells: Cells, claims: list[Claim]) -> Cells:
