@@ -39,6 +39,8 @@ if _typing.TYPE_CHECKING:
     from kr_cvx._modelling.atom import kr_norm
     from kr_cvx._tracking import Tracks, track
 
+__version__ = "0.1.0"
+
 __all__ = [
     "AGCG",
     "Box",

@@ -35,14 +35,14 @@ class CaseCounter:
 
 def main():
     parser = options(__doc__)
-    parser.add_argument("--cases", type=int, default=300, help="for each property")
+    parser.add_argument("--cases", type=int, default=350, help="for each property")
     parser.add_argument("--seed", type=int, default=1)
     args, for_pytest = parser.parse_known_args()
     quick = settings.get_profile("quick")
     settings.register_profile("long", quick, max_examples=args.cases, derandomize=False)
     settings.load_profile("long")
     counter, files = CaseCounter(args.seed), sorted(ROOT.glob("tests/test_*_properties.py"))
-    failed = pytest.main(["-q", "--assert=plain", *map(str, files), *for_pytest], [counter])
+    failed = pytest.main(["-q", "-n0", "--assert=plain", *map(str, files), *for_pytest], [counter])
 
     kinds = Counter(kind for of_one in KINDS.values() for kind in of_one)
     print_table(["property", "cases"], counter.cases.items())

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
+from kr_cvx import __version__
 from kr_cvx._errors import SolverError
 from kr_cvx._limits import DEFAULTS, limits
 
@@ -54,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser(chosen: list[str]) -> argparse.ArgumentParser:
     parser = _Parser(prog="kr-cvx", description="What stayed, moved, appeared and vanished.")
+    parser.add_argument("--version", action="version", version=f"kr-cvx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 
+from kr_cvx._cli.outputs import check_outputs
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._workflows.compare import compare
@@ -16,9 +17,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from kr_cvx.plot._files import figure_file, figure_format
+    from kr_cvx.plot._files import figure_file
 
-    figure_format(args.plot)
+    check_outputs([], plot=args.plot)
     importlib.import_module("cvxpy")  # Here, so that the grid's time leaves it out.
     comparison = compare(experiment_1(), [AGCG(tol=1e-10), Grid(401), Grid(2001)])
     print(f"{comparison[0].solution.summary()}\n\n{comparison}")

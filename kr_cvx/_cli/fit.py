@@ -3,11 +3,11 @@
 import argparse
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from kr_cvx._arrays import Array, as_array, as_positive
+from kr_cvx._cli.outputs import check_outputs
 from kr_cvx._io.reading import Spectrum, read_lines, read_spectrum
 from kr_cvx._io.writing import write_csv
 from kr_cvx._lines import LineFit, fit
@@ -101,14 +101,7 @@ def _check_options(args: argparse.Namespace) -> None:
         raise ValueError("--reference needs --max-shift, the farthest that a line can have moved")
     if args.eta is not None and args.kernel != "pseudo-voigt":
         raise ValueError(f"--eta belongs to --kernel pseudo-voigt, not {args.kernel}; leave it out")
-    inputs = [Path(name) for name in (args.data, args.reference) if name is not None]
-    for flag, name in [("--csv", args.csv), ("--plot", args.plot)]:
-        if name is not None and Path(name).is_file() and any(map(Path(name).samefile, inputs)):
-            raise ValueError(f"{flag} would overwrite the input {name}; choose another name")
-    if args.plot is not None:
-        from kr_cvx.plot._files import figure_format
-
-        figure_format(args.plot)
+    check_outputs([args.data, args.reference], args.csv, args.plot)
 
 
 def _sigma(text: str) -> float | str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from kr_cvx._arrays import as_positive
 from kr_cvx._cli import INTERRUPTED
+from kr_cvx._cli.outputs import check_outputs
 from kr_cvx._io.stacks import read_stack
 from kr_cvx._io.writing import write_csv
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
@@ -62,7 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    _check_outputs(args)
+    check_outputs([args.stack], args.csv, args.plot)
     stack = read_stack(args.stack)
     tracks = track(
         stack,
@@ -87,22 +88,6 @@ def run(args: argparse.Namespace) -> int:
     if args.plot is not None:
         _save_figure(tracks, stack, args)
     return INTERRUPTED if tracks.interrupted else 0
-
-
-def _check_outputs(args: argparse.Namespace) -> None:
-    """Refuse now what would otherwise fail after a long run."""
-    for flag, name in [("--csv", args.csv), ("--plot", args.plot)]:
-        if name is None:
-            continue
-        path = Path(name)
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"{flag} must name a file in a folder that exists, not {name!r}")
-        if path.is_file() and path.samefile(args.stack):
-            raise ValueError(f"{flag} would overwrite the input {name}; choose another name")
-    if args.plot is not None:
-        from kr_cvx.plot._files import figure_format
-
-        figure_format(args.plot)
 
 
 def _kernel(args: argparse.Namespace, stack: np.ndarray) -> Gaussian:
