@@ -94,3 +94,10 @@ class Box(Value):
 def lattice(axes: Sequence[ArrayLike]) -> Array:
     """All points with one coordinate from each axis, shape (n, d), the last axis fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def spread_points(domain: Domain, count: int) -> Array:
+    """Evenly spread points that fall in step with no lattice of sensors."""
+    primes = [n for n in range(2, 16 * domain.dimension) if all(n % k for k in range(2, n))]
+    shares = (0.5 + np.arange(count)[:, None] * np.sqrt(primes[: domain.dimension])) % 1
+    return domain.project(domain.lower + shares * (domain.upper - domain.lower))

@@ -163,9 +163,10 @@ def without_zeros(measure: Measure) -> Measure:
 def as_measure(name: str, value: object, dimension: int | None = None) -> Measure:
     """Check that `value` is a measure, of the given dimension unless it is empty."""
     if not isinstance(value, Measure):
-        raise ValueError(
-            f"{name} must be a Measure, not {type(value).__name__}; use Measure(points, weights)"
+        remedy = (
+            "pass its .measure" if hasattr(value, "measure") else "use Measure(points, weights)"
         )
+        raise ValueError(f"{name} must be a Measure, not {type(value).__name__}; {remedy}")
     if dimension is None or value.dimension == dimension:
         return value
     if len(value):

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
 from kr_cvx._arrays import EPS, Array, Indices, as_array, frozen, set_fields
-from kr_cvx._domain import Box, Domain
+from kr_cvx._domain import Box, Domain, spread_points
 from kr_cvx._losses import Loss, Poisson, check_loss
 from kr_cvx._measure import Measure, as_measure
 from kr_cvx._norm import KRNorm
-from kr_cvx._operators.base import Operator, forward, forward_size
+from kr_cvx._operators.base import Operator, expander, forward, forward_size
 from kr_cvx._operators.fourier import Fourier
-from kr_cvx._operators.function import checked_derivatives
+from kr_cvx._operators.function import check_gradient
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._pickling import Value
 
@@ -202,8 +202,8 @@ def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -
     widths = as_array("operator.resolution", operator.resolution)
     if widths.shape not in ((), (1,), (operator.dimension,)) or (widths <= 0).any():
         raise ValueError("operator.resolution must be one positive length, or one for each axis")
-    if not isinstance(operator, ImageConvolution):
-        checked_derivatives(operator, (domain.lower + domain.upper)[None] / 2)
+    if expander(operator) is None:  # No proof will catch what a wrong gradient hides.
+        check_gradient(operator, spread_points(domain, 11))
 
 
 def _as_background(background: ArrayLike, loss: Loss) -> Array:

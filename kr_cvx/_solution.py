@@ -155,7 +155,8 @@ class Solution(Value):
 def as_solution(solution: object, name: str = "solution") -> Solution:
     """Check that `solution` is one."""
     if not isinstance(solution, Solution):
-        raise ValueError(f"{name} must be a Solution from solve, not {type(solution).__name__}")
+        remedy = "its .solution" if hasattr(solution, "solution") else "what solve returns"
+        raise ValueError(f"{name} must be a Solution, not {type(solution).__name__}; pass {remedy}")
     return solution
 
 

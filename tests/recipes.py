@@ -108,7 +108,8 @@ def _measures(recipe, rng):
 
 def _operator(recipe, sensors, units):
     if recipe.kernel == "fourier":
-        period = 1.25 * recipe.size * units.length
+        # A million widths must be whole periods, or shifting the problem would change its data.
+        period = 6.25 * np.ceil(recipe.size / 5) * units.length
         return kr.Fourier.low_pass(int(recipe.size / 4) + 1, period, recipe.dimension)
     kernel = kr.Gaussian(units.length)
     if recipe.kernel == "pseudo-voigt":

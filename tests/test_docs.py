@@ -35,6 +35,8 @@ def run_shell(script):
     return done.stdout
 
 
+# Two pages show these warnings on purpose.
+@pytest.mark.filterwarnings("ignore:.*left as a Failure", "ignore::kr_cvx.FileWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run_and_print_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

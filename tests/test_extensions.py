@@ -53,6 +53,12 @@ def test_the_checker_names_a_wrong_derivative():
         kr.check_derivatives(replace(wrong, gradient=slope, hessian=heat), [1.2])
 
 
+def test_a_problem_refuses_a_gradient_that_would_mislead_the_search():
+    wrong = kr.FunctionOperator(heat, 30, 0.3, gradient=lambda x: heat(x) * (x - SENSORS) / 0.09)
+    with pytest.raises(ValueError, match="operator: its gradient differs"):
+        replace(PROBLEM, operator=wrong)
+
+
 def test_a_users_loss_is_solved_proven_and_with_an_expression_checked_by_the_grid():
     class WithExpression(Squares):
         def expression(self, fitted):

@@ -292,9 +292,22 @@ def test_a_wrong_width_is_corrected_with_a_notice():
 
 
 def test_a_wrong_shape_is_flagged_and_gives_no_new_peak():
-    result = fit(spectrum([10, 20], [2000, 1000], eta=1), [9.5, 19.5], kernel=GAUSSIAN)
+    with pytest.warns(UserWarning, match=r"other tails.*near 1\.0"):
+        result = fit(spectrum([10, 20], [2000, 1000], eta=1), [9.5, 19.5], kernel=GAUSSIAN)
     assert list(result.lines.note) == ["poor fit"] * 2
     assert_at(result, [10, 20])
+
+
+def test_tails_that_are_too_heavy_get_a_notice_with_the_right_share():
+    y = spectrum([6, 14, 22], [300, 500, 400], eta=0)
+    with pytest.warns(UserWarning, match=r"other tails.*near 0\.[01]"):
+        fit(y, [6, 14, 22], kernel=kr.PseudoVoigt(1, 0.5))
+
+
+def test_a_generous_largest_shift_keeps_small_shifts_paired():
+    listed, areas = np.array([3, 7, 12, 17, 21, 26]), [40, 70, 100, 55, 45, 80]
+    positions = listed + np.array([0, 0.3, 0.5, 0.7, 0.7, -0.6])
+    assert_at(fit(spectrum(positions, areas[::-1]), listed, areas, max_shift=1e3), positions)
 
 
 def test_a_spike_is_no_peak_and_hides_none():

@@ -276,6 +276,8 @@ def test_a_measure_is_read_past_its_labels_and_its_total(saved):
 
 
 def test_a_measures_weight_must_come_last(saved):
+    with pytest.warns(kr.FileWarning, match="the file's order: y, x"):
+        kr.read_measure(saved("y,x,mass\n0,1,2"))
     assert kr.read_measure(saved("0,1\n1,2")) == kr.Measure([0, 1], [1, 2])
     with pytest.raises(ValueError, match="'mass', is not the last column"):
         kr.read_measure(saved("mass,x\n1,2\n3,4"))

@@ -87,6 +87,7 @@ def test_the_atoms_account_for_the_measure_the_norm_and_the_objective(recipe):
 
 @given(recipes(dimensions=(1, 1, 1, 2)), units)
 @example(Recipe(0, kernel="fourier", lines=2), Units(1e-9, 1e-9, 1e-9, 1e6))  # A rounded phase.
+@example(Recipe(0, 2, 4.5, kernel="fourier"), Units(shift=1e6))
 @example(STEEP_AT_A_WALL, Units(shift=1e6))
 @example(Recipe(0, nonnegative=True, traits=frozenset(["corner"])), Units(1e9))  # A line on a node.
 def test_the_answer_does_not_depend_on_the_units(recipe, units):

@@ -9,6 +9,11 @@ from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._workflows.compare import compare
 from kr_cvx.examples import experiment_1
 
+INTRODUCTION = """\
+The first experiment of Carioni, Iglesias and Walter: 30 sensors read an even spread of heat, where
+the reference has only two sources, at 7 and 13. So those move apart, and the rest must appear.
+"""
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -22,6 +27,7 @@ def run(args: argparse.Namespace) -> None:
     check_outputs([], plot=args.plot)
     importlib.import_module("cvxpy")  # Here, so that the grid's time leaves it out.
     comparison = compare(experiment_1(), [AGCG(tol=1e-10), Grid(401), Grid(2001)])
+    print(INTRODUCTION)
     print(f"{comparison[0].solution.summary()}\n\n{comparison}")
     with figure_file(args.plot) as ax:
         comparison[0].solution.plot(ax)

@@ -21,8 +21,9 @@ from kr_cvx._problem import Problem
 from kr_cvx._solution import Solution, history_of
 
 # An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
-# much mass from another. So the last step is repeated once if it leaves such an atom out.
-NEAR_TIE = 1e-2
+# much mass from another. If the lines weigh far more than the objective, it can also leave a gap
+# above the tolerance. So the last step is repeated, up to a few times, while such an atom is left.
+NEAR_TIE, REPEATS = 1e-2, 3
 # Most problems end within a few steps. After those, a slide that does not gain many times as much
 # as the step's insertion did is not worth its cost, and the next few steps go without one.
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
@@ -119,12 +120,12 @@ class AGCG:
     def _iterate(self, task: Task, run: Run) -> str:
         problem, search = task.problem, Search(task.problem, self.density)
         run.advance(fit_weights(task, run.iterate))
-        may_break_ties = self.sliding
+        repeats = REPEATS if self.sliding else 0
         while True:
             iterate = run.iterate
             findings = search(iterate.dual(problem), accuracy=1e-2 if self.insert_all else 1e-9)
-            if may_break_ties and NEAR_TIE * self.tol < findings.violation <= self.tol:
-                may_break_ties = False
+            if repeats and NEAR_TIE * self.tol < findings.violation <= self.tol:
+                repeats -= 1
                 self._improve(task, run, search, findings)
                 continue
             assessment = Assessment(findings, iterate.fitted, iterate.objective(problem))

@@ -150,6 +150,9 @@ def measure_columns(table: Table) -> list[int]:
                     f"column {k + 1}, {quoted(table.names(k)[0])}, {fault}; "
                     "give the coordinates, then the weight"
                 )
+    axes = [comparable(name) for k in chosen[:-1] for name in table.names(k)[:1]]
+    if set(axes) <= set("xyz") and axes != sorted(axes):
+        table.notices.append(f"The coordinates were read in the file's order: {', '.join(axes)}.")
     if _is_named(table, chosen[-1], _COORDINATE):
         name = quoted(table.names(chosen[-1])[0])
         table.notices.append(f"The last column, {name}, was read as the weight, not a coordinate.")

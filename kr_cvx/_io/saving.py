@@ -18,7 +18,7 @@ from kr_cvx._operators.base import Operator, forward, forward_size
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._operators.kernels import Gaussian, PseudoVoigt
+from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt
 from kr_cvx._problem import Problem, feasible
 from kr_cvx._solution import History, Solution
 
@@ -93,7 +93,10 @@ def load(path: PathLike, operator: Operator | None = None, loss: Loss | None = N
     given = {"operator": operator, "loss": loss}
     for (part, value), kind in zip(given.items(), (Operator, Loss), strict=True):
         if value is not None and not isinstance(value, kind):
-            raise ValueError(f"{part} must be the problem's {part}, not {type(value).__name__}")
+            raise ValueError(
+                f"{part} must be the problem's {part}, not {type(value).__name__}"
+                + "; put a kernel in its Convolution" * isinstance(value, Kernel)
+            )
     file = as_path(path)
     try:
         with file.open("rb") as stream:

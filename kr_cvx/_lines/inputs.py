@@ -61,6 +61,8 @@ def as_lines(
         notices.append(
             f"Left out the lines outside {samples.x[0]:g} to {samples.x[-1]:g}: "
             f"{listing(positions[~inside])}."
+            + " That is all of them; check that the list has the units of x."
+            * (not inside.any())
         )
     if (repeated := inside & (np.bincount(group) > 1)).any():
         notices.append(f"Lines listed more than once count as one: {listing(positions[repeated])}.")
@@ -105,7 +107,7 @@ def _check_width(fwhm: float, distinct: Array) -> None:
     if not step / 2 <= fwhm <= span:
         raise ValueError(
             f"kernel has a FWHM of {fwhm:g}, but x has steps of {step:g} and spans {span:g}; "
-            "give the width in the units of x"
+            "give the width in the units of x, and x before y"
         )
 
 

@@ -94,6 +94,11 @@ class Catalogue:
     def _shift_patterns(self, fwhm: float) -> Iterator[Catalogue]:
         """No pattern, then common shifts of every size, shared loosely and tightly."""
         yield replace(self, offset=0.0, shift_scatter=LOOSE_SHIFT)
+        # Where the reach is generous, the real shifts may be small on its scale.
+        scatter = 1 / 100
+        while scatter > fwhm / self.reach / 8:
+            yield replace(self, offset=0.0, shift_scatter=scatter)
+            scatter /= 4
         for steps in (4, 20):
             scatter = max(1 / steps, TIGHTEST_SHIFT * fwhm / self.reach)
             count = int(1 / scatter + 0.5) if scatter < LOOSE_SHIFT else -1

@@ -108,12 +108,13 @@ class Refit:
         return replace(self.samples, y=self.samples.y - self.fitted)
 
     def further_peaks(self, places: Array, width: float) -> tuple[Array, Array]:
-        """For one more peak at each place: its mass in standard errors, and one over that error.
-
-        Only that part of it counts which no small change of the parameters can mimic.
-        """
+        """For one more peak at each place: its mass in standard errors, and one over that error."""
         probes = Peaks.at(places, np.ones(len(places)), width)
-        rows = self.samples.whiten(self.samples.profiles(probes)[0])
+        return self.further_curves(self.samples.profiles(probes)[0])
+
+    def further_curves(self, curves: Array) -> tuple[Array, Array]:
+        """The same for any curves. Only what no small change of the parameters mimics counts."""
+        rows = self.samples.whiten(curves)
         rows -= (rows @ self.jacobian.T) @ self.covariance @ self.jacobian
         return scores(rows, self.residual)
 

@@ -98,6 +98,7 @@ def fit(
         raise ValueError("scale needs intensities, since it turns them into areas")
     fwhm = samples.typical_fwhm
     max_shift = fwhm if max_shift is None else as_positive("max_shift", max_shift)
+    max_shift = min(max_shift, float(np.ptp(samples.x)))
     factor, z = np.nan if scale is None else as_positive("scale", scale), as_positive("z", z)
     catalogue = Catalogue(positions, max_shift + LEEWAY * fwhm, weights, factor)
 

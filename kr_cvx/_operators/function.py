@@ -13,6 +13,7 @@ from kr_cvx._operators.base import Operator, resolutions
 # Relative to the resolution. A five-point difference then errs by about 1e-12 both from
 # truncation and from rounding.
 DIFFERENCE_STEP = 2e-3
+PLAINLY_WRONG = 0.02  # A relative error that neither differences nor a tabulated kernel explain.
 PointFunction = Callable[[Array], ArrayLike]
 
 
@@ -122,6 +123,11 @@ def check_derivatives(operator: Operator, points: ArrayLike, tol: float = 1e-6) 
     >>> check_derivatives(kr.Convolution(kr.Gaussian(1), [0, 1]), [0.3]) < 1e-9
     True
     """
+    if not isinstance(operator, Operator):
+        raise ValueError(
+            f"operator must be an operator, not {type(operator).__name__}; to check a kernel, "
+            "pass Convolution(kernel, sensors)"
+        )
     where, tol = as_points("points", points, operator.dimension), as_positive("tol", tol)
     jets = checked_derivatives(operator, where)
     if not jets[0].any():
@@ -145,6 +151,22 @@ def check_derivatives(operator: Operator, points: ArrayLike, tol: float = 1e-6) 
             )
         worst = max(worst, float(errors.max()))
     return worst
+
+
+def check_gradient(operator: Operator, points: Array) -> None:
+    """Refuse a gradient that is plainly wrong at most of the points that the operator sees."""
+    gradient = checked_derivatives(operator, points)[1]
+    expected = _differentiate(
+        lambda x: operator.derivatives(x, 0)[0], points, resolutions(operator)
+    )
+    sizes = np.maximum(np.abs(expected), np.abs(gradient)).max(axis=(1, 2))
+    seen = sizes > 1e-3 * sizes.max()
+    errors = np.abs(gradient - expected).max(axis=(1, 2))
+    if seen.any() and np.median(errors[seen] / sizes[seen]) > PLAINLY_WRONG:
+        raise ValueError(
+            "operator: its gradient differs from finite differences, which would mislead the "
+            "search; correct the formula (or the resolution), and test it with check_derivatives"
+        )
 
 
 def checked_derivatives(operator: Operator, points: Array) -> list[Array]:

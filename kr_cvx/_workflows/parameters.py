@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._arrays import EPS, Array, as_array, as_positive, chunks
-from kr_cvx._domain import Box
+from kr_cvx._domain import Box, spread_points
 from kr_cvx._norm import KRNorm
 from kr_cvx._operators.base import Operator, footprint, respond
 from kr_cvx._operators.convolution import Convolution
@@ -116,7 +116,7 @@ def choose_gamma(
     if domain.dimension != operator.dimension:
         raise ValueError(f"domain must be {operator.dimension}D, as the operator is")
     noise = as_sigma(sigma, operator.size)
-    strengths, negligible = sensitivity(operator, _probes(domain), noise), 0.0
+    strengths, negligible = sensitivity(operator, spread_points(domain, PROBES), noise), 0.0
     if isinstance(operator, Convolution):  # A kernel's tails are never exactly zero.
         negligible = EPS * sensitivity(operator, operator.sensors[:1], noise)[0]
     if strengths.max() <= negligible:
@@ -142,10 +142,3 @@ def sensitivity(operator: Operator, points: Array, sigma: Array) -> Array:
         for part in chunks(len(points), max(footprint(operator), 2**10))
     ]
     return np.sqrt(np.concatenate(squares))
-
-
-def _probes(domain: Box) -> Array:
-    """Evenly spread points that fall in step with no lattice of sensors."""
-    primes = [n for n in range(2, 16 * domain.dimension) if all(n % k for k in range(2, n))]
-    shares = (0.5 + np.arange(PROBES)[:, None] * np.sqrt(primes[: domain.dimension])) % 1
-    return domain.lower + shares * (domain.upper - domain.lower)
