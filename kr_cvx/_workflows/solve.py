@@ -6,6 +6,7 @@ from kr_cvx._errors import ConvergenceWarning
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._problem import Problem, as_problem
 from kr_cvx._solution import Method, Solution, as_method, as_solution
+from kr_cvx._threads import one_blas_thread
 
 REMEDIES = {
     "iteration limit": "raise max_iterations, or go on with start=solution",
@@ -51,7 +52,8 @@ def solve(
     dimension = problem.domain.dimension
     if start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
         raise ValueError(f"start must solve a problem in {dimension}D, as this is")
-    solution = method._solve(problem, start, progress)
+    with one_blas_thread():
+        solution = method._solve(problem, start, progress)
     if solution.status != "optimal":
         warnings.warn(
             f"{solution.method} ended with status {solution.status!r}, and returns its best "

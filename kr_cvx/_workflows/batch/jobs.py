@@ -12,7 +12,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from kr_cvx._limits import current_limits, limits
-from kr_cvx._workflows.batch.worker import collected_warnings, one_blas_thread
+from kr_cvx._threads import one_blas_thread
+from kr_cvx._workflows.batch.worker import collected_warnings
 
 Job = Callable[[], Any]
 T = TypeVar("T")

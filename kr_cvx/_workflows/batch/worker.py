@@ -1,61 +1,14 @@
-"""Settings for the length of a job. They belong to the process, in which many jobs may overlap."""
+"""The warnings of a job, gathered while other jobs run in the same process."""
 
-import threading
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from kr_cvx._threads import Shared
 
 _collected: ContextVar[list[Warning] | None] = ContextVar("kr_cvx_warnings", default=None)
-
-
-class _Shared:
-    """A context that the first thread to come enters, and the last to go leaves.
-
-    If each thread saved and restored the setting, the last might restore another's change.
-    """
-
-    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._context, self._stack = context, ExitStack()
-        self._lock, self._users = threading.Lock(), 0
-
-    def __enter__(self) -> Any:
-        with self._lock:
-            if not self._users:
-                self._value = self._stack.enter_context(self._context())
-            self._users += 1
-            return self._value
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._stack.close()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The executor already fills the cores, and more threads would only fight for them."""
-    # OpenBLAS usually has one setting for the process, and MKL one for each thread.
-    with _process_wide_limit as libraries, libraries.limit(limits=1):
-        yield
-
-
-@_Shared
-@contextmanager
-def _process_wide_limit() -> Iterator[ThreadpoolController]:
-    libraries = ThreadpoolController()
-    # Only the thread that set this limit may lift it, and the first job need not be the last.
-    with ThreadPoolExecutor(1) as keeper:
-        limit = keeper.submit(libraries.limit, limits=1).result()
-        try:
-            yield libraries
-        finally:
-            keeper.submit(limit.restore_original_limits).result()
 
 
 @contextmanager
@@ -70,7 +23,7 @@ def collected_warnings() -> Iterator[list[Warning]]:
         _collected.reset(token)
 
 
-@_Shared
+@Shared
 @contextmanager
 def _diverted_warnings() -> Iterator[None]:
     show = warnings.showwarning
