@@ -5,6 +5,7 @@ is certain, and raises the level where a probe shows that it must be higher. doc
 the argument.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,12 +44,12 @@ class Claim:
         combinations = np.indices([children] * width).reshape(width, -1).T
         self.open = (self.open[:, None] * children + combinations).reshape(-1, width)
 
-    def _lift(self, ratios: Array, atoms: Atoms | None) -> None:
+    def _lift(self, ratios: Array, probes: Callable[[], Atoms] | None) -> None:
         """Raise the level above the ratios of some probes, and keep those that needed it."""
         if ratios.max(initial=-np.inf) + self.margin / 2 > self.level:
-            if atoms is not None:
+            if probes is not None:
                 worst = np.argsort(-ratios)[:WITNESSES]
-                self.witnesses.append(atoms[worst[ratios[worst] > 1]])
+                self.witnesses.append(probes()[worst[ratios[worst] > 1]])
             top = float(ratios.max())
             self.level = top + max(self.margin, OVERSHOOT * (top - 1))
 
@@ -69,7 +70,8 @@ class Peaks(Claim):
         at = self.open[bound > self.level, 0]
         probed = self.sign * cells.probed[at] + _doubt(accurate) * cells.allowance[at]
         self._lift(
-            probed / self.norm.alpha, Atoms.diracs(cells.anchor[at] + cells.probe[at], self.sign)
+            probed / self.norm.alpha,
+            lambda: Atoms.diracs(cells.anchor[at] + cells.probe[at], self.sign),
         )
         self.open = self.open[bound > self.level]
 
@@ -157,8 +159,8 @@ class Pairs(Claim):
         rounding = cells.allowance[a] + cells.allowance[b]
         rounding += self.level * self.norm.cost(distance) * (slop[apart] / distance + 16 * EPS)
         rise = cells.probed[a] - cells.probed[b] + _doubt(accurate) * rounding
-        atoms = Atoms.dipoles(cells.anchor[a] + cells.probe[a], cells.anchor[b] + cells.probe[b])
-        self._lift(rise / self.norm.cost(distance), atoms)
+        probes = cells.anchor + cells.probe
+        self._lift(rise / self.norm.cost(distance), lambda: Atoms.dipoles(probes[a], probes[b]))
         if self.level > before:
             self.open = self._undecided(cells, self.open)
 

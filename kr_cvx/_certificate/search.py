@@ -15,6 +15,7 @@ from kr_cvx._operators.base import resolutions
 from kr_cvx._problem import Problem
 
 SAME_SUMMIT = 0.25  # In resolutions. Of violators this close, one is inserted at a time.
+UNCHANGED = 1e-7  # Relative to α. If q moved less, its summits are where they were.
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Findings:
 
     def extended(self, seeds: Atoms) -> "Findings":
         """These findings, and the summits above more seeds."""
+        if not len(seeds):
+            return self
         atoms, violations = climb(self.dual, seeds, accuracy=1e-9)
         return Findings.ranked(
             self.dual, Atoms.join(self.atoms, atoms), np.append(self.violations, violations)
@@ -71,10 +74,19 @@ class Search:
     def __init__(self, problem: Problem, density: float | None = None) -> None:
         default = {1: 4.0, 2: 3.0}.get(problem.domain.dimension, 2.0)
         self.lattice = Lattice(problem, density or default)
+        self._last: tuple[Array, Atoms] | None = None  # A scan, and the summits found from it.
 
     def __call__(self, dual: DualFunction, accuracy: float = 1e-9) -> Findings:
         scan = Scan(self.lattice, self.lattice.sample(dual.u))
+        last, self._last = self._last, None
+        if last and np.abs(scan.values - last[0]).max() <= UNCHANGED * dual.problem.norm.alpha:
+            return self._climb(dual, last[1], accuracy)
         seeds = (nonnegative_seeds if dual.problem.nonnegative else signed_seeds)(dual, scan)
+        findings = self._climb(dual, seeds, accuracy)
+        self._last = scan.values, findings.atoms
+        return findings
+
+    def _climb(self, dual: DualFunction, seeds: Atoms, accuracy: float) -> Findings:
         # A seed within a node of an active atom would only climb to it.
         seeds = Atoms.join(dual.active, seeds)
         spacing = np.minimum(self.lattice.spacing, resolutions(dual.problem.operator) / 3)

@@ -69,6 +69,8 @@ def _useful_reach(dual: DualFunction, dearest: float) -> float:
 def _extrema(scan: Scan, sign: int, height: float) -> Indices:
     """The local maxima of sign·q that may reach `height`."""
     nodes = np.flatnonzero(sign * scan.flat >= height - abs(height) / 2)
+    if not len(nodes):
+        return nodes
     nodes = nodes[scan.summits(nodes, sign * scan.flat[nodes])]
     return nodes[sign * scan.flat[nodes] + scan.shortfall(nodes) >= height]
 
@@ -101,7 +103,8 @@ def _near_pairs(
             ratio[part] = ratios[np.arange(len(ratios)), best[part]]
         top = scan.summits(steep, ratio)
         own, partner = steep[top], margin.leave(places[top] + offsets[best[top]])
-        hope = ratio[top] + (scan.shortfall(own) + scan.shortfall(partner)) / costs[best[top]]
+        shortfall = scan.shortfall(np.append(own, partner)).reshape(2, -1).sum(axis=0)
+        hope = ratio[top] + shortfall / costs[best[top]]
         pairs.append(np.stack([own, partner])[::sign, hope >= NEARLY * level])
     heads, tails = np.hstack(pairs)
     return heads, tails, bool((width == wanted).all())

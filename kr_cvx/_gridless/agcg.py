@@ -13,7 +13,7 @@ from kr_cvx._certificate.search import Findings, Search
 from kr_cvx._gridless.continuation import ease_in
 from kr_cvx._gridless.conversion import initial_mixture, to_solution, unfitted
 from kr_cvx._gridless.iterate import OutOfTime, Task
-from kr_cvx._gridless.merging import merge_siblings, merge_twins
+from kr_cvx._gridless.merging import merge_twins
 from kr_cvx._gridless.run import Run
 from kr_cvx._gridless.sliding import slide
 from kr_cvx._gridless.weights import fit_weights
@@ -165,7 +165,6 @@ def _slide_if_worthwhile(task: Task, run: Run, before_insertion: float) -> None:
     if step < run.next_slide and inserting > 1e-3 * task.tol * abs(objective):
         return
     run.advance(merge_twins(task, slide(task, run.iterate)))
-    run.advance(merge_siblings(task, run.iterate))
     sliding = objective - run.iterate.objective(task.problem)
     if step >= TRIAL_STEPS and sliding < WORTHWHILE * inserting:
         run.next_slide = step + PAUSE

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, sums
+from kr_cvx._arrays import EPS, Array, Indices, lengths, sums
 from kr_cvx._certificate.atoms import Atoms
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.linalg import components
@@ -19,28 +19,36 @@ TIE_BREAK = 1e-6  # Relative to α: far above the ridge of a solve, far below a 
 
 
 def merge_twins(task: Task, iterate: Iterate) -> Iterate:
-    """Join ends of one sign that coincide, and leave atoms with independent responses."""
-    return _merged(task, iterate, TWINS)
+    """Join ends of one sign that coincide, and leave atoms with independent responses.
 
-
-def merge_siblings(task: Task, iterate: Iterate) -> Iterate:
-    """Join ends that nearly coincide, if that leaves fewer atoms and no higher an objective."""
-    trial, before = _merged(task, iterate, SIBLINGS), iterate.objective(task.problem)
-    if len(trial.atoms) < len(iterate.atoms):
-        trial = slide(task, trial)
-        if trial.objective(task.problem) <= before + 16 * EPS * abs(before):
-            return trial
+    Ends that only nearly coincide are joined if that leaves fewer atoms and no higher an objective.
+    """
+    problem = task.problem
+    pairs, distances = _close_ends(task, iterate.atoms)
+    if (distances <= TWINS).any() or np.count_nonzero(~iterate.atoms.stays) > problem.operator.size:
+        iterate = _merged(task, iterate, pairs[distances <= TWINS])
+        pairs, distances = _close_ends(task, iterate.atoms)
+    if distances.any():
+        trial, before = _merged(task, iterate, pairs), iterate.objective(problem)
+        if len(trial.atoms) < len(iterate.atoms):
+            trial = slide(task, trial)
+            if trial.objective(problem) <= before + 16 * EPS * abs(before):
+                return trial
     return iterate
 
 
-def _merged(task: Task, iterate: Iterate, radius: float) -> Iterate:
+def _close_ends(task: Task, atoms: Atoms) -> tuple[Indices, Array]:
+    """The pairs of movable ends of one sign that are siblings, and their distances."""
+    index, side = np.nonzero(atoms.movable)
+    keys = np.column_stack([atoms.ends[index, side] / resolutions(task.problem.operator), side])
+    pairs = KDTree(keys).query_pairs(SIBLINGS, output_type="ndarray")
+    return pairs, lengths(keys[pairs[:, 0]] - keys[pairs[:, 1]])
+
+
+def _merged(task: Task, iterate: Iterate, twins: Indices) -> Iterate:
     atoms, problem = iterate.atoms, task.problem
     index, side = np.nonzero(atoms.movable)
     points, mass = atoms.ends[index, side], iterate.mass[index]
-    keys = np.column_stack([points / resolutions(problem.operator), side])
-    twins = KDTree(keys).query_pairs(radius, output_type="ndarray")
-    if not len(twins) and np.count_nonzero(~atoms.stays) <= problem.operator.size:
-        return iterate
     _, leader, group = np.unique(
         components(len(points), *twins.T), return_index=True, return_inverse=True
     )

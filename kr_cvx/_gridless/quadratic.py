@@ -24,7 +24,7 @@ def balancing(line: Indices, mass: Array) -> Indices:
 
 def reduced(gradient: Array, partner: Indices) -> Array:
     """The slope along each variable when its partner makes up for it."""
-    return gradient - np.where(partner == FREE, 0, gradient[partner])
+    return gradient - (partner != FREE) * gradient[partner]
 
 
 def newton_solver(

@@ -42,6 +42,8 @@ class MatrixResponses:
         return weights @ self.blocks[0]
 
     def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
+        if order == 0:
+            return (self.blocks[0] @ u,)
         count, d = self.blocks[0].shape[0], self.dimension
         return tuple(
             (block @ u).reshape(d**k, count).T.reshape(count, *[d] * k)
