@@ -1,5 +1,7 @@
 """Time the gridless method, its proof included, beside the paper's method and the grid."""
 
+from unittest import mock
+
 import basin_hopping
 import cvxpy  # noqa: F401 (loaded now, so that the grid's time leaves it out)
 import numpy as np
@@ -7,6 +9,7 @@ import problems
 from measuring import Targets, in_new_process, machine, options, print_table, timed
 
 import kr_cvx as kr
+from kr_cvx._certificate.certify import Assessment
 
 TOL, SEEDS = 1e-10, 3
 HOPS = (12, 25, 50, 100, 200)  # SciPy's default is 100.
@@ -82,6 +85,20 @@ def neutron(targets, data):
     targets.check("neutron: under 500 MB", f"{megabytes:.0f}", megabytes < 500)
 
 
+def with_proof_timed(problem):
+    """The time of a solve, the part of it that the proof took, and the solution."""
+    certificate, spent = Assessment.certificate, []
+
+    def timed_certificate(*arguments):
+        result, seconds = timed(lambda: certificate(*arguments))
+        spent.append(seconds)
+        return result
+
+    with mock.patch.object(Assessment, "certificate", timed_certificate):
+        solution, total = timed(lambda: kr.solve(problem, kr.AGCG(TOL)))
+    return total, sum(spent), solution
+
+
 def proofs(targets, data):
     rows = []
     for name, make, repeats in [
@@ -92,16 +109,15 @@ def proofs(targets, data):
         ("2D, 20 sources, signed", lambda: problems.scene((66, 66), 20), 5),
         ("2D, 20 sources, non-negative", lambda: problems.scene((66, 66), 20, True), 5),
     ]:
-        solution, total = solved(make, kr.AGCG(TOL), repeats)
-        _, alone = solved(make, kr.AGCG(TOL, proof=False), repeats)
-        gap, cost = solution.certificate.relative_gap, total / alone - 1
-        rows.append(
-            [name, f"{gap:.1e}", f"{alone:.4f}", f"{total:.4f}", f"{1 - alone / total:.0%}"]
+        total, proof, solution = min(
+            (with_proof_timed(make()) for _ in range(repeats)), key=lambda run: run[0]
         )
+        gap, cost = solution.certificate.relative_gap, proof / (total - proof)
+        rows.append([name, f"{gap:.1e}", f"{total:.4f}", f"{proof / total:.0%}"])
         targets.check(f"{name}: gap ≤ 1e-8", f"{gap:.1e}", solution.certificate.proves(1e-8))
         if name.startswith("2D"):
             targets.check(f"{name}: proof ≤ 3 × solve", f"{cost:.2f}", cost <= 3)
-    print_table(["problem", "proven gap", "solve (s)", "with proof (s)", "proof's share"], rows)
+    print_table(["problem", "proven gap", "time (s)", "proof's share"], rows)
 
 
 def main():

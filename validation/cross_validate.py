@@ -35,7 +35,7 @@ class CaseCounter:
 
 def main():
     parser = options(__doc__)
-    parser.add_argument("--cases", type=int, default=350, help="for each property")
+    parser.add_argument("--cases", type=int, default=400, help="for each property")
     parser.add_argument("--seed", type=int, default=1)
     args, for_pytest = parser.parse_known_args()
     quick = settings.get_profile("quick")

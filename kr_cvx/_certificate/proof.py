@@ -148,8 +148,9 @@ class _Prover:
         tree, radius = KDTree(ends), self.reach + (2 if signed else 1) * 1.001 * lengths(roots.half)
         only_slopes = signed and norm.beta == 0 and norm.p == 1
         each = 1 if only_slopes else min(len(ends), float(np.prod(2 * radius / self.width + 1)))
+        order = KDTree(roots.anchor).indices  # Compact tiles share few partners.
         for part in chunks(len(roots), max(each, TILE_PAIRS / TILE_CELLS), TILE_PAIRS):
-            tile = np.arange(*part.indices(len(roots)))
+            tile = order[part]
             claims: list[Claim] = [
                 Peaks(norm, tile[:, None], margins[0], scale, sign=sign)
                 for sign in ((1, -1) if signed else (1,))
