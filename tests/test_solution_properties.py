@@ -1,5 +1,7 @@
 """Each property holds two independent ways to a solution against each other."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import example, given
@@ -15,6 +17,24 @@ STEEP_AT_A_WALL = Recipe(
 )
 STEEP_AT_A_WALL = with_traits(STEEP_AT_A_WALL, "duplicate sensors")
 
+COUNTS_IN_3D = Recipe(0, 3, 2.5, loss="poisson", nonnegative=True, lines=4)
+TWIN_LINES = replace(
+    with_traits(COUNTS_IN_3D, "near-coincident lines"),
+    seed=1093433161,
+    spacing=0.9771888426868471,
+    beta=0.0,
+    reach=6.249024271143056,
+    strength=107.80596871769487,
+)
+STALLS_ECOS = replace(
+    COUNTS_IN_3D,
+    seed=1741308988,
+    spacing=1.298812595071165,
+    beta=0.40146295228884255,
+    reach=15.280213401503293,
+    strength=14.22650472626073,
+)
+
 
 def assert_same_optimum(problem, best, other, tol):
     """The objectives agree, and so do the fits, as far as convexity says that they must."""
@@ -26,6 +46,7 @@ def assert_same_optimum(problem, best, other, tol):
 
 
 @given(recipes())
+@example(TWIN_LINES)
 def test_a_grid_that_holds_the_gridless_support_has_the_same_optimum(recipe):
     problem, gridless = solved(recipe)
     assert_same_optimum(problem, gridless, kr.solve(problem, grid_around(gridless)), GRID_TOL)
@@ -52,6 +73,7 @@ def test_sliding_and_algorithm_1_agree(recipe):
 
 
 @given(recipes())
+@example(STALLS_ECOS)
 def test_clarabel_and_ecos_agree(recipe):
     pytest.importorskip("ecos")
     problem, count = build(recipe), NODES[recipe.dimension]

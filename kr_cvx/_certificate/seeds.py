@@ -13,6 +13,7 @@ from kr_cvx._domain import lattice
 from kr_cvx._norm import KRNorm
 
 NEARLY = 0.85  # A lattice misjudges slopes and directions by less than this factor.
+ALMOST_PAYS = 0.02  # Relative to α: what a move to a known target may still gain by climbing.
 PARTNERS = 4  # The most seeds that share one end.
 # A node is tried against this many partners, or more while all pairs stay within the total.
 STENCIL_NODES, STENCIL_PAIRS = 256, 2e7
@@ -55,6 +56,7 @@ def nonnegative_seeds(dual: DualFunction, scan: Scan) -> Atoms:
         steep = scan.steep(NEARLY * cost_slope(norm, reach))
         which, nodes = _line_targets(scan, norm, steep, sources, needed, reach)
         seeds.append(Atoms.dipoles(scan.lattice.points(nodes), sources[which], lines[which]))
+        seeds.append(_shared_targets(dual, lines, needed, reach))
         seeds.append(_short_moves(dual, lines, min(reach, scan.lattice.spacing.min()) / 2))
     return Atoms.join(*seeds)
 
@@ -159,6 +161,22 @@ def _line_targets(
         found.append(np.stack([line[top], steep[node[top]]]))
     which, nodes = np.hstack(found)
     return which, nodes
+
+
+def _shared_targets(dual: DualFunction, lines: Indices, needed: Array, reach: float) -> Atoms:
+    """Moves to the places that other atoms already reach, where they nearly pay.
+
+    Lines that lie close together have nearly the same summits, which a lattice can miss.
+    """
+    norm, sources = dual.problem.norm, dual.problem.reference.points[lines]
+    heads = dual.active.sign > 0
+    targets, values = dual.active.points[heads], dual.at_active[heads]
+    near = KDTree(sources).sparse_distance_matrix(KDTree(targets), reach, output_type="ndarray")
+    line, target = near["i"], near["j"]
+    excess = values[target] - norm.cost(near["v"]) - needed[line]
+    good = np.flatnonzero((excess > -ALMOST_PAYS * norm.alpha) & (near["v"] > 0))
+    good = good[best_of_each(line[good], excess[good], 2 * PARTNERS)]
+    return Atoms.dipoles(targets[target[good]], sources[line[good]], lines[line[good]])
 
 
 def _short_moves(dual: DualFunction, lines: Indices, length: float) -> Atoms:

@@ -11,10 +11,13 @@ from kr_cvx._grid.bound import NodeBound
 from kr_cvx._grid.cleanup import Atoms, atoms_of, candidate, refine
 from kr_cvx._grid.nodes import Nodes
 from kr_cvx._grid.program import GridProgram, Units
+from kr_cvx._losses import is_quadratic
 from kr_cvx._problem import Problem
 
 # What each attempt asks of the solver, as a share of the tolerance. Most problems need only one.
 ACCURACIES = (1e-2, 1e-4, 1e-5)
+# Solvers can stall on exponential cones. Then up to so many Newton steps follow, each a QP.
+MODELS = 8
 # The shares of the largest weight below which mass is taken for dust, tried in turn.
 DUST = (1e-5, 1e-8, 1e-11)
 
@@ -35,9 +38,11 @@ class Attempts:
         """Improve `best` with a CVXPY solver, and return the status."""
         backend.check_installed(solver)
         failures, units = [], self._first_units()
-        for attempt, share in enumerate(ACCURACIES):
+        shares = ACCURACIES + ACCURACIES[:1] * (0 if is_quadratic(self._problem.loss) else MODELS)
+        for attempt, share in enumerate(shares):
+            at = self.best.fitted if attempt >= len(ACCURACIES) else None
             # Built first, so that a loss without a twin is refused whatever the data.
-            program = GridProgram(self._problem, self._nodes, units, self.best.background)
+            program = GridProgram(self._problem, self._nodes, units, self.best.background, at)
             if self._optimal or time.perf_counter() > deadline:
                 break
             settings = backend.Settings(solver, share * self._tol, attempt > 0, deadline, verbose)
@@ -54,7 +59,7 @@ class Attempts:
             if interrupted:
                 return "interrupted"
             units = self._next_units(units)
-        if len(failures) == len(ACCURACIES):
+        if len(failures) == len(shares):
             raise failures[0]
         if self._optimal:
             return "optimal"

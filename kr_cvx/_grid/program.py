@@ -10,7 +10,7 @@ from kr_cvx._arrays import Array
 from kr_cvx._grid.far_field import far_field
 from kr_cvx._grid.nodes import Nodes
 from kr_cvx._modelling.flow import Program, norm_program
-from kr_cvx._modelling.losses import twin_of
+from kr_cvx._modelling.losses import quadratic_model, twin_of
 from kr_cvx._norm.arcs import arcs_within_reach
 from kr_cvx._problem import Problem
 
@@ -26,9 +26,20 @@ class Units:
 class GridProgram:
     """A problem on nodes in the given units, and the way back to the user's."""
 
-    def __init__(self, problem: Problem, nodes: Nodes, units: Units, background: Array) -> None:
-        """`background` is a first guess of B c, from which the program counts."""
-        twin = twin_of(problem.loss, units.objective)
+    def __init__(
+        self,
+        problem: Problem,
+        nodes: Nodes,
+        units: Units,
+        background: Array,
+        at: Array | None = None,
+    ) -> None:
+        """`background` is a first guess of B c, from which the program counts.
+
+        With `at`, the loss gives way to its quadratic model at that fit.
+        """
+        loss, unit = problem.loss, units.objective
+        twin = twin_of(loss, unit) if at is None else quadratic_model(loss, unit, at)
         self._units, self._scale, self._guess = units, twin.scale, background
         self._change = cp.Variable(len(nodes.points), name="change")
 

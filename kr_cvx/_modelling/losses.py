@@ -39,6 +39,15 @@ def twin_of(loss: Loss, unit: float) -> Twin:
     )
 
 
+def quadratic_model(loss: Loss, unit: float, fitted: Array) -> Twin:
+    """A twin of the loss's second-order expansion at `fitted`, less its constant."""
+    scale = np.sqrt(loss.curvature(fitted) / unit)
+    slope = np.divide(
+        loss.gradient(fitted) / unit, scale, out=np.zeros(len(scale)), where=scale > 0
+    )
+    return Twin(fitted, scale, lambda z: cp.sum_squares(z) / 2 + slope @ z)
+
+
 def _poisson_twin(loss: Poisson, unit: float) -> Twin:
     """z is the rate's relative excess over its count, or over the level if the count is zero."""
     counts, level = loss.data.ravel(), loss.level.ravel()
