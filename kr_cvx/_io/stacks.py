@@ -90,7 +90,8 @@ def _read_tiff(path: Path) -> np.ndarray:
         first = parts[0]
         if any((part.shape, part.dtype) != (first.shape, first.dtype) for part in parts):
             raise _Unsuitable(f"{path} holds images of different shapes or types; save one series")
-        axes, sizes = first.get_axes(squeeze=True), first.get_shape(squeeze=True)
+        kept = [k for k, size in enumerate(first.shape) if size != 1 or first.axes[k] in "YX"]
+        axes, sizes = "".join(first.axes[k] for k in kept), tuple(first.shape[k] for k in kept)
         # ImageJ keeps intensities, and uses the palette only to show them.
         if {"S", "C"} & set(axes) or (first.keyframe.photometric == PALETTE and not tiff.is_imagej):
             raise _colour(path)
