@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.judging import judged
 from tests.recipes import HARD_TRAITS, build, hard_recipe
 
-TIME_LIMIT = 120  # In seconds. A solve that reaches it counts as a hang.
+TIME_LIMIT = 60  # In seconds. A solve that reaches it counts as a hang.
 COLUMNS = ["problems", "optimal", "proven", "grid optimal", "crashes", "hangs", "false claims"]
 
 
@@ -45,7 +45,7 @@ def main():
         columns, remark = outcome(recipe)
         for trait in (*recipe.traits, "all"):
             counts[trait].update(columns)
-        if remark or time.process_time() - began > TIME_LIMIT / 12:
+        if remark or time.process_time() - began > TIME_LIMIT / 6:
             seconds, traits = time.process_time() - began, "; ".join(sorted(recipe.traits))
             print(f"seed {seed}, {recipe.dimension}D, {seconds:.0f} s ({traits}): {remark}")
     print_table(
