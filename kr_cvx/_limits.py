@@ -1,8 +1,13 @@
-"""Size limits, checked before anything large is allocated."""
+"""Limits on size, checked before anything large is allocated, and the limit on time."""
 
+import math
+import os
+import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from pathlib import Path
 from types import MappingProxyType
 
 from kr_cvx._errors import TooLargeError
@@ -18,6 +23,13 @@ DEFAULTS = MappingProxyType(
     }
 )
 _current = ContextVar("kr_cvx_limits", default=DEFAULTS)
+_deadline = ContextVar("kr_cvx_deadline", default=math.inf)
+# Asking the system for its free memory takes longer than filling this many bytes.
+FEW_BYTES = 2**25
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
 
 
 @contextmanager
@@ -63,3 +75,58 @@ def check_size(limit: str, needed: float, what: str, remedy: str) -> None:
             f"of {allowed:.2g}; {remedy}, or raise the limit with kr_cvx.limits({limit}=...) "
             f"(on the command line, --limit {limit}=...)"
         )
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than this process can still get."""
+    if needed > FEW_BYTES and needed > (free := _free_memory()):
+        raise TooLargeError(
+            f"{what} is too large: it needs about {needed / 1e9:.2g} GB of memory, and "
+            f"{free / 1e9:.2g} GB are free; {remedy}"
+        )
+
+
+@contextmanager
+def memory_guard(what: str, remedy: str) -> Iterator[None]:
+    """Turn a `MemoryError` that no estimate foresaw into a `TooLargeError`."""
+    try:
+        yield
+    except MemoryError as error:
+        raise TooLargeError(f"{what} is too large for the memory that is free; {remedy}") from error
+
+
+def _free_memory() -> float:
+    """The bytes left under the machine's, the container's and the process's own limit."""
+    if sys.platform == "win32":  # It refuses an allocation at once, which `memory_guard` reports.
+        return math.inf
+    import resource
+
+    page = os.sysconf("SC_PAGE_SIZE")
+    mapped, resident, caps = 0, 0, [page * os.sysconf("SC_PHYS_PAGES")]
+    with suppress(OSError):
+        mapped, resident = (page * int(n) for n in Path("/proc/self/statm").read_text().split()[:2])
+    with suppress(OSError, ValueError):
+        caps.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(min(caps) - resident, math.inf if cap == resource.RLIM_INFINITY else cap - mapped)
+
+
+@contextmanager
+def time_limit(seconds: float | None) -> Iterator[None]:
+    """Make `check_time` raise inside a ``with`` block once so many seconds have passed."""
+    token = _deadline.set(time.perf_counter() + (seconds or math.inf))
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def seconds_left() -> float:
+    """The time until the limit in force, which is negative after it."""
+    return _deadline.get() - time.perf_counter()
+
+
+def check_time() -> None:
+    """Raise `OutOfTime` if the limit in force has passed."""
+    if time.perf_counter() > _deadline.get():
+        raise OutOfTime
