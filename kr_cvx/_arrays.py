@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kr_cvx._limits import check_memory, check_time
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -35,6 +37,7 @@ def as_array(name: str, value: Any) -> Array:
     )
     if not numeric:
         raise ValueError(f"{name} must hold real numbers only, with no text or missing values")
+    check_memory(9 * raw.size, name, "split the data into parts")
     array = np.array(raw, dtype=np.float64, order="C")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinite values; remove or replace them")
@@ -112,6 +115,11 @@ def sums(labels: Indices, values: Array, count: int = 0) -> Array:
 
 
 def chunks(count: int, entries_each: float, budget: float = 2**18) -> Iterator[slice]:
-    """Cover `count` items with one or more slices of about `budget` entries."""
+    """Cover `count` items with one or more slices of about `budget` entries.
+
+    All long work is cut up here, so this is where it watches the time limit.
+    """
     step = max(1, int(budget / max(entries_each, 1)))
-    return (slice(start, start + step) for start in range(0, max(count, 1), step))
+    for start in range(0, max(count, 1), step):
+        check_time()
+        yield slice(start, start + step)

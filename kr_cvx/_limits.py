@@ -112,18 +112,13 @@ def _free_memory() -> float:
 
 
 @contextmanager
-def time_limit(seconds: float | None) -> Iterator[None]:
-    """Make `check_time` raise inside a ``with`` block once so many seconds have passed."""
-    token = _deadline.set(time.perf_counter() + (seconds or math.inf))
+def time_limit(seconds: float | None, since: float) -> Iterator[None]:
+    """Make `check_time` raise in a ``with`` block, so long after a `time.perf_counter` value."""
+    token = _deadline.set(since + (seconds or math.inf))
     try:
         yield
     finally:
         _deadline.reset(token)
-
-
-def seconds_left() -> float:
-    """The time until the limit in force, which is negative after it."""
-    return _deadline.get() - time.perf_counter()
 
 
 def check_time() -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._arrays import Array, as_array, as_positive, frozen, set_fields
+from kr_cvx._limits import check_memory
 from kr_cvx._pickling import Value
 
 # Where a term is straight, Newton's method takes this share of a typical curvature instead of zero.
@@ -271,6 +272,7 @@ def _like_data(name: str, value: ArrayLike, data: Array) -> Array:
         raise ValueError(
             f"{name} must be one number or have the shape of data, {data.shape}, not {array.shape}"
         )
+    check_memory(9 * data.size, name, "split the data into parts")
     return frozen(np.broadcast_to(array.ravel(), data.size).reshape(data.shape).copy())
 
 

@@ -1,5 +1,7 @@
 """The problem that every method solves."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +11,7 @@ from scipy.linalg import qr
 
 from kr_cvx._arrays import EPS, Array, Indices, as_array, frozen, set_fields
 from kr_cvx._domain import Box, Domain, spread_points
+from kr_cvx._limits import check_memory
 from kr_cvx._losses import Loss, Poisson, check_loss
 from kr_cvx._measure import Measure, as_measure
 from kr_cvx._norm import KRNorm
@@ -21,6 +24,9 @@ from kr_cvx._pickling import Value
 # Of a background column, once the others are projected out: at most this many roundings leave it
 # dependent, and at least this share leaves it with enough digits of its own.
 DEPENDENT, DISTINCT = 64, 1e-10
+# Conic solvers miss a bound by up to about this share of the largest value.
+SOLVER_ROUNDING = 1e-7
+WORKING_VECTORS = 14  # A solve holds about this many copies of the data.
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -71,6 +77,7 @@ class Problem(Value):
         nonnegative: bool = False,
     ) -> None:
         _check_parts(operator, loss, norm, domain)
+        check_memory(8 * WORKING_VECTORS * operator.size, "the problem", "solve it in parts")
         if not isinstance(nonnegative, bool | np.bool_):
             raise ValueError(f"nonnegative must be True or False, not {nonnegative!r}")
         set_fields(self, operator=operator, loss=loss, norm=norm, domain=domain)
@@ -84,8 +91,14 @@ class Problem(Value):
         self._independent  # noqa: B018 (it refuses a background that rounding would decide)
 
     def objective(self, measure: Measure, background: ArrayLike | None = None) -> float:
-        """The objective at a measure, with the given background coefficients (zero by default)."""
-        measure = as_measure("measure", measure, self.domain.dimension)
+        """The objective at a measure, with the given background coefficients (zero by default).
+
+        It is infinite for mass outside the domain, and for negative mass in the non-negative
+        model. What misses either by rounding alone is clipped, with a warning.
+        """
+        measure = clipped(self, measure)
+        if _fault(self, measure):
+            return math.inf
         fitted = forward(self.operator, measure)
         if background is not None:
             coefficients = as_array("background", background)
@@ -140,6 +153,11 @@ class Problem(Value):
             columns = columns @ np.linalg.inv(np.linalg.qr(columns * root, mode="r"))
         return columns
 
+    @cached_property
+    def _first_background(self) -> Array:
+        """The coefficients in `_basis` that bring the reference nearest to the data."""
+        return (self._curvature * (self.loss.data.ravel() - self._blurred_reference)) @ self._basis
+
     def _coefficients(self, background: Array) -> Array:
         """The coefficients c of a background B c; those of dependent columns are zero."""
         coefficients = np.zeros(self._columns.shape[1])
@@ -167,15 +185,44 @@ def as_problem(problem: object) -> Problem:
 def feasible(problem: Problem, name: str, measure: object) -> Measure:
     """Check that a measure lies in the problem's domain, and has the sign that it asks for."""
     measure = as_measure(name, measure, problem.domain.dimension)
+    if fault := _fault(problem, measure):
+        raise ValueError(f"{name} has {fault}")
+    return measure
+
+
+def _fault(problem: Problem, measure: Measure) -> str:
+    """What keeps a measure from being feasible, with the remedy; empty if nothing does."""
     outside = ~problem.domain.contains(measure.points)
     if outside.any():
-        raise ValueError(
-            f"{name} has {outside.sum()} point(s) outside the domain {problem.domain}, such as "
+        return (
+            f"{outside.sum()} point(s) outside the domain {problem.domain}, such as "
             f"{measure.points[outside][0].tolist()}; enlarge the domain or leave them out"
         )
-    if problem.nonnegative and (measure.weights < 0).any():
-        raise ValueError(f"{name} has negative weights; remove them, or use nonnegative=False")
-    return measure
+    negative = problem.nonnegative and (measure.weights < 0).any()
+    return "negative weights; remove them, or use nonnegative=False" if negative else ""
+
+
+def clipped(problem: Problem, candidate: object) -> Measure:
+    """A candidate made feasible, with a warning, if only a solver's rounding kept it from that."""
+    domain = problem.domain
+    measure = as_measure("measure", candidate, domain.dimension)
+    if not _fault(problem, measure):
+        return measure
+    points = domain.project(measure.points)
+    weights = np.maximum(measure.weights, 0) if problem.nonnegative else measure.weights
+    # Where the best measure is zero, only the data tell how large a mass is.
+    height = forward_size(problem.operator, Measure(points, np.ones(len(points)))).max()
+    masses = [*measure.weights, *problem.reference.weights]
+    scale = np.abs([*masses, np.ptp(problem.loss.data) / (height or np.inf)]).max()
+    moved, raised = np.abs(points - measure.points), weights - measure.weights
+    if (moved > SOLVER_ROUNDING * (domain.upper - domain.lower)).any():
+        return measure
+    if raised.max() > SOLVER_ROUNDING * scale:
+        return measure
+    changes = [f"negative weights down to {-raised.max():.1e} to zero"] * bool(raised.any())
+    changes += [f"points up to {moved.max():.1e} outside to the domain"] * bool(moved.any())
+    warnings.warn(f"measure: clipped {' and '.join(changes)}, as rounding", stacklevel=3)
+    return Measure(points, weights)
 
 
 def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -> None:

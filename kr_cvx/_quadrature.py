@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import as_array, as_positive
+from kr_cvx._arrays import Array, as_array, as_positive, chunks
 from kr_cvx._domain import Box, lattice
 from kr_cvx._limits import check_size
 from kr_cvx._losses import LeastSquares
@@ -15,14 +15,20 @@ from kr_cvx._operators.kernels import Kernel, check_kernel
 # Gauss-Legendre panels of this many nodes and this many resolutions integrate a product of two
 # peaks, Gaussian or Lorentzian, to about 1e-13.
 PANEL_NODES, PANEL_WIDTH = 16, 2.5
+PROBES = 2**19  # The points at which the function is first compared with the quadrature.
+ACCURACY = 1e-11  # What a finer rule may change on a panel, as a share of ∫ function².
+ADDED_NODES = 2**18  # Beyond these, a function is refused as too rough.
+
+Function = Callable[..., ArrayLike]
 
 
 def l2_measurement(
-    kernel: Kernel, function: Callable[..., ArrayLike], domain: Box, gamma: float = 1.0
+    kernel: Kernel, function: Function, domain: Box, gamma: float = 1.0
 ) -> tuple[Convolution, LeastSquares]:
     """The operator and loss for γ/2·∫ (k ∗ m − function)² over a domain.
 
-    The quadrature resolves the kernel, so `function` should be no rougher than that.
+    The quadrature resolves the kernel, and is refined wherever `function` is rougher. It looks at
+    about half a million points; a feature that falls between those cannot be seen.
 
     Parameters
     ----------
@@ -47,16 +53,63 @@ def l2_measurement(
     panels = np.ceil((domain.upper - domain.lower) / (PANEL_WIDTH * kernel.resolution))
     needed = 8 * domain.dimension * np.prod(PANEL_NODES * panels)
     check_size("array_bytes", needed, "the quadrature", "use a smaller domain or a wider kernel")
+    width = (domain.upper - domain.lower) / panels
+    corners = domain.lower + width * lattice([np.arange(count) for count in panels])
+    corners, widths = _resolving_panels(function, corners, width)
+    nodes, weights = _rule(domain.dimension, 1)
+    sensors = (corners[:, None] + widths[:, None] * nodes).reshape(-1, domain.dimension)
+    order = np.lexsort(sensors.T[::-1])
+    shares = np.outer(widths.prod(axis=1), weights).ravel()[order]
+    loss = LeastSquares(_sampled(function, sensors[order]), as_positive("gamma", gamma), shares)
+    return Convolution(kernel, sensors[order]), loss
+
+
+def _resolving_panels(function: Function, corners: Array, width: Array) -> tuple[Array, Array]:
+    """The corners and widths of panels, halved until a finer rule changes none of their moments."""
+    d, volume, square = len(width), width.prod(), 0.0
+    kept: list[tuple[Array, Array]] = []
+    most = len(corners) + ADDED_NODES / PANEL_NODES**d
+    while len(corners):
+        if len(corners) + sum(len(done) for done, _ in kept) > most or len(kept) > 50:
+            raise ValueError(
+                f"function is too rough to integrate near {corners[len(corners) // 2].tolist()}; "
+                "smooth it, or give your own nodes and weights to Convolution and LeastSquares"
+            )
+        probes = PROBES / 4 ** min(len(kept), 3) / len(corners)
+        parts = max(int(probes ** (1 / d) / PANEL_NODES), 2)
+        coarse, fine = (_moments(function, corners, width, n) for n in (1, parts))
+        # A feature that only now shows in full raises the scale.
+        square = max(square, fine[:, 0].sum())
+        scale = np.append(square, np.full(d + 1, np.sqrt(square * volume)))
+        rough = (np.abs(coarse - fine) > ACCURACY * scale).any(axis=1)
+        kept.append((corners[~rough], np.tile(width, (np.sum(~rough), 1))))
+        width = width / 2
+        corners = (corners[rough, None] + width * lattice([[0, 1]] * d)).reshape(-1, d)
+    corners, widths = map(np.concatenate, zip(*kept, strict=True))
+    return corners, widths
+
+
+def _moments(function: Function, corners: Array, width: Array, parts: int) -> Array:
+    """For each panel, the integrals of f², of f, and of f times each of the panel's coordinates."""
+    nodes, weights = _rule(len(width), parts)
+    moments = []
+    for part in chunks(len(corners), len(nodes)):
+        points = (corners[part, None] + width * nodes).reshape(-1, len(width))
+        f = _sampled(function, points).reshape(-1, len(nodes))
+        moments.append(np.column_stack([f**2 @ weights, f @ weights, f * weights @ nodes]))
+    return width.prod() * np.concatenate(moments)
+
+
+def _rule(dimension: int, parts: int) -> tuple[Array, Array]:
+    """Nodes and weights on the unit cube, cut into `parts` along each axis."""
     nodes, weights = np.polynomial.legendre.leggauss(PANEL_NODES)
-    axes, shares = [], []
-    for lower, upper, count in zip(domain.lower, domain.upper, panels.astype(int), strict=True):
-        width = (upper - lower) / count
-        axes.append(lower + width * (np.arange(count)[:, None] + (nodes + 1) / 2).ravel())
-        shares.append(np.tile(weights * width / 2, count))
-    sensors = lattice(axes)
-    data = as_array("the result of function", function(*sensors.T.copy()))
-    if data.shape not in ((), (len(sensors),)):
-        raise ValueError(f"function must return one value for each point, not shape {data.shape}")
-    data = np.broadcast_to(data, len(sensors))
-    loss = LeastSquares(data, as_positive("gamma", gamma), lattice(shares).prod(axis=1))
-    return Convolution(kernel, sensors), loss
+    axis = (np.arange(parts)[:, None] + (nodes + 1) / 2).ravel() / parts
+    shares = lattice([np.tile(weights / 2 / parts, parts)] * dimension).prod(axis=1)
+    return lattice([axis] * dimension), shares
+
+
+def _sampled(function: Function, points: Array) -> Array:
+    values = as_array("the result of function", function(*points.T.copy()))
+    if values.shape not in ((), (len(points),)):
+        raise ValueError(f"function must return one value for each point, not shape {values.shape}")
+    return np.broadcast_to(values, len(points))

@@ -65,7 +65,8 @@ class Solution(Value):
     objective : float
     status : str
         "optimal" if the method met its own test, which for `Grid` concerns its nodes alone.
-        Otherwise "iteration limit", "time limit", "interrupted", "stalled" or "inaccurate".
+        Otherwise "iteration limit", "time limit", "interrupted", "stalled", "inaccurate" or
+        "not smooth".
     method : str
         The name of the method.
     tol : float
@@ -129,6 +130,8 @@ class Solution(Value):
         if self.proven:
             return f"proven optimal ({gap})"
         stop = "met its own test" if self.status == "optimal" else f"stopped early ({self.status})"
+        if 0 < abs(certificate.objective) <= certificate.rounding:
+            return f"{stop}; not proven, since the objective is as small as its rounding"
         if certificate.rigorous:
             return f"{stop}; proven only to a {gap}, against a tolerance of {self.tol:g}"
         return f"{stop}; searched, not proven: {certificate.note} (estimated {gap})"
@@ -146,8 +149,10 @@ class Solution(Value):
         save(self, path)
 
     def __repr__(self) -> str:
+        searched = self._certificate is not None and not self._certificate.rigorous
+        status = self.status + " by search alone" * (searched and self.status == "optimal")
         return (
-            f"Solution({self.method}, {self.status}, objective={self.objective:.12g}, "
+            f"Solution({self.method}, {status}, objective={self.objective:.12g}, "
             f"{len(self.diracs)} Diracs, {len(self.dipoles)} dipoles, {self.iterations} iterations)"
         )
 

@@ -110,7 +110,7 @@ def test_no_proven_bound_lies_below_a_dense_sample(recipe):
     problem = replace(build(recipe), background=None)
     norm, lines, u = problem.norm, problem.reference.points, random_dual(problem, recipe.seed)
     found = Suprema(1.0, np.full(len(lines), -norm.alpha))
-    bounds = prove(problem, u, found, (1e-9, 1e-9), lambda: None).suprema
+    bounds = prove(problem, u, found, (1e-9, 1e-9)).suprema
     nodes = regular_nodes(problem, DENSE[recipe.dimension])
     if not recipe.nonnegative:
         dense = max(sampled_suprema(problem, u, nodes))

@@ -1,6 +1,7 @@
 """Hard but valid problems, size limits, and solves that are cut short."""
 
 import math
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -119,3 +120,33 @@ def test_ctrl_c_keeps_the_best_iterate(monkeypatch):
         solution = kr.solve(PROBLEM)
     assert solution.objective == pytest.approx(PROBLEM.objective(solution.measure))
     assert OPTIMUM < solution.objective < PROBLEM.objective(PROBLEM.reference) / 10
+
+
+def test_the_time_limit_reaches_into_a_scan():
+    """The operator outlasts the limit in its first call of the search, which needs many."""
+    calls, armed = [], []
+
+    def response(points):
+        if armed:
+            calls.append(time.sleep(0.06 * (not calls)))
+        return np.exp(-((points - np.arange(1500)) ** 2))
+
+    operator = kr.FunctionOperator(response, 1500, resolution=0.7)
+    problem = kr.Problem(operator, kr.LeastSquares(np.ones(1500)), PROBLEM.norm, kr.Box(0, 1500))
+    armed.append(True)
+    with pytest.warns(kr.ConvergenceWarning, match="time limit"):
+        kr.solve(problem, kr.AGCG(time_limit=0.05))
+    assert len(calls) <= 1
+
+
+def test_work_that_no_memory_holds_is_refused():
+    endless = np.broadcast_to(0.0, (10**6, 10**6))
+    with pytest.raises(kr.TooLargeError, match=r"GB of memory.*split the data"):
+        kr.LeastSquares(endless)
+
+    def response(points):
+        return np.empty((10**7, 10**7)) if len(points) > 20 else np.exp(-(points**2))
+
+    hungry = kr.FunctionOperator(response, 1, resolution=0.7)
+    with pytest.raises(kr.TooLargeError, match="memory"):
+        kr.solve(kr.Problem(hungry, kr.LeastSquares([1]), PROBLEM.norm, kr.Box(0, 20)))

@@ -16,7 +16,7 @@ from kr_cvx._gridless.weights import fit_weights
 
 def solve(problem, tol, hops, seed=0):
     """The measure at which the search finds no violator. Each search takes `hops` hops."""
-    task, rng = Task(problem, tol, np.inf, problem._blurred_reference), np.random.default_rng(seed)
+    task, rng = Task(problem, tol, problem._blurred_reference), np.random.default_rng(seed)
     iterate = fit_weights(task, initial_mixture(problem, None))
     for _ in range(2000):
         ratio, atom = _best_atom(problem, iterate.u, hops, rng)

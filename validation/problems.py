@@ -42,3 +42,39 @@ def scene(shape, sources, nonnegative=False, sigma=1.5, max_shift=3.0, seed=0):
     norm = kr.choose_norm(1.1 * max_shift, operator.kernel.fwhm)
     loss = kr.LeastSquares(data, kr.choose_gamma(operator, norm, box, noise), noise**-2)
     return kr.Problem(operator, loss, norm, box, kr.Measure(before, mass), nonnegative=nonnegative)
+
+
+def _moved_sources(operator, box, sources, width, nonnegative, seed):
+    """Sources that have moved up to a FWHM, with noise of 2% of a unit mass's peak."""
+    rng, d = np.random.default_rng(seed), box.dimension
+    before, mass = rng.uniform(box.lower, box.upper, (sources, d)), rng.uniform(0.5, 1.5, sources)
+    after = box.project(before + rng.uniform(-width, width, (sources, d)) / d**0.5)
+    after[: sources // 20] = rng.uniform(box.lower, box.upper, (sources // 20, d))
+    response = operator(kr.Measure([(box.lower + box.upper) / 2], [1]))
+    # Fourier samples get the noise that gives a source the same significance as a blur does.
+    noise = 0.01 * np.linalg.norm(response)
+    data = operator(kr.Measure(after, mass)) + rng.normal(0, noise, operator.size)
+    norm = kr.choose_norm(1.2 * width, width)
+    loss = kr.LeastSquares(data, kr.choose_gamma(operator, norm, box, noise), noise**-2)
+    return kr.Problem(operator, loss, norm, box, kr.Measure(before, mass), nonnegative=nonnegative)
+
+
+def spectrum(points, lines, kernel=None, nonnegative=False, seed=0):
+    """Lines eight samples wide; by default pseudo-Voigt."""
+    operator = kr.Convolution(kernel or kr.PseudoVoigt(8, 0.3), np.arange(points))
+    return _moved_sources(operator, kr.Box(0, points - 1), lines, 8, nonnegative, seed)
+
+
+def scattered(sensors, sources, nonnegative=False, seed=0):
+    """Gaussian spots of σ = 1.5, read by one sensor in each unit of area, at random places."""
+    box = kr.Box([0, 0], [sensors**0.5] * 2)
+    places = np.random.default_rng([seed, 1]).uniform(box.lower, box.upper, (sensors, 2))
+    return _moved_sources(
+        kr.Convolution(kr.Gaussian(1.5), places), box, sources, 3.5, nonnegative, seed
+    )
+
+
+def fourier(samples, sources, nonnegative=False, seed=0):
+    """The lowest harmonics of the unit interval."""
+    operator = kr.Fourier.low_pass(samples // 2 - 1)
+    return _moved_sources(operator, kr.Box(0, 1), sources, 1.2 / samples, nonnegative, seed)

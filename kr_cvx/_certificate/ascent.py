@@ -3,12 +3,15 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, Mask
+from kr_cvx._arrays import EPS, Array, Indices, Mask
 from kr_cvx._certificate.atoms import Atoms
 from kr_cvx._certificate.dual import DualFunction, Landscape, take_step
+from kr_cvx._operators.base import resolutions
 
 MOST_STEPS = 40
 FIRST_RADIUS = 0.5  # In resolutions.
+# Over this many resolutions a smooth q bends by their square, and a kink by far more than KINK.
+KINK_SPAN, KINK = 2.0**-18, 3e-8
 
 
 def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Array]:
@@ -54,6 +57,54 @@ def _survey(dual: DualFunction, atoms: Atoms) -> tuple[Array, Landscape, Array |
     # The ratio Ψ is stationary where ⟨q, atom⟩ − Ψ·cost is.
     costs = np.maximum(atoms.costs(problem.norm), EPS * problem.norm.alpha)
     return value, Landscape.around(problem, atoms, jets, value + 1), costs
+
+
+def compass_search(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Array, Mask]:
+    """Local maxima found by steps along the axes, their violations, and which sit on a kink.
+
+    A seed is left once no step changes its violation by `accuracy`, or can make it a violator.
+    """
+    ends, count = seeds.ends.copy(), 2 * seeds.ends.shape[2]
+    steps = np.vstack([np.eye(count), -np.eye(count)])
+
+    def around(which: Indices, radius: Array) -> tuple[Array, Array]:
+        each = which.repeat(len(steps))
+        movable = seeds.movable[each].repeat(count // 2, axis=1)
+        step = (radius[:, None, None] * steps).reshape(-1, count) * movable
+        atoms = take_step(dual.problem, Atoms(ends, seeds.present, seeds.line)[each], step)
+        values = dual.violations(atoms, dual(atoms.points)[0])
+        return atoms.ends.reshape(len(which), len(steps), *ends.shape[1:]), values.reshape(
+            len(which), len(steps)
+        )
+
+    violation = dual.violations(seeds, dual(seeds.points)[0])
+    radius, climbing = np.full(len(seeds), FIRST_RADIUS / 2), np.arange(len(seeds))
+    for _ in range(4 * MOST_STEPS):
+        trials, values = around(climbing, radius[climbing])
+        rises = values - violation[climbing, None]
+        best, better = rises.argmax(axis=1), rises.max(axis=1) > accuracy / 8
+        ends[climbing[better]] = trials[better, best[better]]
+        violation[climbing[better]] = values[better, best[better]]
+        radius[climbing[~better]] /= 4
+        left = np.abs(rises).max(axis=1)
+        going = (left > accuracy) & (radius[climbing] > EPS) & (violation[climbing] + 8 * left > 0)
+        if not len(climbing := climbing[going]):
+            break
+    # The bend is judged in q alone, since the cost of a short move bends sharply too.
+    atoms = Atoms(ends, seeds.present, seeds.line)
+    points = atoms.ends[atoms.movable & (violation > -KINK_SPAN)[:, None]]
+    q = dual(points)[0]
+    kinks = np.zeros(len(points), dtype=bool)
+    for step in np.diag(KINK_SPAN * resolutions(dual.problem.operator)):
+        near, far = (
+            dual(points + k * step)[0] + dual(points - k * step)[0] - 2 * q for k in (1, 2)
+        )
+        inside = dual.problem.domain.contains(points + 2 * step)
+        inside &= dual.problem.domain.contains(points - 2 * step)
+        kinks |= inside & (
+            np.abs(far - 4 * near) > KINK * np.maximum(np.abs(q), dual.problem.norm.alpha)
+        )
+    return atoms, violation, kinks
 
 
 def first_of_neighbours(atoms: Atoms, spacing: Array) -> Mask:

@@ -30,7 +30,7 @@ class Certificate:
     note : str
         Why there is no proof, if there is none.
     rounding : float
-        How much rounding the fit can change the objective. A smaller objective counts as zero.
+        How much rounding the fit can change the objective. The gap includes it.
 
     Examples
     --------
@@ -55,11 +55,11 @@ class Certificate:
 
     @property
     def relative_gap(self) -> float:
-        """The gap as a share of the objective; zero if both are zero to rounding."""
+        """The gap as a share of the objective; zero if both are zero."""
         if math.isinf(self.gap):
             return math.inf
         size = max(abs(self.objective), abs(self.lower_bound))
-        return self.gap / size if size > self.rounding else 0.0
+        return self.gap / size if size else 0.0
 
     def proves(self, tol: float) -> bool:
         """Whether the bound is rigorous and the relative gap is within `tol`."""
@@ -84,9 +84,7 @@ def lower_bound(problem: Problem, u: Array, slack: Array | float, suprema: Supre
 
     The bound holds if some vector within `slack` of u is orthogonal to the background.
     """
-    loss = problem.loss
-    floor = 0.0 - float(loss.conjugate(np.zeros_like(u)).sum())
-    scale = suprema.scale
+    loss, floor, scale = problem.loss, least_loss(problem), suprema.scale
     for step in range(60):
         # A convex function is largest at an end of an interval.
         terms = loss.conjugate(-(u + slack) / scale)
@@ -121,8 +119,13 @@ def background_slack(problem: Problem, u: Array) -> Array:
     return slack
 
 
+def least_loss(problem: Problem) -> float:
+    """The infimum of the loss, below which no objective lies."""
+    return 0.0 - float(problem.loss.conjugate(np.zeros(problem.operator.size)).sum())
+
+
 def objective_rounding(problem: Problem, fitted: Array, u: Array) -> float:
     """How much the objective can change when the fit is rounded."""
-    error = 4 * ROUNDING * (np.abs(fitted) + np.abs(problem.loss.data.ravel()))
-    error += 4 * ROUNDING * problem._reference_size
-    return float(np.abs(u) @ error + problem.loss.curvature(fitted) @ error**2)
+    error = 4 * EPS * (np.abs(fitted) + np.abs(problem.loss.data.ravel()) + problem._reference_size)
+    slopes = np.maximum(np.abs(u), np.abs(problem.loss.gradient(fitted)))
+    return float(slopes @ error + problem.loss.curvature(fitted) @ error**2)

@@ -1,20 +1,19 @@
 """Certificates for candidates from any source."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kr_cvx._arrays import EPS, Array, as_positive
 from kr_cvx._certificate.atoms import FREE, Atoms
-from kr_cvx._certificate.bounds import Certificate, lower_bound, objective_rounding
+from kr_cvx._certificate.bounds import Certificate, least_loss, lower_bound, objective_rounding
 from kr_cvx._certificate.dual import DualFunction
 from kr_cvx._certificate.proof import NoProof, prove
-from kr_cvx._certificate.search import Findings, Search
+from kr_cvx._certificate.search import Findings, Search, without_derivatives
 from kr_cvx._linesearch import step_length
 from kr_cvx._measure import Dipoles, Measure, distinct_points
-from kr_cvx._operators.base import forward
-from kr_cvx._problem import Problem, as_problem, feasible
+from kr_cvx._operators.base import expander, forward
+from kr_cvx._problem import Problem, as_problem, clipped, feasible
 
 
 def certify(
@@ -26,7 +25,8 @@ def certify(
     ----------
     problem : Problem
     measure : Measure
-        The candidate m itself, the reference included. Its background is fitted here.
+        The candidate m itself, the reference included. Its background is fitted here. Negative
+        weights of a solver's rounding are clipped in the non-negative model, with a warning.
     proof : bool, optional
         Whether to prove the bound, or only to estimate it by a search. By default it is proven
         in 1D and 2D.
@@ -45,7 +45,7 @@ def certify(
     >>> certificate.rigorous, round(certificate.lower_bound, 6)
     (True, 25.24819)
     """
-    measure = feasible(as_problem(problem), "measure", measure)
+    measure = feasible(as_problem(problem), "measure", clipped(problem, measure))
     search = Search(problem)
     change = problem.norm.decompose(measure - problem.reference)
     fitted, u = _fit_background(problem, forward(problem.operator, measure))
@@ -71,25 +71,26 @@ class Assessment:
         dual = self.findings.dual
         return lower_bound(dual.problem, dual.u, 0.0, self.findings.suprema())
 
-    def certificate(
-        self, proof: bool | None, tol: float, check_time: Callable[[], None] = lambda: None
-    ) -> tuple[Certificate, Findings]:
+    def certificate(self, proof: bool | None, tol: float) -> tuple[Certificate, Findings]:
         """The certificate, and the findings with any violators that the proof adds."""
         findings, problem = self.findings, self.findings.dual.problem
         # What u has along the background costs the bound that much times the background's size.
         u = _background_step(problem, self.fitted, findings.dual.u)[1]
         try:
             _check_wanted(problem, proof)
-            result = prove(problem, u, findings.suprema(), self._margins(tol), check_time)
+            result = prove(problem, u, findings.suprema(), self._margins(tol))
         except NoProof as reason:
-            bound, note = self.estimate(), str(reason)
+            if expander(problem.operator) is None:
+                findings = without_derivatives(findings, self._margins(tol)[0])
+            bound, note = replace(self, findings=findings).estimate(), str(reason)
         else:
             bound, note = lower_bound(problem, u, result.slack, result.suprema), ""
             findings = findings.extended(result.witnesses)
         rounding = objective_rounding(problem, self.fitted, u)
         if bound - self.objective > rounding + 1e-12 * abs(self.objective):
             bound, note = -np.inf, "the bound exceeds the objective; check the loss's conjugate"
-        bound = min(bound, self.objective)
+        else:  # The true objective may lie above the computed one, so rounding widens the gap.
+            bound = min(max(bound - rounding, least_loss(problem)), self.objective)
         certificate = Certificate(
             self.objective, bound, findings.violation, not note, note, rounding
         )
@@ -113,6 +114,8 @@ def _check_wanted(problem: Problem, proof: bool | None) -> None:
 
 def _fit_background(problem: Problem, fitted: Array) -> tuple[Array, Array]:
     """Add the best background by Newton's method. Returns the fit, and u orthogonal to B."""
+    misfit = problem._curvature * (problem.loss.data.ravel() - fitted)
+    fitted = fitted + problem._basis @ (misfit @ problem._basis)
     for _ in range(100):
         change, u = _background_step(problem, fitted, -problem.loss.gradient(fitted))
         if np.abs(change).max() <= 64 * EPS * np.abs(fitted).max():

@@ -1,6 +1,6 @@
 """Bound the dual function over the whole domain, by branch and bound. See docs/proof.md."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from kr_cvx._certificate.bounds import Suprema, background_slack
 from kr_cvx._certificate.cells import Cells
 from kr_cvx._certificate.claims import CLEARANCE, Claim, Moves, Pairs, Peaks, Slopes
 from kr_cvx._domain import Domain
-from kr_cvx._limits import current_limits
+from kr_cvx._limits import check_time, current_limits
 from kr_cvx._operators.base import expander, footprint, resolutions
 from kr_cvx._operators.patches import Patches
 from kr_cvx._problem import Problem
@@ -45,13 +45,12 @@ def prove(
     u: Array,
     found: Suprema,
     margins: tuple[float, float],
-    check_time: Callable[[], None],
 ) -> Proof:
     """Prove bounds on K*u that lie above those `found` by the margins, or by more if they must.
 
     The first margin is for the scale, the second for the gains. Raises NoProof.
     """
-    prover = _Prover(problem, u, check_time)
+    prover = _Prover(problem, u)
     scale = found.scale + margins[0]
     gains = prover.staying_gains(found.gains) + margins[1] * problem.nonnegative
     levels, witnesses = [scale], [Atoms.diracs(np.empty((0, problem.domain.dimension)), 1)]
@@ -66,13 +65,13 @@ def prove(
 
 
 class _Prover:
-    def __init__(self, problem: Problem, u: Array, check_time: Callable[[], None]) -> None:
+    def __init__(self, problem: Problem, u: Array) -> None:
         expand = expander(problem.operator)
         if expand is None:
             raise NoProof("the operator gives no bounds on its derivatives")
         if problem.background is not None and u[problem._curvature == 0].any():
             raise NoProof("the loss has a slope where it had no curvature")
-        self.expand, self.problem, self.u, self.check_time = expand, problem, u, check_time
+        self.expand, self.problem, self.u = expand, problem, u
         self.norm, self.slack = problem.norm, background_slack(problem, u)
         lower, upper = problem.domain.lower, problem.domain.upper
         self.resolution = resolutions(problem.operator)
@@ -86,7 +85,7 @@ class _Prover:
         self.budget = self.limit * max(1.0, np.prod(self.counts) / BUDGET_CELLS)
 
     def cells(self, centres: Array, walls: Mask, half: Array, precision: float) -> Cells:
-        self.check_time()
+        check_time()
         centres, half = _covering(self.problem.domain, centres, walls, half)
         if (half > WIDEST * self.resolution).any():
             raise NoProof("so far from the origin, coordinates are too coarse for the kernel")
@@ -180,7 +179,7 @@ class _Prover:
         ways = 8 if d == 1 else 2
         cells = _restrict(cells, claims)
         while True:
-            self.check_time()
+            check_time()
             for claim in claims:
                 claim.prune(cells, accurate)
             claims = [claim for claim in claims if len(claim.open)]

@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from kr_cvx._arrays import Array, Indices, Mask
-from kr_cvx._limits import check_size
+from kr_cvx._limits import check_memory, check_size, check_time
 from kr_cvx._operators.base import resolutions, scanner
 from kr_cvx._problem import Problem
+
+NODE_BYTES = 64  # What a node of the search takes, with all that is derived from it.
 
 
 class Lattice:
@@ -25,6 +27,7 @@ class Lattice:
             "the domain, against the operator's resolution,",
             "check that both have the same units, or solve it in pieces",
         )
+        check_memory(NODE_BYTES * np.prod(counts + 1), "the search", "solve it in pieces")
         self.spacing: Array = (upper - lower) / counts
         self.axes = [
             np.linspace(low, high, int(count) + 1)
@@ -107,6 +110,7 @@ class Scan:
         field[places] = heights
         highest = np.arange(len(nodes))
         for offset in rim.offsets(self.lattice.steps):
+            check_time()
             # A tie goes to the earlier node, so that a plateau has few summits.
             compare = np.greater if offset < 0 else np.greater_equal
             highest = highest[compare(heights[highest], field[places[highest] + offset])]

@@ -1,16 +1,17 @@
 """The global search for atoms that violate the optimality condition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kr_cvx._arrays import Array
-from kr_cvx._certificate.ascent import climb, first_of_neighbours
+from kr_cvx._certificate.ascent import climb, compass_search, first_of_neighbours
 from kr_cvx._certificate.atoms import FREE, Atoms
 from kr_cvx._certificate.bounds import Suprema
 from kr_cvx._certificate.dual import DualFunction
 from kr_cvx._certificate.scan import Lattice, Scan
 from kr_cvx._certificate.seeds import PARTNERS, best_of_each, nonnegative_seeds, signed_seeds
+from kr_cvx._limits import current_limits, limits
 from kr_cvx._operators.base import resolutions
 from kr_cvx._problem import Problem
 
@@ -25,6 +26,7 @@ class Findings:
     dual: DualFunction
     atoms: Atoms
     violations: Array
+    kinked: bool = False  # Whether q was seen to have a kink at one of them.
 
     @staticmethod
     def ranked(dual: DualFunction, atoms: Atoms, violations: Array) -> "Findings":
@@ -77,14 +79,19 @@ class Search:
         self._last: tuple[Array, Atoms] | None = None  # A scan, and the summits found from it.
 
     def __call__(self, dual: DualFunction, accuracy: float = 1e-9) -> Findings:
-        scan = Scan(self.lattice, self.lattice.sample(dual.u))
+        scan = self.scan(dual)
         last, self._last = self._last, None
         if last and np.abs(scan.values - last[0]).max() <= UNCHANGED * dual.problem.norm.alpha:
             return self._climb(dual, last[1], accuracy)
-        seeds = (nonnegative_seeds if dual.problem.nonnegative else signed_seeds)(dual, scan)
-        findings = self._climb(dual, seeds, accuracy)
+        findings = self._climb(dual, self.seeds(dual, scan), accuracy)
         self._last = scan.values, findings.atoms
         return findings
+
+    def scan(self, dual: DualFunction) -> Scan:
+        return Scan(self.lattice, self.lattice.sample(dual.u))
+
+    def seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
+        return (nonnegative_seeds if dual.problem.nonnegative else signed_seeds)(dual, scan)
 
     def _climb(self, dual: DualFunction, seeds: Atoms, accuracy: float) -> Findings:
         # A seed within a node of an active atom would only climb to it.
@@ -93,3 +100,26 @@ class Search:
         distinct = first_of_neighbours(seeds, 0.75 * spacing)
         distinct[: len(dual.active)] = True
         return Findings.ranked(dual, *climb(dual, seeds[distinct], accuracy))
+
+
+def without_derivatives(findings: Findings, threshold: float) -> Findings:
+    """The findings, with what a denser search that uses only values of q adds above `threshold`.
+
+    An operator without bounds is only said to be smooth. At a kink Newton's method stops short of
+    the maximum, and would take it for no violator.
+    """
+    dual = findings.dual
+    spacing = Search(dual.problem).lattice.spacing
+    denser = {1: 3.3, 2: 1.3}.get(len(spacing), 1) * (resolutions(dual.problem.operator) / spacing)
+    scanned = current_limits()["scan_nodes"]
+    with limits(scan_nodes=4 * scanned):
+        search = Search(dual.problem, float(denser.min()))
+    seeds = Atoms.join(findings.atoms, search.seeds(dual, search.scan(dual)))
+    atoms, violations, kinks = compass_search(dual, seeds, threshold)
+    more = violations > threshold
+    found = Findings.ranked(
+        dual,
+        Atoms.join(findings.atoms, atoms[more]),
+        np.append(findings.violations, violations[more]),
+    )
+    return replace(found, kinked=bool(kinks.any()))

@@ -30,9 +30,11 @@ class Attempts:
         self._bound = NodeBound(problem, nodes)
         self.iterations = 0
         nothing = Atoms(np.arange(0), np.arange(0), np.zeros(0))
-        _, background, u = refine(problem, nodes, nothing, np.zeros(problem.operator.size))
+        _, background, u = refine(
+            problem, nodes, nothing, problem._basis @ problem._first_background
+        )
         self.best = candidate(problem, nodes, nothing, background)
-        self._bound.offer(u)
+        self._bound.offer_reference(u)
 
     def run(self, solver: str, deadline: float, verbose: bool) -> str:
         """Improve `best` with a CVXPY solver, and return the status."""
@@ -67,7 +69,7 @@ class Attempts:
 
     @property
     def _optimal(self) -> bool:
-        return self._bound.admits(self.best.objective, self.best.fitted, self._tol)
+        return self._bound.admits(self.best.objective, self._tol)
 
     def _adopt(self, program: GridProgram, hurried: bool) -> None:
         """Clean the solver's answer, as thoroughly as keeps it optimal."""

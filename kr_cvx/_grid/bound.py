@@ -18,6 +18,7 @@ class NodeBound:
 
     def __init__(self, problem: Problem, nodes: Nodes) -> None:
         self._problem, self._nodes = problem, nodes
+        self.keeps_reference = False  # Whether some u has shown that no change pays.
         self.value = -float(problem.loss.conjugate(np.zeros(problem.operator.size)).sum())
 
     def offer(self, u: Array) -> None:
@@ -36,13 +37,19 @@ class NodeBound:
                 return
             scale *= 1 + EPS * 2**step
 
-    def admits(self, objective: float, fitted: Array, tol: float) -> bool:
-        """Whether an objective is within `tol` of the bound, once the fit's rounding is allowed."""
-        loss = self._problem.loss
-        error = ROUNDING * (np.abs(fitted) + np.abs(loss.data).ravel())
-        error += ROUNDING * self._problem._reference_size
-        rounding = np.abs(loss.gradient(fitted)) @ error + loss.curvature(fitted) @ error**2
-        return bool(objective - self.value <= tol * abs(objective) + rounding)
+    def offer_reference(self, u: Array) -> None:
+        """Offer −∇F at the reference. If no atom gains from it, the reference is optimal.
+
+        That test needs no gap, which rounding swamps when the reference fits exactly.
+        """
+        self.offer(u)
+        q, weights = self._nodes.responses @ u, self._problem.reference.weights
+        staying = float(weights @ -q[: len(weights)])
+        self.keeps_reference = self._excess(q, 0) == 1 and self._reference_term(q) >= staying
+
+    def admits(self, objective: float, tol: float) -> bool:
+        """Whether the best objective so far is within `tol` of the optimum on the nodes."""
+        return self.keeps_reference or bool(objective - self.value <= tol * abs(objective))
 
     @cached_property
     def _sizes(self) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
@@ -11,12 +10,14 @@ from kr_cvx._arrays import as_count, as_positive, set_fields
 from kr_cvx._certificate.certify import Assessment
 from kr_cvx._certificate.search import Findings, Search
 from kr_cvx._gridless.continuation import ease_in
-from kr_cvx._gridless.conversion import initial_mixture, to_solution, unfitted
-from kr_cvx._gridless.iterate import OutOfTime, Task
+from kr_cvx._gridless.conversion import actual_fit, initial_mixture, to_solution, unfitted
+from kr_cvx._gridless.iterate import Iterate, Task
 from kr_cvx._gridless.merging import merge_twins
 from kr_cvx._gridless.run import Run
 from kr_cvx._gridless.sliding import slide
 from kr_cvx._gridless.weights import fit_weights
+from kr_cvx._limits import OutOfTime, check_time, time_limit
+from kr_cvx._operators.base import check_responses
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Solution, history_of
 
@@ -27,6 +28,7 @@ NEAR_TIE, REPEATS = 1e-2, 3
 # Most problems end within a few steps. After those, a slide that does not gain many times as much
 # as the step's insertion did is not worth its cost, and the next few steps go without one.
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
+UNREALISED = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
 
 
 @dataclass(frozen=True)
@@ -97,11 +99,12 @@ class AGCG:
 
     def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
         _check_has_minimiser(problem)
+        check_responses(problem.operator, 2 * len(problem.reference), 2)  # A move for each line.
         run = Run(unfitted(problem, initial_mixture(problem, start)), progress)
-        deadline = run.began + (self.time_limit or math.inf)
-        task = Task(problem, self.tol, deadline, problem._blurred_reference)
+        task = Task(problem, self.tol, problem._blurred_reference)
         try:
-            status = self._iterate(task, run)
+            with time_limit(self.time_limit, since=run.began):
+                status = self._iterate(task, run)
         except OutOfTime:
             status = "time limit"
         except KeyboardInterrupt:
@@ -131,17 +134,18 @@ class AGCG:
             assessment = Assessment(findings, iterate.fitted, iterate.objective(problem))
             run.record(assessment)
             if max(findings.violation, iterate.residual) <= self.tol:
-                run.certificate, findings = assessment.certificate(
-                    self.proof, self.tol, task.check_time
-                )
+                actual = actual_fit(problem, iterate)
+                stored = Assessment(findings, actual.fitted, actual.objective(problem))
+                run.certificate, findings = stored.certificate(self.proof, self.tol)
                 run.revise(run.certificate)
                 if findings.violation <= self.tol:
-                    return "optimal"
+                    run.iterate = actual
+                    return _verdict(problem, actual, findings)
             if len(run.rows) > self.max_iterations:
                 return "iteration limit"
             if run.stalled():
                 return "stalled"
-            task.check_time()
+            check_time()
             self._improve(task, run, search, findings)
 
     def _improve(self, task: Task, run: Run, search: Search, findings: Findings) -> None:
@@ -156,6 +160,18 @@ class AGCG:
             run.advance(fit_weights(task, iterate.with_atoms(chosen)))
         if self.sliding:
             _slide_if_worthwhile(task, run, iterate.objective(problem))
+
+
+def _verdict(problem: Problem, iterate: Iterate, findings: Findings) -> str:
+    """The status of an iterate in whose dual function no violator is left."""
+    if findings.kinked:
+        return "not smooth"
+    # The test concerns u, which has more digits than any masses can realise.
+    curvature = problem.loss.curvature(iterate.fitted)
+    miss = iterate.u + problem.loss.gradient(iterate.fitted)
+    lost = np.sum(miss[curvature > 0] ** 2 / curvature[curvature > 0]) / 2
+    changed = iterate.mass[~iterate.atoms.stays].any()
+    return "stalled" if changed and lost > UNREALISED * iterate.objective(problem) else "optimal"
 
 
 def _slide_if_worthwhile(task: Task, run: Run, before_insertion: float) -> None:

@@ -15,6 +15,7 @@ from kr_cvx._losses import is_quadratic
 STIFF = 3e4  # From a violation this large, atoms land far from their places and slide slowly.
 GENTLE = 100.0  # The violation at which the first stage starts, and the factor between stages.
 STAGE_TOL, STAGE_STEPS = 1e-2, 8
+MOST_STAGES = 7  # By then a larger γ moves the atoms by no more than rounding.
 
 
 def ease_in(task: Task, search: Search, iterate: Iterate, violation: float) -> Iterator[Iterate]:
@@ -22,7 +23,7 @@ def ease_in(task: Task, search: Search, iterate: Iterate, violation: float) -> I
     if violation < STIFF or not is_quadratic(task.problem.loss):
         return
     share = GENTLE / violation
-    while share < 0.3:
+    while share < min(0.3, GENTLE**MOST_STAGES / violation):
         loss, problem = copy.copy(task.problem.loss), copy.copy(task.problem)
         set_fields(loss, gamma=share * loss.gamma)  # type: ignore[attr-defined]
         set_fields(problem, loss=loss)

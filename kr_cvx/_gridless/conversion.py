@@ -30,7 +30,7 @@ def initial_mixture(problem: Problem, start: Solution | None) -> Mixture:
         atoms, mass = atoms_of(
             problem, change, Dipoles(change.points, change.points, change.weights)
         )
-    return Mixture(atoms, mass, np.zeros(problem._basis.shape[1]))
+    return Mixture(atoms, mass, problem._first_background)
 
 
 def unfitted(problem: Problem, mixture: Mixture) -> Iterate:
@@ -39,6 +39,11 @@ def unfitted(problem: Problem, mixture: Mixture) -> Iterate:
     fitted = problem._blurred_reference + columns.data(mixture.mass, mixture.background)
     u = -problem.loss.gradient(fitted)
     return Iterate(mixture.atoms, mixture.mass, mixture.background, fitted, u, np.inf)
+
+
+def actual_fit(problem: Problem, iterate: Iterate) -> Iterate:
+    """The iterate with the fit of its masses as they are stored, not as they were updated."""
+    return replace(iterate, fitted=unfitted(problem, iterate).fitted)
 
 
 def to_solution(

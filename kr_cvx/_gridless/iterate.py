@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,22 +12,13 @@ from kr_cvx._certificate.dual import DualFunction
 from kr_cvx._problem import Problem
 
 
-class OutOfTime(Exception):
-    """The time limit has passed."""
-
-
 @dataclass(frozen=True)
 class Task:
-    """A problem, the violation to reach, when to give up, and the part of the fit that is fixed."""
+    """A problem, the violation to reach, and the part of the fit that is fixed."""
 
     problem: Problem
     tol: float
-    deadline: float
     fixed: Array
-
-    def check_time(self) -> None:
-        if time.perf_counter() > self.deadline:
-            raise OutOfTime
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, Mask
+from kr_cvx._arrays import EPS, Array, Indices, Mask
 from kr_cvx._certificate.atoms import FREE
 from kr_cvx._gridless.linalg import combine, factorise
+from kr_cvx._limits import check_time
 from kr_cvx._operators.responses import Matrix
 
 
@@ -60,7 +61,6 @@ class QuadraticProgram:
     line: Indices
     clusters: Indices  # Masses in different clusters interact weakly.
     tolerance: Array  # The slopes that count as zero.
-    check_time: Callable[[], None]
 
     def solve(self, gradient: Array, mass: Array) -> tuple[Array, Array]:
         """The change in all variables, and the new masses, which are exactly zero if unused."""
@@ -77,6 +77,8 @@ class QuadraticProgram:
                 break
             step, moved = self._descend(slopes, values, free | entering, line, clusters)
             new_slopes = slopes + self.hessian @ step
+            if np.abs(new_slopes).max() * EPS > np.abs(gradient).max():
+                break  # Rounding has left the Hessian indefinite, and the steps run away.
             if step @ reduced(slopes + new_slopes, partner) < 0:
                 change, values, slopes = change + step, moved, new_slopes
             elif clusters.any():
@@ -94,7 +96,7 @@ class QuadraticProgram:
         """
         count, total = len(self.line), np.zeros(len(values))
         while True:
-            self.check_time()
+            check_time()
             partner = balancing(line, values)
             variables = np.flatnonzero(free & (partner != np.arange(len(values))))
             step = newton_solver(self.hessian, self.sizes, variables, partner)(slopes)

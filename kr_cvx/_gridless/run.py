@@ -57,7 +57,8 @@ class Run:
         if self.progress:
             print(
                 f"step {len(self.rows) - 1:4d}  objective {objective:<18.12g}"
-                f"violation {violation:8.1e}  gap {gap:7.1e}  atoms {atoms:5d}  {elapsed:7.2f} s",
+                f"violation {violation:8.1e}  estimated gap {gap:7.1e}  "
+                f"atoms {atoms:5d}  {elapsed:7.2f} s",
                 file=sys.stderr,
                 flush=True,
             )
@@ -67,5 +68,6 @@ class Run:
             return False
         objective, violation = np.array([row[:2] for row in self.rows]).T
         gained = objective[:-PATIENCE].min() - objective[-PATIENCE:].min()
+        violation = np.maximum(violation, 0)  # Below zero it is the masses that are stuck.
         closer = violation[-PATIENCE:].min() < 0.9 * violation[:-PATIENCE].min()
         return gained <= 64 * EPS * abs(objective[-1]) and not closer

@@ -139,14 +139,19 @@ def solve_weights(
             sizes = np.maximum(sizes, 1e-30 * sizes[:count].max(initial=0) + 1e-280)
             clusters = columns.clusters(gram) if clusters is None else clusters
             tolerance = np.append(target * units, np.zeros(len(background)))
-            program = QuadraticProgram(
-                hessian, sizes, atoms.line, clusters, tolerance, task.check_time
-            )
+            program = QuadraticProgram(hessian, sizes, atoms.line, clusters, tolerance)
         step, new_mass = program.solve(gradient, mass)
         change = columns.data(step[:count], step[count:])
         length = step_length(loss, fitted, change, float(costs @ step[:count]))
+        if quadratic and _rises(u, curvature, change, costs * step[:count]):
+            break
         mass = new_mass if length == 1 else mass + length * (new_mass - mass)
         background, fitted = background + length * step[count:], fitted + length * change
         # Updating u, where that is exact, keeps digits that data − fit would cancel.
         u = u - curvature * change if quadratic else -loss.gradient(fitted)
     return Iterate(atoms, mass, background, fitted, u, residual)
+
+
+def _rises(u: Array, curvature: Array, change: Array, paid: Array) -> bool:
+    """Whether a step clearly raises a quadratic objective, as it can if the Gram matrix is lost."""
+    return bool(curvature @ change**2 / 2 > 4 * (np.abs(u) @ np.abs(change) + np.abs(paid).sum()))

@@ -7,6 +7,7 @@ import numpy as np
 
 from kr_cvx._arrays import Array, chunks
 from kr_cvx._domain import lattice
+from kr_cvx._limits import check_memory, check_time
 from kr_cvx._measure import Measure, as_measure
 from kr_cvx._operators.patches import Patches
 from kr_cvx._operators.responses import MatrixResponses, Responses, as_rows
@@ -70,8 +71,17 @@ class Structured(Value):
     """The dense ways to use an operator. Operators with structure override them."""
 
     def _respond(self: Operator, points: Array, order: int) -> Responses:
-        blocks = self.derivatives(points, order)[: order + 1]
-        return MatrixResponses(tuple(map(as_rows, blocks)), self.dimension)
+        d, count = self.dimension, len(points)
+        parts = list(chunks(count, self.size * d**order, 2**16))
+        if len(parts) == 1:
+            return MatrixResponses(tuple(map(as_rows, self.derivatives(points, order))), d)
+        check_responses(self, count, order)
+        blocks = [np.empty((d**k, count, self.size)) for k in range(order + 1)]
+        for part in parts:
+            check_time()
+            for block, jet in zip(blocks, self.derivatives(points[part], order), strict=False):
+                block[:, part] = as_rows(jet).reshape(len(block), -1, self.size)
+        return MatrixResponses(tuple(block.reshape(-1, self.size) for block in blocks), d)
 
     def _footprint(self: Operator) -> int:
         return self.size
@@ -107,6 +117,13 @@ def respond(operator: Operator, points: Array, order: int) -> Responses:
     return _methods(operator)._respond(operator, points, order)
 
 
+def check_responses(operator: Operator, count: int, order: int) -> None:
+    """Refuse responses at so many points if two sets of them do not fit into memory."""
+    rows = count * sum(operator.dimension**k for k in range(order + 1))
+    needed = 16 * rows * _methods(operator)._entries(operator)
+    check_memory(needed, f"the matrix of responses at {count} points", "solve the range in parts")
+
+
 def footprint(operator: Operator) -> int:
     """How many measurements one point affects."""
     return _methods(operator)._footprint(operator)
@@ -129,6 +146,7 @@ def resolutions(operator: Operator) -> Array:
 
 def forward(operator: Operator, measure: Measure) -> Array:
     """K·measure, shape (m,)."""
+    check_memory(16 * operator.size, "the operator's data", "split them into parts")
     data = np.zeros(operator.size)
     if len(measure):
         for part in chunks(len(measure), footprint(operator), CACHED_ENTRIES):

@@ -143,9 +143,9 @@ class Convolution(Structured, Operator):
 
     def _respond(self, points: Array, order: int) -> Responses:
         seen = self._windows(points, GAUSSIAN_RADIUS)
-        blocks = [as_rows(jet) for jet in self._derivatives(points, seen, order)]
         if isinstance(seen, slice):
-            return MatrixResponses(tuple(blocks), self.dimension)
+            return super()._respond(points, order)
+        blocks = [as_rows(jet) for jet in self._derivatives(points, seen, order)]
         return MatrixResponses(tuple(self._scatter(rows, seen) for rows in blocks), self.dimension)
 
     def _scatter(self, rows: Array, seen: Indices) -> sparse.csr_array:

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._arrays import Array
+from kr_cvx._arrays import Array, chunks
+from kr_cvx._limits import check_memory
 
 Matrix = Any  # An ndarray or a SciPy sparse array; the code that takes one works on both.
 
@@ -52,9 +53,14 @@ class MatrixResponses:
 
     def gram(self, weights: Array, order: int) -> Matrix:
         if isinstance(self.blocks[0], np.ndarray):
-            rows = np.concatenate(self.blocks[: order + 1])
-            rows *= np.sqrt(weights)
-            return rows @ rows.T
+            count = sum(map(len, self.blocks[: order + 1]))
+            check_memory(48 * count**2, "the Newton system", "solve the range in parts")
+            gram = np.zeros((count, count))
+            for part in chunks(len(weights), count, 2**20):
+                rows = np.concatenate([block[:, part] for block in self.blocks[: order + 1]])
+                rows *= np.sqrt(weights[part])
+                gram += rows @ rows.T
+            return gram
         stacked = sparse.vstack(self.blocks[: order + 1], format="csr")
         return stacked @ sparse.diags_array(weights) @ stacked.T
 

@@ -1,6 +1,5 @@
 """The atoms at which the optimal dual function touches its bounds, with or without mass."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -49,7 +48,7 @@ class ActiveSet:
 def active_set(solution: Solution) -> ActiveSet:
     """Refine a solution to a minimiser of the continuous problem, and search its dual function."""
     problem = solution.problem
-    task = Task(problem, SOLVED / 100, math.inf, problem._blurred_reference)
+    task = Task(problem, SOLVED / 100, problem._blurred_reference)
     iterate = _refined(task, solution)
     dual = iterate.dual(problem)
     atoms, mass = _summits(dual, iterate.mass[iterate.mass > 0])

@@ -4,6 +4,7 @@ import warnings
 
 from kr_cvx._errors import ConvergenceWarning
 from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._limits import memory_guard
 from kr_cvx._problem import Problem, as_problem
 from kr_cvx._solution import Method, Solution, as_method, as_solution
 from kr_cvx._threads import one_blas_thread
@@ -14,6 +15,8 @@ REMEDIES = {
     "interrupted": "go on with start=solution",
     "stalled": "rounding hides any further gain, so loosen tol or lower gamma",
     "inaccurate": "try another solver",
+    "not smooth": "the operator has kinks, at which the search cannot be trusted, so smooth it or "
+    "use a Grid",
 }
 
 
@@ -52,7 +55,7 @@ def solve(
     dimension = problem.domain.dimension
     if start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
         raise ValueError(f"start must solve a problem in {dimension}D, as this is")
-    with one_blas_thread():
+    with one_blas_thread(), memory_guard("the problem", "solve it in parts"):
         solution = method._solve(problem, start, progress)
     if solution.status != "optimal":
         warnings.warn(
