@@ -1,7 +1,9 @@
 """What the package raises and warns."""
 
 import importlib
+from contextlib import suppress
 from types import ModuleType
+from typing import Any
 
 
 class TooLargeError(ValueError):
@@ -14,6 +16,21 @@ class SolverError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A method stopped before it met its test. The result is its best iterate."""
+
+
+def import_private(module: str, *names: str) -> Any:
+    """The first of these names that a library's private module has, or an error with the remedy."""
+    library = module.partition(".")[0]
+    version = importlib.import_module(library).__version__
+    with suppress(ImportError):
+        found = importlib.import_module(module)
+        for name in names:
+            if hasattr(found, name):
+                return getattr(found, name)
+    raise ImportError(
+        f"kr_cvx needs {module}.{names[0]}, which {library} {version} does not have; "
+        f'upgrade kr_cvx, or run `pip install "{library}<{version}"`'
+    )
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

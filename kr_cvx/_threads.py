@@ -2,8 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -48,14 +47,28 @@ def one_blas_thread() -> Iterator[None]:
 @Shared
 @contextmanager
 def _process_wide_limit() -> Iterator[ThreadpoolController]:
-    libraries = _libraries()
-    # Only the thread that set this limit may lift it, and the first job need not be the last.
-    with ThreadPoolExecutor(1) as keeper:
-        limit = keeper.submit(libraries.limit, limits=1).result()
+    libraries, held, released = _libraries(), threading.Event(), threading.Event()
+
+    def keep() -> None:
         try:
-            yield libraries
+            with libraries.limit(limits=1):
+                held.set()
+                released.wait()
         finally:
-            keeper.submit(limit.restore_original_limits).result()
+            held.set()
+
+    # Only the thread that set this limit may lift it, and the first job need not be the last. An
+    # executor would refuse to work once the main thread has ended.
+    keeper = threading.Thread(target=keep, daemon=True)
+    try:
+        with suppress(RuntimeError):  # With no thread to be had, each job's own limit must do.
+            keeper.start()
+            held.wait()
+        yield libraries
+    finally:
+        released.set()
+        if keeper.is_alive():
+            keeper.join()
 
 
 @cache

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 
 import kr_cvx as kr
-from kr_cvx._norm import decomposition, loops, network, pricing, simplex
+from kr_cvx import _loops as loops
+from kr_cvx._norm import decomposition, network, pricing, simplex
 from tests.norm_oracle import assert_proves_itself, dual_norm_value
 
 NORM = kr.KRNorm(alpha=1, beta=0.25)

@@ -1,21 +1,24 @@
 """The norm as a CVXPY atom. Every use of CVXPY's private interface is in this file."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms import NONPOS_ATOMS
-from cvxpy.atoms.atom import Atom
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kr_cvx._arrays import Array, as_array, as_points
+from kr_cvx._errors import import_private
 from kr_cvx._limits import check_size, current_limits
 from kr_cvx._measure import Measure, distinct_points
 from kr_cvx._modelling.flow import Program, norm_program
 from kr_cvx._norm import KRNorm
 from kr_cvx._norm.arcs import estimate_arcs
+
+if TYPE_CHECKING:
+    from cvxpy.atoms.atom import Atom
+else:
+    Atom = import_private("cvxpy.atoms.atom", "Atom")
 
 # Its cost, its two ends and its sign.
 _ENTRIES_PER_ARC = 4
@@ -132,5 +135,7 @@ def _check_size(points: Array, norm: KRNorm) -> None:
         check_size("grid_entries", entries, "the linear program of kr_norm", remedy)
 
 
-CANON_METHODS[KRNormAtom] = _canonicalise
-NONPOS_ATOMS.append(KRNormAtom)  # Tells CVXPY's choice of solver that inequalities will appear.
+_REWRITES = import_private("cvxpy.reductions.dcp2cone.canonicalizers", "CANON_METHODS")
+_REWRITES[KRNormAtom] = _canonicalise
+# Tells CVXPY's choice of solver that inequalities will appear. Up to 1.9 the list is NONPOS_ATOMS.
+import_private("cvxpy.atoms", "NONNEG_ATOMS", "NONPOS_ATOMS").append(KRNormAtom)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kr_cvx._arrays import EPS, Array
+from kr_cvx._loops import subroutine
 from kr_cvx._norm.arcs import LONGEST_SQUARABLE, SHORTEST_SQUARABLE
-from kr_cvx._norm.loops import subroutine
 
 # Points in each of the smallest boxes.
 LEAF = 8

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kr_cvx._arrays import Array, Indices
+from kr_cvx._loops import Loop
 from kr_cvx._norm.exact import Exact, Format, exact_weights, to_exact, to_float
-from kr_cvx._norm.loops import Loop
 from kr_cvx._norm.plan import CHECK_TOLERANCE, Plan, require
 
 if TYPE_CHECKING:

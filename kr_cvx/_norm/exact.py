@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kr_cvx._arrays import Array
+from kr_cvx._loops import subroutine
 
 Exact = NDArray[np.complex128]
 
@@ -36,6 +37,7 @@ class Format(NamedTuple):
         return math.ulp(self.fine)
 
 
+@subroutine
 def to_exact(number: Any, form: Format) -> Any:
     """Round floats to the format."""
     coarse = (number + form.coarse) - form.coarse
@@ -49,6 +51,7 @@ def exact_weights(weights: Array) -> Exact:
     return to_exact(weights, Format.for_sums(total, len(weights)))
 
 
+@subroutine
 def to_float(number: Any) -> Any:
     """The nearest floats, which always have the right sign."""
     return number.real + number.imag

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kr_cvx._arrays import Array, Indices
+from kr_cvx._loops import Loop, subroutine
 from kr_cvx._norm.arcs import distances
 from kr_cvx._norm.boxes import LEAF, ROUNDING, Boxes, bound, boxes_around, distance
 from kr_cvx._norm.exact import Exact, to_float
-from kr_cvx._norm.loops import Loop, subroutine
 from kr_cvx._norm.simplex import NetworkSimplex, Nodes, saving
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kr_cvx._arrays import Array, Indices, Mask
+from kr_cvx._loops import Loop, subroutine
 from kr_cvx._norm.exact import Exact, Format, exact_weights, to_exact, to_float
-from kr_cvx._norm.loops import Loop, subroutine
 from kr_cvx._norm.plan import Plan
 
 Nodes = NDArray[np.uint32]
