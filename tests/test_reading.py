@@ -149,8 +149,8 @@ def test_a_row_with_a_blank_cell_is_left_out_by_its_line_number(saved, gap, inde
         ("10,5,100,2\n11,5,101,2", "(line 1) were read, and no comma as a decimal mark"),
         ("index,x,y\n1,10.5,7\n2,11.5,8", "'index', was read as x"),
         ("1 5\n2 6\n1 7\n2 8", "both rises and falls"),
-        ("x,y,sigma\n1,5,0\n2,6,1", "σ = 0, which would have infinite weight: line 2"),
-        ("x,y,sigma\n1,5,0\n2,6,0", "σ is zero in every row"),
+        ("x,y,sigma\n1,5,0\n2,6,1", "sigma = 0, which would have infinite weight: line 2"),
+        ("x,y,sigma\n1,5,0\n2,6,0", "sigma is zero in every row"),
     ],
 )
 def test_an_assumption_gets_a_notice(saved, text, notice):
@@ -165,7 +165,7 @@ def test_an_assumption_gets_a_notice(saved, text, notice):
         (CLEAN + CLEAN, "line 14: .* keep one table"),
         (with_row(5, "20.625,1,120.5,15.5"), "line 7 has 4 values where most rows have 3"),
         (with_row(5, "20.625,1e999,15.5"), "line 7: '1e999' is too large"),
-        (with_row(5, "20.625,120.5,-1"), "line 7: σ is negative"),
+        (with_row(5, "20.625,120.5,-1"), "line 7: sigma is negative"),
         ("x;y\n10.5;1\n11,5;2", "line 2 has a decimal point, .* line 3 has a decimal comma"),
         ("x;y\n10;1.200\n11;900", "line 2: .* decimal mark or a thousands separator"),
         ("x\ty\n10\t1.200\n11\t900", "line 2: .* decimal mark or a thousands separator"),

@@ -3,9 +3,10 @@
 import argparse
 import importlib
 
-from kr_cvx._cli.outputs import check_outputs
+from kr_cvx._cli.outputs import check_outputs, deliver
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._solution import Solution
 from kr_cvx._workflows.compare import compare
 from kr_cvx.examples import experiment_1
 
@@ -22,13 +23,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from kr_cvx.plot._files import figure_file
-
     check_outputs([], plot=args.plot)
     importlib.import_module("cvxpy")  # Here, so that the grid's time leaves it out.
     comparison = compare(experiment_1(), [AGCG(tol=1e-10), Grid(401), Grid(2001)])
-    print(INTRODUCTION)
-    print(f"{comparison[0].solution.summary()}\n\n{comparison}")
-    with figure_file(args.plot) as ax:
-        comparison[0].solution.plot(ax)
+    if comparison[-1].solution.status == "interrupted":
+        raise KeyboardInterrupt
+    solution = comparison[0].solution
+    deliver(
+        lambda: print(f"{INTRODUCTION}\n{solution.summary()}\n\n{comparison}"),
+        lambda: _save_figure(solution, args.plot),
+    )
     print(f"\nFigure saved as {args.plot}")
+
+
+def _save_figure(solution: Solution, path: str) -> None:
+    from kr_cvx.plot._files import figure_file
+
+    with figure_file(path) as ax:
+        solution.plot(ax)

@@ -7,10 +7,13 @@ import numpy as np
 
 from kr_cvx._arrays import as_positive
 from kr_cvx._io.reading import read_measure
+from kr_cvx._io.text import check_rows
 from kr_cvx._measure import Measure
 from kr_cvx._norm import KRNorm
 from kr_cvx._norm.arcs import distances
 from kr_cvx._tables import format_table
+
+ROW_BYTES = 250  # The peak memory of a distance along a line, for each row of either file.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    check_rows([args.before, args.after], ROW_BYTES, "a distance", "merge points that lie close")
     before, after = read_measure(args.before), read_measure(args.after)
     if before.dimension != after.dimension:
         raise ValueError(

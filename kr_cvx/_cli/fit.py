@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from kr_cvx._arrays import Array, as_array, as_positive
-from kr_cvx._cli.outputs import check_outputs
+from kr_cvx._cli.outputs import check_outputs, deliver
 from kr_cvx._io.reading import Spectrum, read_lines, read_spectrum
+from kr_cvx._io.text import check_rows
 from kr_cvx._io.writing import write_csv
 from kr_cvx._lines import LineFit, fit
 from kr_cvx._lines.noise import COUNTS
@@ -17,11 +18,12 @@ from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel, PseudoVo
 from kr_cvx._workflows.backgrounds import spline_background
 
 DEFAULT_ETA = 0.5
+ROW_BYTES = 900  # The peak memory of a fit with few peaks, for each row of the data.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     data = parser.add_argument_group("data").add_argument
-    data("data", metavar="DATA", help="a text file with columns x, y and perhaps σ")
+    data("data", metavar="DATA", help="a text file with columns x, y and perhaps sigma")
     data("--columns", nargs="+", metavar="COLUMN", help="X Y [SIGMA]: names, or numbers from 1")
     data("--range", nargs=2, type=float, metavar=("FROM", "TO"), help="the part of x to fit")
     data(
@@ -65,6 +67,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_options(args)
+    if args.range is None:
+        check_rows([args.data], ROW_BYTES, "a fit", "choose a part with --range")
     spectrum = read_spectrum(args.data, args.columns)
     lines = None if args.reference is None else read_lines(args.reference)
     fwhm, stretch = _widths(args, spectrum.x)
@@ -83,16 +87,20 @@ def run(args: argparse.Namespace) -> None:
         z=args.z,
         method=replace(METHOD, time_limit=args.time_limit),
     )
-    if args.csv is not None:
-        _save_table(result, args.csv)
-    if args.plot is not None:
-        _save_figure(result, spectrum, args.plot)
-    if args.json:
-        report = result.to_dict()
-        report["notices"][:0] = spectrum.notices + (lines.notices if lines else ())
-        print(json.dumps(report, allow_nan=False, indent=2))
-    else:
-        print(result)
+    if result.solution.status == "interrupted":  # Its table is not worth an earlier run's files.
+        raise KeyboardInterrupt
+    notices = spectrum.notices + (lines.notices if lines else ())
+    deliver(
+        args.csv and (lambda: _save_table(result, args.csv)),
+        args.plot and (lambda: _save_figure(result, spectrum, args.plot)),
+        lambda: print(_as_json(result, notices) if args.json else result),
+    )
+
+
+def _as_json(result: LineFit, notices: tuple[str, ...]) -> str:
+    report = result.to_dict()
+    report["notices"][:0] = notices
+    return json.dumps(report, allow_nan=False, indent=2)
 
 
 def _check_options(args: argparse.Namespace) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from kr_cvx._arrays import as_positive
 from kr_cvx._cli import INTERRUPTED
-from kr_cvx._cli.outputs import check_outputs
+from kr_cvx._cli.outputs import beside_earlier, check_outputs, deliver
 from kr_cvx._io.stacks import read_stack
 from kr_cvx._io.writing import write_csv
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
@@ -79,14 +79,14 @@ def run(args: argparse.Namespace) -> int:
     )
     if not tracks.status:  # Nothing is finished, so an earlier run's files are worth more.
         return INTERRUPTED
-    if args.csv is not None:
-        write_csv(args.csv, list(tracks.columns), (list(row.values()) for row in _rows(tracks)))
-    if args.json:
-        print(json.dumps(_report(tracks), allow_nan=False))
-    else:
-        print(f"{_table(tracks)}\n\n" * (args.csv is None) + tracks.summary())
-    if args.plot is not None:
-        _save_figure(tracks, stack, args)
+    place = beside_earlier if tracks.interrupted else str
+    deliver(
+        args.csv and (lambda: _save_table(tracks, place(args.csv))),
+        lambda: print(_text(tracks, args)),
+        args.plot and (lambda: _save_figure(tracks, stack, args, place(args.plot))),
+    )
+    if tracks.error is not None:
+        raise tracks.error
     return INTERRUPTED if tracks.interrupted else 0
 
 
@@ -105,6 +105,16 @@ def _rows(tracks: Tracks) -> Iterator[dict[str, float]]:
     columns = tracks.columns
     for row in zip(*(column.tolist() for column in columns.values()), strict=True):
         yield dict(zip(columns, row, strict=True))
+
+
+def _save_table(tracks: Tracks, path: str) -> None:
+    write_csv(path, list(tracks.columns), (list(row.values()) for row in _rows(tracks)))
+
+
+def _text(tracks: Tracks, args: argparse.Namespace) -> str:
+    if args.json:
+        return json.dumps(_report(tracks), allow_nan=False)
+    return tracks.summary() if args.csv else f"{_table(tracks)}\n\n{tracks.summary()}"
 
 
 def _table(tracks: Tracks) -> str:
@@ -127,7 +137,7 @@ def _report(tracks: Tracks) -> dict[str, Any]:
     }
 
 
-def _save_figure(result: Tracks, stack: np.ndarray, args: argparse.Namespace) -> None:
+def _save_figure(result: Tracks, stack: np.ndarray, args: argparse.Namespace, path: str) -> None:
     from kr_cvx.plot._files import figure_file
     from kr_cvx.plot._plane import FIGURE_SIZE
     from kr_cvx.plot._style import literal
@@ -135,5 +145,5 @@ def _save_figure(result: Tracks, stack: np.ndarray, args: argparse.Namespace) ->
 
     last = len(result.status) - 1
     image = (-1.0 if args.dark else 1.0) * stack[last]
-    with figure_file(args.plot, FIGURE_SIZE) as ax:
+    with figure_file(path, FIGURE_SIZE) as ax:
         tracks(result, ax, image=image).set_title(f"{literal(Path(args.stack).name)}, frame {last}")

@@ -27,7 +27,7 @@ def as_columns(columns: Columns) -> list[str | int]:
     valid = all(isinstance(c, str | numbers.Integral) and not isinstance(c, bool) for c in wanted)
     if len(wanted) not in (2, 3) or not valid:
         raise ValueError(
-            f"columns must be 2 or 3 names or numbers from 1, for x, y and σ, not {columns!r}"
+            f"columns must be 2 or 3 names or numbers from 1, for x, y and sigma, not {columns!r}"
         )
     return wanted
 
@@ -109,7 +109,7 @@ def spectrum_columns(table: Table, file: Path) -> list[int]:
         if third in table.numeric:
             return [*filled[:2], third]
         table.notices.append(
-            f"Column {third + 1} should hold σ but has no numbers, so it is unused."
+            f"Column {third + 1} should hold sigma but has no numbers, so it is unused."
         )
     return _account_for_nameless(table, filled[:2], "choose the columns to read others")
 

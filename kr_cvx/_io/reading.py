@@ -1,5 +1,6 @@
 """Spectra, line lists and measures from text files as people save them. See docs/files.md."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,16 +21,26 @@ from kr_cvx._io.columns import (
 )
 from kr_cvx._io.separator import seems_cut_in_two
 from kr_cvx._io.table import Table
-from kr_cvx._io.text import PathLike, as_path, lines_of
+from kr_cvx._io.text import FEWER, PathLike, as_path, lines_of
+from kr_cvx._limits import memory_guard
 from kr_cvx._measure import Measure
+from kr_cvx._tables import printable
 
 
 class FileWarning(UserWarning):
     """Rows of a file were left out, or something about it had to be assumed."""
 
 
-@dataclass(frozen=True, eq=False)
-class Spectrum:
+class _Content:
+    """What a file held, whose labels and name may be in any script."""
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return printable(f"{type(self).__name__}({parts})")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum(_Content):
     """What `read_spectrum` found.
 
     Attributes
@@ -52,8 +63,8 @@ class Spectrum:
     notices: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class LineList:
+@dataclass(frozen=True, eq=False, repr=False)
+class LineList(_Content):
     """What `read_lines` found.
 
     Attributes
@@ -92,8 +103,7 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
     """
     file = as_path(path)
     wanted = None if columns is None else as_columns(columns)
-    lines = lines_of(file)
-    with _naming(file):
+    with _reading(file, columns=3) as lines:
         table = Table(lines)
         chosen = spectrum_columns(table, file) if wanted is None else chosen_columns(table, wanted)
         values, rows = table.take(chosen)
@@ -126,8 +136,7 @@ def read_lines(path: PathLike) -> LineList:
     (array([ 620.9, 1001.4]), array([ 16., 100.]))
     """
     file = as_path(path)
-    lines = lines_of(file)
-    with _naming(file):
+    with _reading(file, columns=2) as lines:
         table = _one_or_two_columns(lines)
         values, rows = table.take(line_columns(table))
         for row in np.flatnonzero((values[1:] < 0).any(axis=0))[:1]:
@@ -151,8 +160,7 @@ def read_measure(path: PathLike) -> Measure:
     Measure(points=[[0., 1.]], weights=[2.5])
     """
     file = as_path(path)
-    lines = lines_of(file)
-    with _naming(file):
+    with _reading(file, columns=math.inf) as lines:
         table = Table(lines)
         values, _ = table.take(measure_columns(table))
     _announce(table, file)
@@ -160,12 +168,14 @@ def read_measure(path: PathLike) -> Measure:
 
 
 @contextmanager
-def _naming(file: Path) -> Iterator[None]:
-    """Put the file's name before a complaint about its content."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from None
+def _reading(file: Path, columns: float) -> Iterator[list[str]]:
+    """A file's lines. Its name is put before any complaint about their content."""
+    with memory_guard(str(file), FEWER):
+        lines = lines_of(file, columns)
+        try:
+            yield lines
+        except ValueError as error:
+            raise ValueError(f"{file}: {error}") from None
 
 
 def _announce(table: Table, file: Path) -> tuple[str, ...]:
@@ -179,13 +189,13 @@ def _with_usable_sigma(table: Table, values: Array, rows: Array) -> Array:
     sigma = values[2]
     if (sigma < 0).any():
         raise ValueError(
-            f"line {rows[sigma < 0][0]}: σ is negative; correct it, or choose only two columns"
+            f"line {rows[sigma < 0][0]}: sigma is negative; correct it, or choose only two columns"
         )
     if not sigma.any():
-        table.notices.append("σ is zero in every row, so it is unused.")
+        table.notices.append("sigma is zero in every row, so it is unused.")
         return values[:2]
     if not sigma.all():
-        table.leave_out(rows[sigma == 0].tolist(), "σ = 0, which would have infinite weight")
+        table.leave_out(rows[sigma == 0].tolist(), "sigma = 0, which would have infinite weight")
     return values[:, sigma > 0]
 
 

@@ -11,6 +11,7 @@ from kr_cvx._domain import Box
 from kr_cvx._errors import TooLargeError
 from kr_cvx._io.archive import Archive, DamagedError, write_archive
 from kr_cvx._io.text import PathLike, as_path
+from kr_cvx._limits import memory_guard
 from kr_cvx._losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._measure import Dipoles, Measure
 from kr_cvx._norm import KRNorm
@@ -99,7 +100,7 @@ def load(path: PathLike, operator: Operator | None = None, loss: Loss | None = N
             )
     file = as_path(path)
     try:
-        with file.open("rb") as stream:
+        with file.open("rb") as stream, memory_guard(str(file), "load it where there is more"):
             solution, samples = _read(Archive(stream, str(file)), given)
         _check_consistent(solution, samples, given)
     except DamagedError as error:

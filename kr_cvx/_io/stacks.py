@@ -13,10 +13,11 @@ from numpy.lib import format as npy
 
 from kr_cvx._errors import TooLargeError, import_extra
 from kr_cvx._io.text import PathLike, as_path
-from kr_cvx._limits import check_size
+from kr_cvx._limits import check_memory, check_size, memory_guard
 
 TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 PALETTE = 3  # TIFF's code for pixels that are numbers of colours.
+FEWER = "crop the frames or keep fewer"
 
 
 class _Unsuitable(ValueError):
@@ -28,15 +29,13 @@ def read_stack(path: PathLike) -> np.ndarray:
     path = as_path(path)
     with path.open("rb") as file:
         start = file.read(len(npy.MAGIC_PREFIX))
-    if start == npy.MAGIC_PREFIX:
-        stack = _read_npy(path)
-    elif start.startswith(TIFF_STARTS):
-        stack = _read_tiff(path)
-    else:
+    if not start.startswith((npy.MAGIC_PREFIX, *TIFF_STARTS)):
         raise ValueError(
             f"{path} is neither a .npy nor a TIFF file; save the frames with numpy.save, "
             "or as one multi-page TIFF"
         )
+    with memory_guard(str(path), FEWER):
+        stack = _read_npy(path) if start == npy.MAGIC_PREFIX else _read_tiff(path)
     stack = stack[None] if stack.ndim == 2 else stack
     for number, frame in enumerate(stack):  # Now, and not hours into the run.
         if not np.isfinite(frame).all():
@@ -54,7 +53,8 @@ def _check_content(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
             f"{path} holds an array of shape {shape}; save the frames as (t, y, x) or (t, z, y, x)"
         )
     size = math.prod(shape) * dtype.itemsize
-    check_size("array_bytes", size, str(path), "crop the frames or keep fewer")
+    check_size("array_bytes", size, str(path), FEWER)
+    check_memory(size, str(path), FEWER)
 
 
 def _colour(path: Path) -> ValueError:

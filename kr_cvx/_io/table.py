@@ -11,8 +11,8 @@ from kr_cvx._io.cells import WHITESPACE, is_number, is_text, quoted
 from kr_cvx._io.decimals import Cell, to_numbers
 from kr_cvx._io.header import header_rows
 from kr_cvx._io.separator import best_separator, likely_rows
+from kr_cvx._io.text import SAMPLED_LINES
 
-SAMPLED_LINES = 300  # The separator and the columns are judged from about this many lines.
 # So few lines of numbers, set apart by text from ten times as many, belong to a title or trailer.
 STRAY_ROWS = 3
 NUMBERED_ROWS = 10  # Above fewer rows of decimals than this, a row 0, 1 may well be data.

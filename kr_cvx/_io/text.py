@@ -3,11 +3,19 @@
 import codecs
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from kr_cvx._limits import check_size
+from kr_cvx._limits import check_memory, check_size, memory_guard
 
 PathLike = str | os.PathLike[str]
+
+FEWER = "keep only the rows and columns that you need"
+# The peak memory of reading a table, for each byte, each line and each number that is read. The
+# first few hundred lines are split in several ways, and their numbers cost more.
+BYTE_BYTES, LINE_BYTES, NUMBER_BYTES, SAMPLED_NUMBER_BYTES = 4, 200, 110, 400
+SAMPLED_LINES = 300  # The separator and the columns are judged from about this many lines.
+BLOCK = 2**20
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -32,14 +40,44 @@ def as_path(path: object) -> Path:
     return Path(path)
 
 
-def lines_of(path: Path) -> list[str]:
-    """The lines of a text file, without their ends."""
-    remedy, data = "keep only the rows and columns that you need", bytearray()
-    with path.open("rb") as file:
-        check_size("file_bytes", os.fstat(file.fileno()).st_size, str(path), remedy)
-        while block := file.read(2**20):  # A pipe does not tell its size in advance.
+def check_rows(paths: Sequence[PathLike], row_bytes: float, job: str, remedy: str) -> None:
+    """Refuse a job for whose rows there is no memory now, and not after a minute of reading."""
+    rows = 0
+    for path in map(as_path, paths):
+        if path.is_file():  # A pipe can be read only once.
+            rows += _count_lines(_content(path))
+    check_memory(rows * row_bytes, f"{job} of {rows:,} rows", remedy)
+
+
+def _content(path: Path) -> bytearray:
+    data = bytearray()
+    with path.open("rb") as file, memory_guard(str(path), FEWER):
+        check_size("file_bytes", os.fstat(file.fileno()).st_size, str(path), FEWER)
+        while block := file.read(BLOCK):  # A pipe does not tell its size in advance.
             data += block
-            check_size("file_bytes", len(data), str(path), remedy)
+            check_size("file_bytes", len(data), str(path), FEWER)
+    return data
+
+
+def _count_lines(data: bytearray) -> int:
+    return max(data.count(b"\n"), data.count(b"\r"), 1)
+
+
+def _reading_bytes(text: str, lines: int, columns: float) -> float:
+    """About the memory that it takes to read so many columns of a table."""
+    sample = text[len(text) // 2 : len(text) // 2 + BLOCK]
+    numbers = len(re.findall(r"\d[\d.eE+-]*", sample)) * len(text) / max(len(sample), 1)
+    return (
+        BYTE_BYTES * len(text)
+        + LINE_BYTES * lines
+        + NUMBER_BYTES * min(numbers, columns * lines)
+        + SAMPLED_NUMBER_BYTES * numbers * min(SAMPLED_LINES / lines, 1)
+    )
+
+
+def lines_of(path: Path, columns: float) -> list[str]:
+    """The lines of a text file, without their ends, if there is memory to read so many columns."""
+    data = _content(path)
     for start, kind in _CONTAINERS.items():
         if data.startswith(start):
             raise ValueError(f"{path} is {kind}, not a text table; save the data as CSV")
@@ -47,6 +85,7 @@ def lines_of(path: Path) -> list[str]:
     text = _decode(path, data).rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
         raise ValueError(f"{path} is a binary file, not a text table; save the data as CSV")
+    check_memory(_reading_bytes(text, _count_lines(data), columns), str(path), FEWER)
     return re.split(r"\r{0,2}\n|\r", text)
 
 

@@ -28,7 +28,7 @@ def first_noise(sigma: ArrayLike | None, y: Array, rows: Indices) -> Array:
         raise ValueError(f"sigma must be numbers, None or {COUNTS!r}, not {sigma!r}")
     if (y[rows] < 0).any():
         raise ValueError(
-            f"sigma is {COUNTS!r}, but y has negative values; state σ, or leave it out"
+            f"sigma is {COUNTS!r}, but y has negative values; state sigma, or leave it out"
         )
     return _counting_noise(y[rows])
 
@@ -40,7 +40,7 @@ def noise_notices(sigma: ArrayLike | None, y: Array) -> list[str]:
     if abs(estimate_noise(2 * np.sqrt(y + 3 / 8)) - 1) > LIKE_COUNTS:  # Anscombe's transform.
         return []
     return [
-        f"The data scatter like counts, so one σ understates the errors of tall peaks; "
+        f"The data scatter like counts, so one sigma understates the errors of tall peaks; "
         f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
     ]
 

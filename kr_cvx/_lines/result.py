@@ -9,7 +9,7 @@ import numpy as np
 from kr_cvx._arrays import Array, frozen
 from kr_cvx._lines.accounts import Records
 from kr_cvx._solution import Solution
-from kr_cvx._tables import format_table
+from kr_cvx._tables import format_table, printable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,7 +82,7 @@ class LineFit:
             text = [
                 f"{row:{len(text[1])}}  {n}".rstrip() for row, n in zip(text, notes, strict=True)
             ]
-        return "\n".join([*(text if rows else ["No peaks found."]), "", *self._footer()])
+        return printable("\n".join([*(text if rows else ["No peaks found."]), "", *self._footer()]))
 
     def _footer(self) -> list[str]:
         noise = f"{self.sigma[0]:.3g}" if np.ptp(self.sigma) == 0 else "point by point"
@@ -97,7 +97,7 @@ class LineFit:
             verdict = f"stopped early ({self.solution.status}), and is not proven optimal"
         return [
             *([] if math.isnan(self.offset) else [f"{offset}."]),
-            f"Reduced χ² {self.reduced_chi2:.2f}, with σ {noise}.",
+            f"Reduced chi-squared {self.reduced_chi2:.2f}, with sigma {noise}.",
             f"The convex step {verdict}. The table comes from a local refit of it.",
         ]
 

@@ -63,7 +63,7 @@ def as_blur(kernel: object, shape: tuple[int, ...]) -> Array:
     blur = np.ones(len(shape)) * kernel.sigma
     if (blur < LEAST_BLUR).any() or (blur > shape).any():
         raise ValueError(
-            f"kernel: its σ, which is FWHM/2.355, must lie between {LEAST_BLUR} pixels and the "
+            f"kernel: its sigma, which is FWHM/2.355, must lie between {LEAST_BLUR} pixels and the "
             f"size of a frame, {shape}, not at {blur.round(3).tolist()}; give the width in pixels"
         )
     return blur

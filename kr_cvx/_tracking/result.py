@@ -10,6 +10,7 @@ import numpy as np
 
 from kr_cvx._arrays import Array, Indices, frozen
 from kr_cvx._errors import import_extra
+from kr_cvx._tables import printable
 from kr_cvx._tracking.spots import Spots
 
 if TYPE_CHECKING:
@@ -41,7 +42,9 @@ class Tracks:
     shape : tuple of int
         Of one frame.
     interrupted : bool
-        Whether Ctrl-C ended the run before the last frame.
+        Whether Ctrl-C or an error ended the run before the last frame.
+    error : Exception or None
+        That error, with its traceback.
 
     Examples
     --------
@@ -64,6 +67,7 @@ class Tracks:
     sigma: Array
     shape: tuple[int, ...]
     interrupted: bool
+    error: Exception | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -102,7 +106,10 @@ class Tracks:
             lines += [
                 shortfall(self.status) or "Every convex solve was optimal; the refit is local"
             ]
-        return "\n".join(lines + ["Interrupted before the last frame"] * self.interrupted)
+        if self.interrupted:
+            cause = "" if self.error is None else f", by {type(self.error).__name__}: {self.error}"
+            lines += [f"Interrupted before the last frame{cause}"]
+        return printable("\n".join(lines))
 
     def _counts(self) -> str:
         counts = {"frame": len(self.status), "spot": len(self), "track": len(set(self.particle))}
@@ -134,7 +141,8 @@ class Finished:
     sigma: float
 
 
-def tabulate(frames: list[Finished], shape: tuple[int, ...], interrupted: bool) -> Tracks:
+def tabulate(frames: list[Finished], shape: tuple[int, ...], stop: BaseException | None) -> Tracks:
+    """The table of the finished frames. `stop` is what ended the run early, if anything did."""
     spots = Spots.joined([Spots.none(len(shape)), *(frame.spots for frame in frames)])
     *z, y, x = frozen(spots.position.T.copy())
     return Tracks(
@@ -148,5 +156,6 @@ def tabulate(frames: list[Finished], shape: tuple[int, ...], interrupted: bool) 
         status=tuple(frame.status for frame in frames),
         sigma=frozen(np.array([frame.sigma for frame in frames])),
         shape=shape,
-        interrupted=interrupted,
+        interrupted=stop is not None,
+        error=stop if isinstance(stop, Exception) else None,
     )

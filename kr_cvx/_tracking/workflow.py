@@ -1,6 +1,7 @@
 """Tracking, from the user's frames to the table."""
 
 import itertools
+import math
 import sys
 import time
 import warnings
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from kr_cvx._arrays import Array, as_count, as_positive
 from kr_cvx._errors import ConvergenceWarning
 from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._limits import check_memory, memory_guard
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
 from kr_cvx._solution import Method, as_method
 from kr_cvx._tracking import inputs
@@ -25,6 +27,9 @@ from kr_cvx._workflows.parameters import choose_norm
 
 METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.
 LOPSIDED = 2.0  # A tail this many times as long as the other shows which way the spots point.
+# The peak memory for each pixel of a frame without spots, and for each term of its background.
+PIXEL_BYTES, TERM_BYTES = 150, 60
+SMALLER = "crop the frames, or split them into tiles"
 
 
 def track(
@@ -71,8 +76,8 @@ def track(
     Returns
     -------
     Tracks
-        On Ctrl-C, the frames that are finished. That gives a `ConvergenceWarning`, and so does any
-        solve that was not optimal.
+        On Ctrl-C, or on an error after the first frame, the frames that are finished. That gives a
+        `ConvergenceWarning`, and so does any solve that was not optimal.
 
     Examples
     --------
@@ -89,23 +94,31 @@ def track(
     fixed_width = inputs.as_flag("fixed_width", fixed_width)
     as_method(method)
     stream = inputs.checked_frames(frames)
-    first = next(stream)
-    blur = inputs.as_blur(kernel, first.shape)
-    noise, weight = inputs.as_noise(1 if sigma is None else sigma, first.shape)
-    model = Model.of(first.shape, blur, weight, degree, fixed_width)
-    _check_polarity(model, sign * first, dark)
+    with memory_guard("a frame", SMALLER):
+        first = next(stream)
+        blur = inputs.as_blur(kernel, first.shape)
+        terms = 0 if degree is None else math.comb(degree + first.ndim, degree)
+        needed = first.size * (PIXEL_BYTES + TERM_BYTES * terms)
+        check_memory(needed, f"a frame of shape {first.shape}", SMALLER)
+        noise, weight = inputs.as_noise(1 if sigma is None else sigma, first.shape)
+        model = Model.of(first.shape, blur, weight, degree, fixed_width)
+        _check_polarity(model, sign * first, dark)
     detector = Detector(model, choose_norm(max_shift, FWHM_PER_SIGMA * blur.min()), z, method)
     tracker = Tracker(detector, max_shift, None if sigma is None else noise)
 
-    total, began, interrupted = getattr(frames, "__len__", int)(), time.perf_counter(), False
+    total, began = getattr(frames, "__len__", int)(), time.perf_counter()
+    stop: BaseException | None = None
     try:
-        for frame in itertools.chain([first], stream):
-            tracker.advance(sign * frame)
-            if progress:
-                _report(tracker.finished, total, time.perf_counter() - began)
-    except KeyboardInterrupt:
-        interrupted = True
-    tracks = tabulate(tracker.finished, first.shape, interrupted)
+        with memory_guard("a frame", SMALLER):
+            for frame in itertools.chain([first], stream):
+                tracker.advance(sign * frame)
+                if progress:
+                    _report(tracker.finished, total, time.perf_counter() - began)
+    except (KeyboardInterrupt, Exception) as error:
+        if isinstance(error, Exception) and not tracker.finished:
+            raise
+        stop = error
+    tracks = tabulate(tracker.finished, first.shape, stop)
     _warn(tracks, tracker.defects)
     return tracks
 
@@ -144,6 +157,8 @@ def _warn(tracks: Tracks, defects: int) -> None:
     if text := shortfall(tracks.status):
         notices.append(f"{text}; the best iterate was refitted, and may lack spots")
     if tracks.interrupted:
-        notices.append(f"interrupted; the result holds the {len(tracks.status)} finished frame(s)")
+        count, error = len(tracks.status), tracks.error
+        cause = "" if error is None else f" at frame {count} by {type(error).__name__}: {error}"
+        notices.append(f"interrupted{cause}; the result holds the {count} finished frame(s)")
     for notice in notices:
         warnings.warn(notice, ConvergenceWarning, stacklevel=3)

@@ -82,6 +82,8 @@ def _refined(task: Task, solution: Solution) -> Iterate:
     problem = solution.problem
     if not (solution.status == "optimal" and solution.history.violation[-1] <= SOLVED):
         solution = AGCG(tol=SOLVED)._solve(problem, solution, progress=False)
+        if solution.status == "interrupted":
+            raise KeyboardInterrupt
     # Without sliding, an atom is a cluster, and q errs by the root of the violation.
     return merge_twins(task, slide(task, fit_weights(task, initial_mixture(problem, solution))))
 

@@ -22,7 +22,7 @@ PROBE = 1e-6  # Relative to the data: the step with which a user's loss is teste
 STATEMENTS = {
     "B1": "the loss is strongly convex",
     "B2": "active atoms are isolated and interior",
-    "B3": "each is a curved summit of q or Ψ",
+    "B3": "each is a curved summit of q or Psi",
     "B4": "their data are independent",
     "B5": "each carries mass",
 }

@@ -61,7 +61,8 @@ def compare(problem: Problem, methods: Iterable[Method]) -> Comparison:
     """Solve a problem by each method, and tabulate objective, gap, atoms, time and distance.
 
     The gap is to the continuous optimum, so for a grid it shows what the grid cost. A method's
-    time includes loading any library that it is the first to use.
+    time includes loading any library that it is the first to use. After Ctrl-C the table ends with
+    the solve that was interrupted.
 
     Parameters
     ----------
@@ -83,6 +84,8 @@ def compare(problem: Problem, methods: Iterable[Method]) -> Comparison:
         began = time.perf_counter()
         solutions.append(solve(problem, method))
         times.append(time.perf_counter() - began)
+        if solutions[-1].status == "interrupted":
+            break
     best = min(solutions, key=lambda solution: solution.objective)
     # With β > 0 the least difference in position would cost β.
     metric = replace(problem.norm, beta=0)

@@ -45,8 +45,8 @@ def solve_path(
         raise ValueError("gammas must be a sequence of positive numbers")
     if not isinstance(as_problem(problem).loss, LeastSquares | Huber | Poisson):
         raise ValueError(
-            "problem has a loss of your own, whose γ is unknown; build a problem for each value "
-            "and call solve(problem, start=previous)"
+            "problem has a loss of your own, whose gamma is unknown; build a problem for each "
+            "value and call solve(problem, start=previous)"
         )
     path: list[Solution] = []
     for gamma in values:

@@ -1,6 +1,7 @@
 """What all figures share: colours, axes, legends and literal text."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ DIVERGING = LinearSegmentedColormap.from_list("kr_cvx_signed", ["#7B6BB0", "#FAF
 
 FIGURE_SIZE = (9.0, 4.5)  # In inches.
 LEGEND_POINTS = 9.0
+# Control characters, which no font has, and the others that XML forbids. A surrogate stands for a
+# byte of a file's name that is not UTF-8.
+UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 SHADE = 1 / 256  # One step of a colour map.
 
 
@@ -81,7 +85,7 @@ def colourbar(ax: Axes, colours: ScalarMappable, label: str) -> None:
 
 
 def literal(text: object) -> str:
-    """Text from a user or a file, in a form that Matplotlib shows as it stands."""
-    shown = str(text).replace("$", r"\$")
+    """Text from a user or a file, in a form that Matplotlib shows as it stands, or as escapes."""
+    shown = UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text)).replace("$", r"\$")
     # A legend leaves out labels that begin with an underscore.
     return f"\N{ZERO WIDTH SPACE}{shown}" if shown.startswith("_") else shown

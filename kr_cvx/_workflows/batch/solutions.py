@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Method, Solution, as_method
+from kr_cvx._tables import printable
 from kr_cvx._workflows.batch.jobs import Unfinished, as_executor, as_list, run_jobs
 from kr_cvx._workflows.batch.report import Report, reason
 from kr_cvx._workflows.solve import solve
@@ -44,7 +45,7 @@ class Failure:
     status: ClassVar[str] = "failed"
 
     def __repr__(self) -> str:
-        return f"Failure(index={self.index}, error={self.error!r})"
+        return printable(f"Failure(index={self.index}, error={self.error!r})")
 
 
 def solve_many(
