@@ -4,18 +4,16 @@ import importlib as _importlib
 import typing as _typing
 
 from kr_cvx import examples
-from kr_cvx._certificate.bounds import Certificate
-from kr_cvx._certificate.certify import certify
-from kr_cvx._domain import Box
-from kr_cvx._errors import ConvergenceWarning, SolverError, TooLargeError
+from kr_cvx._certificate import Certificate, certify
+from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
+from kr_cvx._geometry.domain import Box
+from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._io.reading import FileWarning, read_lines, read_measure, read_spectrum
 from kr_cvx._io.saving import load
-from kr_cvx._limits import limits
-from kr_cvx._losses import Huber, LeastSquares, Loss, Poisson
-from kr_cvx._measure import Dipoles, Measure
-from kr_cvx._norm import KRNorm
+from kr_cvx._losses.background import polynomial_background, spline_background
+from kr_cvx._losses.losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._operators.base import Operator
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.fourier import Fourier
@@ -23,20 +21,20 @@ from kr_cvx._operators.function import FunctionOperator, check_derivatives
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt, heat_kernel
 from kr_cvx._problem import Problem
-from kr_cvx._quadrature import l2_measurement
 from kr_cvx._solution import History, Solution
-from kr_cvx._workflows.backgrounds import polynomial_background, spline_background
-from kr_cvx._workflows.batch import Failure, pairwise_distances, solve_many
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.errors import ConvergenceWarning, SolverError, TooLargeError
+from kr_cvx._util.limits import limits
+from kr_cvx._workflows.batches import Failure, pairwise_distances, solve_many
 from kr_cvx._workflows.compare import Comparison, compare
-from kr_cvx._workflows.diagnose import Diagnosis, diagnose
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm, estimate_noise
-from kr_cvx._workflows.path import solve_path
-from kr_cvx._workflows.solve import solve
+from kr_cvx._workflows.quadrature import l2_measurement
+from kr_cvx._workflows.solve import solve, solve_path
 
 if _typing.TYPE_CHECKING:
     from kr_cvx import plot as plot
+    from kr_cvx._cvxpy.atom import kr_norm
     from kr_cvx._lines import LineFit, fit
-    from kr_cvx._modelling.atom import kr_norm
     from kr_cvx._tracking import Tracks, track
 
 __version__ = "0.1.0"
@@ -101,7 +99,7 @@ __all__ = [
 
 # These load CVXPY or more of SciPy, which takes up to a second, so each waits for its first use.
 _LAZY = {
-    "kr_norm": "_modelling.atom",
+    "kr_norm": "_cvxpy.atom",
     "fit": "_lines",
     "LineFit": "_lines",
     "track": "_tracking",

@@ -7,23 +7,21 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import qr
 
-from kr_cvx._arrays import EPS, Array, Indices, as_array, frozen, set_fields
-from kr_cvx._domain import Box, Domain, spread_points
-from kr_cvx._limits import check_memory
-from kr_cvx._losses import Loss, Poisson, check_loss
-from kr_cvx._measure import Measure, as_measure
-from kr_cvx._norm import KRNorm
-from kr_cvx._operators.base import Operator, expander, forward, forward_size
+from kr_cvx._geometry.cost import Cost
+from kr_cvx._geometry.domain import Domain, check_domain, spread_points
+from kr_cvx._geometry.measure import Measure, as_measure
+from kr_cvx._losses.background import Background
+from kr_cvx._losses.losses import Loss, Poisson, check_loss
+from kr_cvx._operators.base import Bounded, LinearMap, Operator, linear_map
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.function import check_gradient
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._pickling import Value
+from kr_cvx._pricing.pricing import Nonnegative, Pricing, Signed
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import Array, Value, as_array, frozen, set_fields
+from kr_cvx._util.limits import check_memory
 
-# Of a background column, once the others are projected out: at most this many roundings leave it
-# dependent, and at least this share leaves it with enough digits of its own.
-DEPENDENT, DISTINCT = 64, 1e-10
 # Conic solvers miss a bound by up to about this share of the largest value.
 SOLVER_ROUNDING = 1e-7
 WORKING_VECTORS = 14  # A solve holds about this many copies of the data.
@@ -85,10 +83,7 @@ class Problem(Value):
         before = feasible(self, "reference", Measure.empty() if reference is None else reference)
         columns = None if background is None else _as_background(background, loss)
         set_fields(self, reference=before, background=columns)
-        if isinstance(loss, Poisson):
-            _check_rates_stay_positive(self)
-        check_loss(loss, self._blurred_reference)
-        self._independent  # noqa: B018 (it refuses a background that rounding would decide)
+        terms_of(self)  # It refuses a loss or a background that does not suit the rest.
 
     def objective(self, measure: Measure, background: ArrayLike | None = None) -> float:
         """The objective at a measure, with the given background coefficients (zero by default).
@@ -99,73 +94,25 @@ class Problem(Value):
         measure = clipped(self, measure)
         if _fault(self, measure):
             return math.inf
-        fitted = forward(self.operator, measure)
+        fitted, columns = self._terms.operator.forward(measure), self._terms.background.columns
         if background is not None:
             coefficients = as_array("background", background)
-            if coefficients.shape != (self._columns.shape[1],):
-                raise ValueError(f"background must hold {self._columns.shape[1]} coefficients")
-            fitted += self._columns @ coefficients
+            if coefficients.shape != (columns.shape[1],):
+                raise ValueError(f"background must hold {columns.shape[1]} coefficients")
+            fitted += columns @ coefficients
         return self.loss(fitted) + self.norm.distance(measure, self.reference)
 
-    @property
-    def _columns(self) -> Array:
-        """B, with no columns if there is no background."""
-        return np.empty((self.operator.size, 0)) if self.background is None else self.background
-
     @cached_property
-    def _blurred_reference(self) -> Array:
-        """K·reference."""
-        return frozen(forward(self.operator, self.reference))
-
-    @cached_property
-    def _reference_size(self) -> Array:
-        """|K|·|reference|: the scale on which K·reference is rounded."""
-        return forward_size(self.operator, self.reference)
-
-    @cached_property
-    def _curvature(self) -> Array:
-        """The loss's curvature at the reference, by which measurements are weighed."""
-        return self.loss.curvature(self._blurred_reference)
-
-    @cached_property
-    def _independent(self) -> Indices:
-        """Columns of B that span the others, to rounding, on the measurements that count."""
-        columns = self._columns[self._curvature > 0]
-        sizes = np.linalg.norm(columns, axis=0)
-        if not sizes.any():
-            return np.arange(0)
-        triangle, order = qr(columns / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)
-        remainders = np.abs(np.diag(triangle))
-        kept = remainders > (DEPENDENT + 4 * len(columns) ** 0.5) * EPS
-        if (remainders[kept] < DISTINCT).any():
-            raise ValueError(
-                "background has columns that are nearly, but not exactly, dependent, so rounding "
-                "would decide the fit; use polynomial_background, or centre and scale the axis"
-            )
-        return np.sort(order[: len(kept)][kept]).astype(np.intp)
-
-    @cached_property
-    def _basis(self) -> Array:
-        """Columns that span the background, orthonormal under the loss's curvature."""
-        columns = self._columns[:, self._independent]
-        root = np.sqrt(self._curvature)[:, None]
-        for _ in range(2 if columns.size else 0):
-            columns = columns @ np.linalg.inv(np.linalg.qr(columns * root, mode="r"))
-        return columns
-
-    @cached_property
-    def _first_background(self) -> Array:
-        """The coefficients in `_basis` that bring the reference nearest to the data."""
-        return (self._curvature * (self.loss.data.ravel() - self._blurred_reference)) @ self._basis
-
-    def _coefficients(self, background: Array) -> Array:
-        """The coefficients c of a background B c; those of dependent columns are zero."""
-        coefficients = np.zeros(self._columns.shape[1])
-        if len(self._independent):
-            root = np.sqrt(self._curvature)
-            q, r = np.linalg.qr(self._columns[:, self._independent] * root[:, None])
-            coefficients[self._independent] = np.linalg.solve(r, q.T @ (root * background))
-        return coefficients
+    def _terms(self) -> "Terms":
+        operator, kind = linear_map(self.operator), Nonnegative if self.nonnegative else Signed
+        pricing = kind(operator, Cost.of(self.norm), self.domain, self.reference)
+        blurred = frozen(operator.forward(self.reference))
+        if isinstance(self.loss, Poisson):
+            _check_rates_stay_positive(self, blurred)
+        check_loss(self.loss, blurred)
+        columns = np.empty((operator.size, 0)) if self.background is None else self.background
+        background = Background(columns, self.loss.curvature(blurred))
+        return Terms(self.loss, background, pricing, blurred, operator.forward_size(self.reference))
 
     def __repr__(self) -> str:
         parts = [repr(part) for part in (self.operator, self.loss, self.norm, self.domain)]
@@ -173,6 +120,30 @@ class Problem(Value):
         if self.background is not None:
             parts.append(f"{self.background.shape[1]} background terms")
         return f"Problem({', '.join(parts + ['nonnegative'] * self.nonnegative)})"
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A problem as the methods use it."""
+
+    loss: Loss
+    background: Background
+    pricing: Pricing
+    blurred_reference: Array  # K·reference.
+    reference_size: Array  # |K|·|reference|, the scale on which that is rounded.
+
+    @property
+    def operator(self) -> LinearMap:
+        return self.pricing.operator
+
+    @property
+    def cost(self) -> Cost:
+        return self.pricing.cost
+
+
+def terms_of(problem: Problem) -> Terms:
+    """The problem's terms, which it computes once."""
+    return problem._terms
 
 
 def as_problem(problem: object) -> Problem:
@@ -209,9 +180,9 @@ def clipped(problem: Problem, candidate: object) -> Measure:
     if not _fault(problem, measure):
         return measure
     points = domain.project(measure.points)
-    weights = np.maximum(measure.weights, 0) if problem.nonnegative else measure.weights
+    weights = np.maximum(measure.weights, problem._terms.pricing.least_weight)
     # Where the best measure is zero, only the data tell how large a mass is.
-    height = forward_size(problem.operator, Measure(points, np.ones(len(points)))).max()
+    height = problem._terms.operator.forward_size(Measure(points, np.ones(len(points)))).max()
     masses = [*measure.weights, *problem.reference.weights]
     scale = np.abs([*masses, np.ptp(problem.loss.data) / (height or np.inf)]).max()
     moved, raised = np.abs(points - measure.points), weights - measure.weights
@@ -230,10 +201,10 @@ def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -
         ("operator", operator, Operator, "Convolution(kernel, sensors)"),
         ("loss", loss, Loss, "LeastSquares(data)"),
         ("norm", norm, KRNorm, "KRNorm(alpha, beta)"),
-        ("domain", domain, Box, "Box(lower, upper)"),
     ]:
         if not isinstance(part, kind):
             raise ValueError(f"{name} must be something like {example}, not {type(part).__name__}")
+    check_domain(domain)
     if operator.dimension != domain.dimension:
         raise ValueError(
             f"domain is {domain.dimension}D but the operator is {operator.dimension}D; "
@@ -249,7 +220,7 @@ def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -
     widths = as_array("operator.resolution", operator.resolution)
     if widths.shape not in ((), (1,), (operator.dimension,)) or (widths <= 0).any():
         raise ValueError("operator.resolution must be one positive length, or one for each axis")
-    if expander(operator) is None:  # No proof will catch what a wrong gradient hides.
+    if not isinstance(linear_map(operator), Bounded):  # No proof will catch a wrong gradient.
         check_gradient(operator, spread_points(domain, 11))
 
 
@@ -265,7 +236,7 @@ def _as_background(background: ArrayLike, loss: Loss) -> Array:
     return columns.reshape(size, columns.shape[-1])
 
 
-def _check_rates_stay_positive(problem: Problem) -> None:
+def _check_rates_stay_positive(problem: Problem, blurred_reference: Array) -> None:
     reason = "a zero count would drive the rate to 0, where the Poisson loss is not smooth"
     if not problem.nonnegative:
         raise ValueError(f"loss: Poisson needs nonnegative=True; with negative mass, {reason}")
@@ -274,5 +245,5 @@ def _check_rates_stay_positive(problem: Problem) -> None:
             f"background cannot be fitted under a Poisson loss: {reason}; "
             "give the known rate as Poisson(data, level)"
         )
-    if isinstance(problem.operator, Fourier) or (problem._blurred_reference < 0).any():
+    if isinstance(problem.operator, Fourier) or (blurred_reference < 0).any():
         raise ValueError(f"operator gives negative values, so {reason}; use LeastSquares")

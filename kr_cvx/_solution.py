@@ -1,25 +1,28 @@
-"""What every method returns."""
+"""What every method returns, and its table of what moved, appeared and vanished."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_array, as_points, set_fields
-from kr_cvx._certificate.bounds import Certificate
-from kr_cvx._certificate.certify import certify
-from kr_cvx._measure import Dipoles, Measure
-from kr_cvx._operators.base import adjoint
-from kr_cvx._pickling import Value
-from kr_cvx._problem import Problem
-from kr_cvx._summary import format_changes
+from kr_cvx._certificate import Certificate, certify
+from kr_cvx._geometry.measure import Dipoles, Measure
+from kr_cvx._problem import Problem, terms_of
+from kr_cvx._util.arrays import Array, Value, as_array, as_points, set_fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+from scipy.spatial import KDTree
+
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA
+from kr_cvx._util.arrays import Indices
+from kr_cvx._util.text import format_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +120,7 @@ class Solution(Value):
     def dual(self, points: ArrayLike) -> Array:
         """The dual function q = −K*∇F at points of shape (n,) or (n, d); shape (n,)."""
         where = as_points("points", points, self.problem.domain.dimension)
-        return adjoint(self.problem.operator, self._u, where, 0)[0]
+        return terms_of(self.problem).operator.adjoint(self._u, where, 0)[0]
 
     def summary(self) -> str:
         """A verdict on optimality, and a table of what moved, appeared and vanished."""
@@ -157,6 +160,16 @@ class Solution(Value):
         )
 
 
+def dual_vector(solution: Solution) -> Array:
+    """u = −∇F at the solution's fit, shape (m,)."""
+    return solution._u
+
+
+def known_certificate(solution: Solution) -> Certificate | None:
+    """The solution's certificate, if it has been computed."""
+    return solution._certificate
+
+
 def as_solution(solution: object, name: str = "solution") -> Solution:
     """Check that `solution` is one."""
     if not isinstance(solution, Solution):
@@ -169,7 +182,7 @@ def as_solution(solution: object, name: str = "solution") -> Solution:
 class Method(Protocol):
     """A way to solve a problem."""
 
-    def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+    def minimise(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
         """Solve, and report any shortfall in the solution's status."""
 
 
@@ -180,6 +193,53 @@ def as_method(method: object) -> Method:
     return method
 
 
-def history_of(rows: list[tuple[float, float, float, int, float]]) -> History:
+def history_of(rows: Sequence[tuple[float, float, float, int, float]]) -> History:
     """Build a history from rows of objective, violation, gap, atoms and time."""
     return History(*(np.array(column) for column in zip(*rows, strict=True)))
+
+
+def credit(problem: Problem, points: Array) -> Indices:
+    """For each point, the nearest reference point within one peak width, or −1."""
+    if not len(problem.reference) or not len(points):
+        return np.full(len(points), -1)
+    width = FWHM_PER_SIGMA * terms_of(problem).operator.resolution
+    distance, nearest = KDTree(problem.reference.points / width).query(points / width)
+    return np.where(distance <= 1, nearest, -1)
+
+
+def format_changes(problem: Problem, diracs: Measure, dipoles: Dipoles) -> str:
+    """One table for each kind of change that occurred."""
+    decimals = max(0, 4 - int(np.floor(np.log10(terms_of(problem).operator.resolution.min()))))
+
+    def place(point: Array, sign: str = "") -> str:
+        text = ", ".join(f"{x:{sign}z.{decimals}f}" for x in point)
+        return text if len(point) == 1 else f"({text})"
+
+    line = credit(problem, dipoles.source)
+    shift = dipoles.target - dipoles.source
+    order = np.lexsort((*dipoles.target.T[::-1], *dipoles.source.T[::-1], line))
+    moves = [
+        (line[i], [place(dipoles.source[i]), place(dipoles.target[i]), place(shift[i], "+")], i)
+        for i in order
+    ]
+    credited = [
+        [place(problem.reference.points[j]), *cells, f"{dipoles.mass[i]:.6g}"]
+        for j, cells, i in moves
+        if j >= 0
+    ]
+    apart = [[*cells, f"{dipoles.mass[i]:.6g}"] for j, cells, i in moves if j < 0]
+    spots = [(diracs.points[i], diracs.weights[i]) for i in np.lexsort(diracs.points.T[::-1])]
+    appeared = [[place(point), f"{mass:.6g}"] for point, mass in spots if mass > 0]
+    vanished = [[place(point), f"{-mass:.6g}"] for point, mass in spots if mass < 0]
+    sections = [
+        ("Moved", ["reference", "from", "to", "shift", "mass"], credited),
+        ("Moved, from no reference point", ["from", "to", "shift", "mass"], apart),
+        ("Appeared", ["at", "mass"], appeared),
+        ("Vanished", ["at", "mass"], vanished),
+    ]
+    tables = [
+        f"{title} ({len(rows)})\n{format_table(header, rows, left=0)}"
+        for title, header, rows in sections
+        if rows
+    ]
+    return "\n\n".join(tables) or "Nothing moved, appeared or vanished."

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kr_cvx._arrays import Array, as_count
-from kr_cvx._domain import Box
-from kr_cvx._losses import LeastSquares
-from kr_cvx._measure import Measure
-from kr_cvx._norm import KRNorm
+from kr_cvx._geometry.domain import Box
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import PseudoVoigt, heat_kernel
 from kr_cvx._problem import Problem
-from kr_cvx._quadrature import l2_measurement
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import Array, as_count
+from kr_cvx._workflows.quadrature import l2_measurement
 
 __all__ = ["experiment_1", "experiment_2", "spectrum"]
 

@@ -41,10 +41,10 @@ class Meddling:
     victim: kr.Problem
     action: object
 
-    def _solve(self, problem, start, progress):
+    def minimise(self, problem, start, progress):
         if np.array_equal(problem.loss.data, self.victim.loss.data):
             self.action()
-        return kr.AGCG()._solve(problem, start, progress)
+        return kr.AGCG().minimise(problem, start, progress)
 
 
 @dataclasses.dataclass
@@ -209,11 +209,11 @@ def test_overlapping_threads_keep_their_own_warnings_and_restore_the_filters(thr
     both_inside = threading.Barrier(2, timeout=PATIENCE)
 
     class Talkative:
-        def _solve(self, problem, start, progress):
+        def minimise(self, problem, start, progress):
             both_inside.wait()
             warnings.warn(f"number {PROBLEMS.index(problem)}", stacklevel=1)
             both_inside.wait()
-            return kr.AGCG()._solve(problem, start, progress)
+            return kr.AGCG().minimise(problem, start, progress)
 
     with pytest.warns(UserWarning, match="number") as caught:  # noqa: PT031
         before = list(warnings.filters), warnings.showwarning
@@ -271,13 +271,13 @@ def test_ctrl_c_between_steps_keeps_what_has_finished():
     assert isinstance(results[3].error, KeyboardInterrupt)
 
 
-def test_ctrl_c_that_a_solver_catches_keeps_its_iterate_and_still_ends_the_batch():
-    class Interrupted(kr.AGCG):
-        def _iterate(self, *arguments):
-            raise KeyboardInterrupt
+def test_ctrl_c_that_a_solver_catches_keeps_its_iterate_and_still_ends_the_batch(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
 
+    monkeypatch.setattr("kr_cvx._gridless.run.Run.descend", interrupt)
     with pytest.warns(kr.ConvergenceWarning), pytest.warns(RuntimeWarning, match="1, 2, 3"):
-        results = kr.solve_many(PROBLEMS, Interrupted())
+        results = kr.solve_many(PROBLEMS)
     assert statuses(results) == ["interrupted", "failed", "failed", "failed"]
 
 

@@ -8,9 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kr_cvx as kr
-from kr_cvx._certificate.bounds import Suprema
-from kr_cvx._certificate.proof import prove
-from kr_cvx._operators.base import expander, resolutions
+from kr_cvx._operators.base import linear_map
+from kr_cvx._problem import terms_of
 from tests.problem_strategies import (
     grid_around,
     recipes,
@@ -109,8 +108,10 @@ def test_no_proven_bound_lies_below_a_dense_sample(recipe):
     """The proof starts here from nothing, so it has to find every maximum itself."""
     problem = replace(build(recipe), background=None)
     norm, lines, u = problem.norm, problem.reference.points, random_dual(problem, recipe.seed)
-    found = Suprema(1.0, np.full(len(lines), -norm.alpha))
-    bounds = prove(problem, u, found, (1e-9, 1e-9)).suprema
+    pricing = terms_of(problem).pricing
+    found = pricing.search(u)
+    nothing = replace(found, atoms=found.atoms[:0], violations=found.violations[:0])
+    bounds = pricing.prove(nothing, (1e-9, 1e-9), wanted=True).proven
     nodes = regular_nodes(problem, DENSE[recipe.dimension])
     if not recipe.nonnegative:
         dense = max(sampled_suprema(problem, u, nodes))
@@ -135,9 +136,9 @@ def test_patches_enclose_the_dual_function(recipe, precision, width):
 
 
 def assert_patches_enclose(operator, u, rng, precision, width, size=4.0):
-    d, half = operator.dimension, width * resolutions(operator)
+    d, half = operator.dimension, width * linear_map(operator).resolution
     centres, slack = rng.uniform(0, size, (6, d)), precision * np.abs(u) / 100
-    patches = expander(operator)(u, slack, centres, half, precision)
+    patches = linear_map(operator).patches(u, slack, centres, half, precision)
     other = u + slack * rng.choice([-1, 1], len(u))
     for t in np.vstack([rng.choice([-1.0, 1.0], (4, d)), rng.uniform(-1, 1, (4, d))]):
         polynomial = patches.coefficients

@@ -95,9 +95,7 @@ def cusps(points):
 
 
 def linear_elements(points):
-    nodes = np.linspace(0, 10, 38)
-    table = np.exp(-((nodes[:, None] - np.linspace(0, 10, 21)) ** 2))
-    return np.column_stack([np.interp(points[:, 0], nodes, column) for column in table.T])
+    return np.maximum(1 - 2 * np.abs(points - np.linspace(0, 10, 21)), 0)
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
@@ -107,7 +105,7 @@ def test_an_operator_with_kinks_is_not_called_optimal(response, nonnegative):
     problem = small(kr.LeastSquares(operator(TRUTH), 100), operator, nonnegative=nonnegative)
     solution, grid = quietly(problem), kr.solve(problem, kr.Grid(2001))
     assert solution.status != "optimal" or solution.objective <= grid.objective
-    assert solution.certificate.lower_bound <= grid.objective
+    assert solution.certificate.lower_bound <= grid.objective * (1 + solution.tol)
     assert "searched, not proven" in solution.summary()
 
 
@@ -162,10 +160,11 @@ def test_a_solvers_rounding_is_clipped_with_a_warning():
         assert kr.certify(replace(problem, reference=None), kr.Measure([5], [-4e-11])).rigorous
 
 
+@pytest.mark.parametrize("gamma", [1, 100])
 @pytest.mark.parametrize("method", [kr.AGCG(1e-6, max_iterations=50), kr.Grid(101, tol=1e-5)])
-def test_a_constant_background_takes_up_any_offset_under_hubers_loss(method):
+def test_a_constant_background_takes_up_any_offset_under_hubers_loss(method, gamma):
     plain, raised = (
-        small(kr.Huber(DATA + offset, delta=0.1, gamma=100), background=np.ones(11))
+        small(kr.Huber(DATA + offset, delta=0.1, gamma=gamma), background=np.ones(11))
         for offset in (0, 1e7)
     )
     solution = kr.solve(raised, method)

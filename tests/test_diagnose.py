@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import kr_cvx as kr
-from kr_cvx._workflows import independence
+from kr_cvx._diagnose import independence
 
 UNIT = kr.Gaussian(1)
 PEAK = 1 / np.sqrt(2 * np.pi)  # Its height.

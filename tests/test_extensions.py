@@ -102,3 +102,29 @@ def test_a_subclass_that_changes_the_map_gets_neither_its_parents_data_nor_proof
     assert operator(source) == pytest.approx(10 * base(*arguments)(source))
     problem = kr.Problem(operator, kr.LeastSquares(operator(source)), kr.KRNorm(1, 2), kr.Box(0, 1))
     assert not kr.solve(problem).certificate.rigorous
+
+
+def test_an_operator_needs_only_its_four_members():
+    class Bare:
+        size, dimension, resolution = 30, 1, 0.3
+
+        def derivatives(self, points, order):
+            k, z = heat(points), (SENSORS - points) / 0.09
+            return (k, (z * k)[..., None], ((z**2 - 1 / 0.09) * k)[..., None, None])[: order + 1]
+
+    problem = replace(PROBLEM, operator=Bare())
+    assert isinstance(Bare(), kr.Operator)
+    assert not isinstance(Bare(), kr.Convolution)
+    assert kr.check_derivatives(Bare(), [1.2]) < 1e-8
+    assert kr.solve(problem).objective == pytest.approx(OPTIMUM, rel=1e-9)
+    assert kr.solve(problem, kr.Grid(201)).objective == pytest.approx(25.318155, rel=1e-7)
+
+
+def test_a_box_that_is_really_a_disc_is_refused():
+    class Disc(kr.Box):
+        def contains(self, points):
+            return np.linalg.norm(points, axis=-1) <= 1
+
+    blur = kr.Convolution(kr.Gaussian(1), [[1, 1]])
+    with pytest.raises(ValueError, match="domain: Disc"):
+        kr.Problem(blur, kr.LeastSquares([9]), PROBLEM.norm, Disc([-1, -1], [1, 1]))

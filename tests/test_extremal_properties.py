@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
 import kr_cvx as kr
-from kr_cvx._modelling.atom import kr_norm
+from kr_cvx._cvxpy.atom import kr_norm
 from tests.norm_oracle import TIGHT, all_atoms, dual_norm_value
 from tests.strategies import lattice_points, norms, vectors
 

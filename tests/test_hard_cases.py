@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import kr_cvx as kr
-from kr_cvx._gridless import agcg
+from kr_cvx._gridless import run
 from tests.judging import judged
 from tests.recipes import HARD_TRAITS, Recipe, build, hard_recipe, with_traits
 
@@ -115,7 +115,7 @@ def test_ctrl_c_keeps_the_best_iterate(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(agcg, "slide", interrupt)
+    monkeypatch.setattr(run, "slide", interrupt)
     with pytest.warns(kr.ConvergenceWarning, match="interrupted"):
         solution = kr.solve(PROBLEM)
     assert solution.objective == pytest.approx(PROBLEM.objective(solution.measure))

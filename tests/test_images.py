@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import kr_cvx as kr
-from kr_cvx._gridless import linalg, sliding
+from kr_cvx._gridless import sliding
+from kr_cvx._util import linalg
 from tests.test_certificate_properties import assert_patches_enclose
 
 SHAPES = [((40,), 1.5), ((26, 34), (1.0, 1.4)), ((7, 8, 6), (1.0, 1.2, 0.9))]

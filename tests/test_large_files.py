@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import kr_cvx as kr
-from kr_cvx import _limits
 from kr_cvx._cli import main
 from kr_cvx._io import reading
+from kr_cvx._util import limits
 
 
 @pytest.fixture(autouse=True)
 def little_memory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_limits, "FEW_BYTES", 0, raising=False)
-    monkeypatch.setattr(_limits, "_free_memory", lambda: 10**6, raising=False)
+    monkeypatch.setattr(limits, "FEW_BYTES", 0)
+    monkeypatch.setattr(limits, "_free_memory", lambda: 10**6)
 
 
 def write(rows, columns):

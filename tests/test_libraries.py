@@ -20,7 +20,7 @@ import numpy as np
 import pytest
 
 import kr_cvx as kr
-from kr_cvx._grid import backend
+from kr_cvx._cvxpy import backend
 
 PROBLEM = kr.examples.experiment_1()
 PATIENCE = 60  # Seconds, after which a wait counts as a hang.
@@ -229,7 +229,7 @@ def test_clarabel_does_not_swallow_what_another_handler_raises(monkeypatch):
 
 CALLER = """
 import toy_callee
-from kr_cvx._loops import Loop
+from kr_cvx._util.loops import Loop
 from toy_callee import OFFSET, step
 
 @Loop
@@ -239,7 +239,7 @@ def advance(values, pair):
 """
 CALLEE = """
 from collections import namedtuple
-from kr_cvx._loops import subroutine
+from kr_cvx._util.loops import subroutine
 
 OFFSET, EXTRA, Pair = 10, 100, namedtuple("Pair", "factor unused")
 

@@ -89,7 +89,7 @@ def test_sparse_rows_of_many_sensors_equal_the_dense_ones(dimension):
     size = 300 ** (1 / dimension) * dimension**2
     sensors, points = (rng.uniform(0, size, (count, dimension)) for count in (1500, 20))
     operator, weights = kr.Convolution(kr.Gaussian(1), sensors), rng.normal(size=20)
-    assert operator._footprint() < operator.size / 5
+    assert operator._map.footprint < operator.size / 5
     dense = weights @ stats.norm.pdf(sensors - points[:, None]).prod(axis=2)
     assert operator(kr.Measure(points, weights)) == pytest.approx(dense, abs=1e-14)
 

@@ -10,8 +10,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 
 import kr_cvx as kr
-from kr_cvx import _loops as loops
-from kr_cvx._norm import decomposition, network, pricing, simplex
+from kr_cvx._geometry.cost import Cost
+from kr_cvx._transport import arc_search, decomposition, network, simplex
+from kr_cvx._util import loops
 from tests.norm_oracle import assert_proves_itself, dual_norm_value
 
 NORM = kr.KRNorm(alpha=1, beta=0.25)
@@ -44,9 +45,11 @@ def generated(monkeypatch):
     monkeypatch.setattr(network, "_FEW_ARCS_PER_POINT", 0)
     monkeypatch.setattr(network, "_SMALL_LIST", 0)
     monkeypatch.setattr(network, "_POOL_PER_POINT", 4)
-    monkeypatch.setattr(pricing, "_POINTS_PER_CALL", 37)
+    monkeypatch.setattr(arc_search, "_POINTS_PER_CALL", 37)
     rounds = []
-    monkeypatch.setattr(network, "best_arcs", lambda *a: rounds.append(1) or pricing.best_arcs(*a))
+    monkeypatch.setattr(
+        network, "best_arcs", lambda *a: rounds.append(1) or arc_search.best_arcs(*a)
+    )
     yield
     assert rounds
 
@@ -182,7 +185,7 @@ HARD_SCENES = {
 def test_generated_arcs_find_the_best_assignment(scene, norm, generated):
     before, after = HARD_SCENES[scene](*np.random.default_rng(1).random((2, 60, 2)))
     plan = network.solve_network(
-        np.vstack([before, after]), np.repeat([-1.0, 1.0], 60), norm
+        np.vstack([before, after]), np.repeat([-1.0, 1.0], 60), Cost.of(norm)
     )  # Not the sweep, also on a line.
     cost = plan.cost(plan.prices(np.vstack([before, after]), norm), norm.alpha)
     assert cost == pytest.approx(assignment_cost(before, after, norm), rel=1e-12)

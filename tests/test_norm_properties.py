@@ -9,8 +9,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import wasserstein_distance
 
 import kr_cvx as kr
-from kr_cvx._modelling.atom import kr_norm
-from kr_cvx._modelling.flow import norm_program
+from kr_cvx._cvxpy.atom import kr_norm
+from kr_cvx._cvxpy.flows import norm_program
+from kr_cvx._geometry.cost import Cost
 from tests.norm_oracle import (
     TIGHT,
     assert_proves_itself,
@@ -158,7 +159,9 @@ def test_the_atoms_epigraph_ends_at_the_norm(weighted, norm):
 
 @given(measures(dimension=1), norms(p=st.just(1.0)), st.booleans())
 def test_the_balance_multiplier_is_a_potential_on_the_chain_and_on_all_pairs(measure, norm, chain):
-    cost, constraints = norm_program(measure.points, cp.Constant(measure.weights), norm, chain)
+    cost, constraints = norm_program(
+        measure.points, cp.Constant(measure.weights), Cost.of(norm), chain
+    )
     value = cp.Problem(cp.Minimize(cost), constraints).solve("HIGHS", **TIGHT)
     q = constraints[0].dual_value
     assert abs(value - norm(measure)) <= error(SOLVER, norm, measure)

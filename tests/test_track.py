@@ -218,7 +218,7 @@ def test_memory_grows_with_the_spots_and_not_with_pixels_times_spots():
 
 
 @pytest.mark.parametrize(
-    "where", ["kr_cvx._gridless.agcg.fit_weights", "kr_cvx._tracking.tracker.select"]
+    "where", ["kr_cvx._gridless.run.fit_masses", "kr_cvx._tracking.tracker.select"]
 )
 def test_ctrl_c_keeps_the_finished_frames(told, monkeypatch, where):
     def interrupt(*_):

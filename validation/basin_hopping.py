@@ -8,23 +8,22 @@ import numpy as np
 from scipy.optimize import basinhopping
 
 import kr_cvx as kr
-from kr_cvx._certificate.atoms import Atoms
-from kr_cvx._gridless.conversion import initial_mixture
-from kr_cvx._gridless.iterate import Task
-from kr_cvx._gridless.weights import fit_weights
+from kr_cvx._gridless.iterate import Mixture, Task
+from kr_cvx._gridless.masses import fit_masses
+from kr_cvx._pricing.atoms import Atoms
 
 
 def solve(problem, tol, hops, seed=0):
     """The measure at which the search finds no violator. Each search takes `hops` hops."""
-    task, rng = Task(problem, tol, problem._blurred_reference), np.random.default_rng(seed)
-    iterate = fit_weights(task, initial_mixture(problem, None))
+    task, rng = Task.of(problem, tol), np.random.default_rng(seed)
+    iterate = fit_masses(task, Mixture.first(problem, None))
     for _ in range(2000):
         ratio, atom = _best_atom(problem, iterate.u, hops, rng)
         if ratio <= 1 + tol:
             atoms = iterate.atoms
             change = kr.Measure(atoms.points, atoms.sign * iterate.mass[atoms.owner])
             return problem.reference + change
-        iterate = fit_weights(task, iterate.with_atoms(atom))
+        iterate = fit_masses(task, iterate.with_atoms(atom))
     raise RuntimeError("basin hopping did not converge")
 
 
@@ -60,7 +59,7 @@ def _best_atom(problem, u, hops, rng):
 
 
 def _search(function, bounds, hops, rng):
-    """The highest summit that basin hopping finds, and where. A hop may land anywhere."""
+    """The highest maximum that basin hopping finds, and where. A hop may land anywhere."""
     low, high = np.array(bounds).T
     local = {"method": "L-BFGS-B", "jac": True, "bounds": bounds, "options": {"ftol": 1e-13}}
     best = basinhopping(

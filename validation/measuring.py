@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from kr_cvx._tables import format_table
+from kr_cvx._util.text import format_table
 
 OUTPUT = Path(__file__).parent / "output"
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from measuring import Targets, figure_path, options, print_table
 
 import kr_cvx as kr
-from kr_cvx._summary import credit
+from kr_cvx._solution import credit
 
 OFFSET = 0.6225  # The instrument's zero offset in degrees, as the data's source gives it.
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from kr_cvx import __version__
-from kr_cvx._errors import SolverError
-from kr_cvx._limits import DEFAULTS, limits
+from kr_cvx._util.errors import SolverError
+from kr_cvx._util.limits import DEFAULTS, limits
 
 COMMANDS = {
     "demo": "solve the paper's first experiment both ways, and draw it",

@@ -5,13 +5,13 @@ import json
 
 import numpy as np
 
-from kr_cvx._arrays import as_positive
+from kr_cvx._geometry.cost import distances
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._io.reading import read_measure
 from kr_cvx._io.text import check_rows
-from kr_cvx._measure import Measure
-from kr_cvx._norm import KRNorm
-from kr_cvx._norm.arcs import distances
-from kr_cvx._tables import format_table
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import as_positive
+from kr_cvx._util.text import format_table
 
 ROW_BYTES = 250  # The peak memory of a distance along a line, for each row of either file.
 

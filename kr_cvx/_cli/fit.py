@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from kr_cvx._arrays import Array, as_array, as_positive
 from kr_cvx._cli.outputs import check_outputs, deliver
 from kr_cvx._io.reading import Spectrum, read_lines, read_spectrum
 from kr_cvx._io.text import check_rows
@@ -14,8 +13,9 @@ from kr_cvx._io.writing import write_csv
 from kr_cvx._lines import LineFit, fit
 from kr_cvx._lines.noise import COUNTS
 from kr_cvx._lines.workflow import METHOD
+from kr_cvx._losses.background import spline_background
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel, PseudoVoigt
-from kr_cvx._workflows.backgrounds import spline_background
+from kr_cvx._util.arrays import Array, as_array, as_positive
 
 DEFAULT_ETA = 0.5
 ROW_BYTES = 900  # The peak memory of a fit with few peaks, for each row of the data.

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._arrays import as_positive
 from kr_cvx._cli import INTERRUPTED
 from kr_cvx._cli.outputs import beside_earlier, check_outputs, deliver
 from kr_cvx._io.stacks import read_stack
 from kr_cvx._io.writing import write_csv
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
-from kr_cvx._tables import format_table
 from kr_cvx._tracking import Tracks, track
 from kr_cvx._tracking.workflow import METHOD
+from kr_cvx._util.arrays import as_positive
+from kr_cvx._util.text import format_table
 
 FORMATS = {"frame": "d", "particle": "d", "mass": ".5g", "width": ".2f"}  # Positions get ".3f".
 

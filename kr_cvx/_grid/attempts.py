@@ -1,19 +1,21 @@
-"""Solve the program in units that suit the solver, until the answer passes its check."""
+"""Solve the program in units that suit the solver, until a dual bound confirms the answer."""
 
 import time
+from functools import cached_property
 
 import numpy as np
 
-from kr_cvx._arrays import Array
-from kr_cvx._errors import SolverError
-from kr_cvx._grid import backend
-from kr_cvx._grid.bound import NodeBound
+from kr_cvx._cvxpy import backend
 from kr_cvx._grid.cleanup import Atoms, atoms_of, candidate, refine
 from kr_cvx._grid.nodes import Nodes
 from kr_cvx._grid.program import GridProgram, Units
-from kr_cvx._losses import is_quadratic
+from kr_cvx._losses.losses import dual_terms, is_quadratic, least_value
 from kr_cvx._problem import Problem
+from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.errors import SolverError
 
+# A sum of rounded products errs by about this share of the sum of their sizes.
+ROUNDING = 16 * EPS
 # What each attempt asks of the solver, as a share of the tolerance. Most problems need only one.
 ACCURACIES = (1e-2, 1e-4, 1e-5)
 # Solvers can stall on exponential cones. Then up to so many Newton steps follow, each a QP.
@@ -22,17 +24,57 @@ MODELS = 8
 DUST = (1e-5, 1e-8, 1e-11)
 
 
+class NodeBound:
+    """The best dual objective among the vectors offered so far."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+        self.keeps_reference = False  # Whether some u has shown that no change pays.
+        self.value = least_value(nodes.terms.loss)
+
+    def offer(self, u: Array) -> None:
+        """Make an estimate of −∇F feasible, and keep its bound if that is better."""
+        nodes, background = self._nodes, self._nodes.terms.background
+        if not np.isfinite(u).all():
+            return
+        u = u - background.weights * (background.basis @ (u @ background.basis))
+        q = nodes.responses @ u
+        excess = nodes.excess(q, ROUNDING * float((self._sizes @ np.abs(u)).max()))
+        conjugate, scale = dual_terms(nodes.terms.loss, u, 0.0, excess)
+        paid = nodes.terms.pricing.reference.weights @ nodes.line_prices(q / scale)
+        self.value = max(self.value, float(paid - conjugate.sum()))
+
+    def offer_reference(self, u: Array) -> None:
+        """Offer −∇F at the reference. If no atom gains from it, the reference is optimal.
+
+        That test needs no gap, which rounding swamps when the reference fits exactly.
+        """
+        self.offer(u)
+        q = self._nodes.responses @ u
+        prices = self._nodes.line_prices(q)
+        self.keeps_reference = self._nodes.excess(q, 0) == 1 and all(prices == -q[: len(prices)])
+
+    def admits(self, objective: float, tol: float) -> bool:
+        """Whether the best objective so far is within `tol` of the optimum on the nodes."""
+        return self.keeps_reference or bool(objective - self.value <= tol * abs(objective))
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return abs(self._nodes.responses)
+
+
 class Attempts:
     """The best measure and the best bound so far. The first measure is the reference."""
 
     def __init__(self, problem: Problem, nodes: Nodes, tol: float) -> None:
         self._problem, self._nodes, self._tol = problem, nodes, tol
-        self._bound = NodeBound(problem, nodes)
+        self._bound = NodeBound(nodes)
         self.iterations = 0
+        terms = nodes.terms
+        misfit = np.ravel(terms.loss.data) - terms.blurred_reference
+        first = terms.background.basis @ terms.background.nearest(misfit)
         nothing = Atoms(np.arange(0), np.arange(0), np.zeros(0))
-        _, background, u = refine(
-            problem, nodes, nothing, problem._basis @ problem._first_background
-        )
+        _, background, u = refine(nodes, nothing, first)
         self.best = candidate(problem, nodes, nothing, background)
         self._bound.offer_reference(u)
 
@@ -44,7 +86,7 @@ class Attempts:
         for attempt, share in enumerate(shares):
             at = self.best.fitted if attempt >= len(ACCURACIES) else None
             # Built first, so that a loss without a twin is refused whatever the data.
-            program = GridProgram(self._problem, self._nodes, units, self.best.background, at)
+            program = GridProgram(self._nodes, units, self.best.background, at)
             if self._optimal or time.perf_counter() > deadline:
                 break
             settings = backend.Settings(solver, share * self._tol, attempt > 0, deadline, verbose)
@@ -82,7 +124,7 @@ class Attempts:
             atoms = atoms_of(problem, nodes, program.change, dust)
             background = program.background
             if not hurried:
-                atoms, background, u = refine(problem, nodes, atoms, background)
+                atoms, background, u = refine(nodes, atoms, background)
                 self._bound.offer(u)
             found = candidate(problem, nodes, atoms, background)
             if found.objective < self.best.objective:
@@ -94,20 +136,18 @@ class Attempts:
         """The mass of a spike as large as the reference's misfit, and its price."""
         problem = self._problem
         curvature: Array = problem.loss.curvature(problem.loss.data.ravel())
-        misfit = self.best.objective - self._floor
+        misfit = self.best.objective - least_value(self._problem.loss)
         height = np.sqrt((self._nodes.responses.power(2) @ curvature).max())
         if not misfit > 0 or not height > 0:
             return Units(1, 1)
         mass = min(np.sqrt(2 * misfit) / height, misfit / problem.norm.alpha)
         return Units(mass, mass * problem.norm.alpha)
 
-    @property
-    def _floor(self) -> float:
-        return -float(self._problem.loss.conjugate(np.zeros(self._problem.operator.size)).sum())
-
     def _next_units(self, units: Units) -> Units:
         """The sizes of the best answer so far."""
         change = self.best.measure - self._problem.reference
         if not len(change):
             return Units(units.mass / 100, units.objective / 100)
-        return Units(np.abs(change.weights).max(), self.best.objective - self._floor)
+        return Units(
+            np.abs(change.weights).max(), self.best.objective - least_value(self._problem.loss)
+        )

@@ -10,14 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
-from kr_cvx._arrays import EPS, Array, Indices
-from kr_cvx._grid.nodes import Nodes
-from kr_cvx._measure import Dipoles, Measure, distinct_points, without_zeros
-from kr_cvx._norm.arcs import distances
-from kr_cvx._operators.base import forward
+from kr_cvx._geometry.measure import Dipoles, Measure, distinct_points, without_zeros
+from kr_cvx._grid.nodes import NOWHERE, Nodes
 from kr_cvx._problem import Problem
+from kr_cvx._util.arrays import EPS, Array, Indices
 
-NOWHERE = -1  # The source of mass that appears, and the target of mass that vanishes.
 MOST_REFINED = 2000  # Beyond this many atoms, dense algebra on them would outlast the solver.
 NEWTON_STEPS, HALVINGS = 12, 20
 RIDGE = 1e-11  # Keeps a Gram matrix of unit diagonal positive definite in spite of rounding.
@@ -49,9 +46,8 @@ class Candidate:
 
 def atoms_of(problem: Problem, nodes: Nodes, change: Array, dust: float) -> Atoms:
     """The cheapest atoms for a change of weights, less those below `dust` times the largest."""
-    if problem.nonnegative:
-        held = problem.reference.weights
-        change = np.maximum(change, -np.pad(held, (0, len(change) - len(held))))
+    held = np.pad(problem.reference.weights, (0, len(change) - len(problem.reference)))
+    change = np.maximum(change, nodes.terms.pricing.least_weight - held)
     least = dust * np.abs(change).max()
     used = np.flatnonzero(np.abs(change) > least)
     parts = problem.norm.decompose(Measure(nodes.points[used], change[used]))
@@ -79,28 +75,25 @@ def candidate(problem: Problem, nodes: Nodes, atoms: Atoms, background: Array) -
     # A reference point whose whole mass left holds only the rounding of that sum.
     before = weights[: len(reference)]
     before[np.abs(before) <= 8 * EPS * np.abs(reference.weights)] = 0
-    if problem.nonnegative:
-        weights = np.maximum(weights, 0)
+    weights = np.maximum(weights, nodes.terms.pricing.least_weight)
     used = np.flatnonzero(weights)
     measure = without_zeros(Measure(points[used], weights[used]))
-    fitted = forward(problem.operator, measure) + background
+    fitted = nodes.terms.operator.forward(measure) + background
     objective = problem.loss(fitted) + problem.norm.distance(measure, reference)
     dipoles = Dipoles(points[moves.source], points[moves.target], moves.mass)
     return Candidate(measure, diracs, dipoles, background, fitted, objective)
 
 
-def refine(
-    problem: Problem, nodes: Nodes, atoms: Atoms, background: Array
-) -> tuple[Atoms, Array, Array]:
+def refine(nodes: Nodes, atoms: Atoms, background: Array) -> tuple[Atoms, Array, Array]:
     """The best masses for these atoms, the best background, and −∇F there."""
-    loss, basis = problem.loss, problem._basis
-    atoms = _with_stays(problem, atoms)
+    loss, basis = nodes.terms.loss, nodes.terms.background.basis
+    atoms = _with_stays(nodes, atoms)
     effects = _incidence(atoms, len(nodes.points)) @ nodes.responses
-    prices, mass = _prices(problem, nodes, atoms), atoms.mass
-    fitted = problem._blurred_reference + mass @ effects + background
+    prices, mass = _prices(nodes, atoms), atoms.mass
+    fitted = nodes.terms.blurred_reference + mass @ effects + background
     u = -loss.gradient(fitted)
     for _ in range(NEWTON_STEPS if 0 < len(mass) + basis.shape[1] <= MOST_REFINED else 0):
-        free, trades = _trades(problem, Atoms(atoms.source, atoms.target, mass))
+        free, trades = _trades(nodes, Atoms(atoms.source, atoms.target, mass))
         rows = sparse.vstack([sparse.csr_array(basis.T), trades @ effects], format="csr")
         u, curvature = -loss.gradient(fitted), loss.curvature(fitted)
         slope = np.append(np.zeros(basis.shape[1]), trades @ prices) - rows @ u
@@ -136,18 +129,17 @@ def _incidence(atoms: Atoms, count: int) -> sparse.csr_array:
     )
 
 
-def _prices(problem: Problem, nodes: Nodes, atoms: Atoms) -> Array:
-    moving = problem.norm.cost(distances(nodes.points[atoms.source], nodes.points[atoms.target]))
-    return np.where(_is_move(atoms), moving * (atoms.source != atoms.target), problem.norm.alpha)
+def _prices(nodes: Nodes, atoms: Atoms) -> Array:
+    cost = nodes.terms.cost
+    moving = cost.between(nodes.points[atoms.source], nodes.points[atoms.target])
+    return np.where(_is_move(atoms), moving * (atoms.source != atoms.target), cost.alpha)
 
 
-def _with_stays(problem: Problem, atoms: Atoms) -> Atoms:
-    """In the non-negative model, add what stays at each source as a free move to itself."""
-    if not problem.nonnegative:
-        return atoms
-    leaves = atoms[atoms.source != NOWHERE]
+def _with_stays(nodes: Nodes, atoms: Atoms) -> Atoms:
+    """The atoms, with what stays at each limited source as a free move to itself."""
+    leaves = atoms[nodes.is_limited(atoms.source)]
     sources, group = np.unique(leaves.source, return_inverse=True)
-    rest = problem.reference.weights[sources] - np.bincount(group, leaves.mass)
+    rest = nodes.terms.pricing.reference.weights[sources] - np.bincount(group, leaves.mass)
     return Atoms(
         np.append(atoms.source, sources),
         np.append(atoms.target, sources),
@@ -155,19 +147,17 @@ def _with_stays(problem: Problem, atoms: Atoms) -> Atoms:
     )
 
 
-def _trades(problem: Problem, atoms: Atoms) -> tuple[Indices, sparse.csr_array]:
+def _trades(nodes: Nodes, atoms: Atoms) -> tuple[Indices, sparse.csr_array]:
     """The atoms whose masses vary freely, and as rows what a unit more of each does to all.
 
-    In the non-negative model a source's mass is fixed, so its largest atom pays for the others.
+    A limited source's mass is fixed, so its largest atom pays for the others.
     """
     each = np.arange(len(atoms.mass))
     identity = sparse.eye_array(max(len(each), 1), format="csr")[: len(each), : len(each)]
-    if not problem.nonnegative:
-        return each, identity
     order = np.argsort(-atoms.mass, kind="stable")
     sources, first = np.unique(atoms.source[order], return_index=True)
     payer = order[first][np.searchsorted(sources, atoms.source)]
-    pays = atoms.source != NOWHERE
+    pays = nodes.is_limited(atoms.source)
     free = np.flatnonzero(~pays | (payer != each))
     return free, sparse.csr_array(identity - identity[payer] * pays[:, None])[free]
 

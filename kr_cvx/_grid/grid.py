@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_array, as_count, as_positive, set_fields
 from kr_cvx._grid.nodes import Nodes, given_nodes, lattice_nodes
 from kr_cvx._problem import Problem, as_problem
 from kr_cvx._solution import Solution, history_of
+from kr_cvx._util.arrays import Array, as_array, as_count, as_positive, set_fields
 
 if TYPE_CHECKING:
     import cvxpy
@@ -101,7 +101,7 @@ class Grid:
         from kr_cvx._grid.program import GridProgram, Units
 
         nodes = self._nodes(as_problem(problem))
-        return GridProgram(problem, nodes, Units(1, 1), np.zeros(problem.operator.size)).cvxpy
+        return GridProgram(nodes, Units(1, 1), np.zeros(problem.operator.size)).cvxpy
 
     def _nodes(self, problem: Problem) -> Nodes:
         if self.points is not None:
@@ -110,7 +110,8 @@ class Grid:
         counts = self.counts if isinstance(self.counts, tuple) else (self.counts,)
         return lattice_nodes(problem, counts, self.chain)
 
-    def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+    def minimise(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+        """The work behind `kr_cvx.solve`."""
         began = time.perf_counter()
         nodes = self._nodes(problem)  # First, so that a refusal does not wait for CVXPY to load.
 
@@ -126,7 +127,7 @@ class Grid:
             diracs=best.diracs,
             dipoles=best.dipoles,
             fitted=best.fitted,
-            background=problem._coefficients(best.background),
+            background=nodes.terms.background.coefficients(best.background),
             objective=best.objective,
             status=status,
             method=f"Grid({self._size}, {self.solver})",

@@ -1,17 +1,28 @@
 """A problem restricted to nodes, and the size that its program will have."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._arrays import EPS, Array, Indices, as_points, chunks, lengths
-from kr_cvx._domain import lattice
-from kr_cvx._limits import check_size
-from kr_cvx._measure import distinct_points
-from kr_cvx._operators.base import footprint, respond
-from kr_cvx._problem import Problem
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._geometry.measure import distinct_points
+from kr_cvx._problem import Problem, Terms, terms_of
+from kr_cvx._transport.arcs import Arcs, arcs_within_reach
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, as_points, chunks, lengths
+from kr_cvx._util.limits import check_size
 
+if TYPE_CHECKING:
+    import cvxpy
+
+    from kr_cvx._cvxpy.flows import Program
+
+NOWHERE = -1  # The source of mass that appears, and the target of mass that vanishes.
 # Nodes drawn to estimate the number of arcs, and responses drawn to estimate their entries.
 SAMPLED_NODES, SAMPLED_RESPONSES = 600, 32
 # Entries of the program that a node's own variables and an arc take, their signs included.
@@ -19,12 +30,99 @@ NODE_ENTRIES, ARC_ENTRIES = 5, 3
 
 
 @dataclass(frozen=True)
-class Nodes:
-    """Distinct points that begin with the reference's, and Kδₓ at each as a row."""
+class Nodes(ABC):
+    """Distinct points that begin with the reference's, and Kδₓ at each as a row.
 
+    Each model has a subclass, which says what mass may do on the nodes.
+    """
+
+    terms: Terms
     points: Array
     responses: sparse.csr_array
     on_chain: bool
+
+    @staticmethod
+    def has_chain(terms: Terms, wanted: bool) -> bool:
+        """Whether the arcs between neighbours are enough."""
+        return wanted and terms.operator.dimension == 1 and terms.cost.is_linear
+
+    @abstractmethod
+    def transport(self, change: cvxpy.Variable, unit: float) -> Program:
+        """The norm of a change in the weights, with its constraints, in this unit of mass."""
+
+    @abstractmethod
+    def is_limited(self, sources: Indices) -> Mask:
+        """Which of these nodes can give no more mass than the reference has there."""
+
+    @abstractmethod
+    def excess(self, q: Array, noise: float) -> float:
+        """The least s ≥ 1 for which no unlimited atom on the nodes gains from q/s.
+
+        Differences of q below its `noise` do not count, however cheap the move.
+        """
+
+    @abstractmethod
+    def line_prices(self, q: Array) -> Array:
+        """The least of cost − q for a unit of each reference point, if q has no excess."""
+
+
+class SignedNodes(Nodes):
+    """Mass may leave any node."""
+
+    def transport(self, change: cvxpy.Variable, unit: float) -> Program:
+        from kr_cvx._cvxpy.flows import norm_program
+
+        return norm_program(self.points, change, self.terms.cost, self.on_chain)
+
+    def is_limited(self, sources: Indices) -> Mask:
+        return np.zeros(len(sources), dtype=bool)
+
+    def excess(self, q: Array, noise: float) -> float:
+        cost = self.terms.cost
+        scale = max(1.0, np.abs(q).max() / cost.alpha)
+        if self.on_chain:
+            order = np.argsort(self.points[:, 0])
+            for signed in (q[order], -q[order]):
+                scale = _steepest(self.points[order, 0], signed, cost.beta, noise, scale)
+            return scale
+        source, target, price = self._arcs
+        return float(np.max((q[target] - q[source] - noise) / price, initial=scale))
+
+    def line_prices(self, q: Array) -> Array:
+        return -q[: len(self.terms.pricing.reference)]
+
+    @cached_property
+    def _arcs(self) -> Arcs:
+        return arcs_within_reach(self.points, self.points, self.terms.cost)
+
+
+class NonnegativeNodes(Nodes):
+    """Mass may leave only the reference's points."""
+
+    def transport(self, change: cvxpy.Variable, unit: float) -> Program:
+        from kr_cvx._cvxpy.flows import nonnegative_program
+
+        held = self.terms.pricing.reference.weights / unit
+        return nonnegative_program(self.points, change, held, self.terms.cost, self.on_chain)
+
+    def is_limited(self, sources: Indices) -> Mask:
+        return sources != NOWHERE
+
+    def excess(self, q: Array, noise: float) -> float:
+        return max(1.0, q.max() / self.terms.cost.alpha)
+
+    def line_prices(self, q: Array) -> Array:
+        cost, count = self.terms.cost, len(self.terms.pricing.reference)
+        prices = np.minimum(-q[:count], cost.alpha)
+        if self.on_chain:
+            return np.minimum(prices, cost.beta + _cheapest_end(self.points[:, 0], -q)[:count])
+        source, target, price = self._arcs
+        np.minimum.at(prices, source, price - q[target])
+        return prices
+
+    @cached_property
+    def _arcs(self) -> Arcs:
+        return arcs_within_reach(self.terms.pricing.reference.points, self.points, self.terms.cost)
 
 
 def lattice_nodes(problem: Problem, counts: tuple[int, ...], chain: bool) -> Nodes:
@@ -70,10 +168,6 @@ def _draw(dimension: int) -> Array:
     return np.random.default_rng(0).random((SAMPLED_NODES, dimension))
 
 
-def _is_chain(problem: Problem, chain: bool) -> bool:
-    return chain and problem.domain.dimension == 1 and problem.norm.p == 1
-
-
 def _check_size(problem: Problem, count: float, sample: Array, chain: bool) -> None:
     """Estimate the program's entries from a sample of its `count` nodes."""
     reference = problem.reference.points
@@ -87,13 +181,13 @@ def _check_size(problem: Problem, count: float, sample: Array, chain: bool) -> N
             distance.size, 1
         )
 
-    if _is_chain(problem, chain):
+    if Nodes.has_chain(terms_of(problem), chain):
         arcs = 3 * nodes
     else:
-        arcs = len(reference) * (count * near(origins, sample))
-        arcs += len(reference) ** 2 * near(origins, origins)
-        if not problem.nonnegative:
-            arcs += count * (len(reference) * near(origins, sample) + count * near(sample, sample))
+        crossing = len(reference) * count * near(origins, sample)
+        arcs = crossing + len(reference) ** 2 * near(origins, origins)
+        if _kind(problem) is SignedNodes:
+            arcs += crossing + count * (count * near(sample, sample))
     entries = _responses(problem, sample[:SAMPLED_RESPONSES]).nnz / SAMPLED_RESPONSES
     needed = nodes * (entries + NODE_ENTRIES) + ARC_ENTRIES * arcs
     remedy = "use fewer nodes, or the gridless method"
@@ -103,15 +197,20 @@ def _check_size(problem: Problem, count: float, sample: Array, chain: bool) -> N
 def _with_reference(problem: Problem, points: Array, chain: bool) -> Nodes:
     points = np.vstack([problem.reference.points, points])
     first: Indices = distinct_points(points)[0]
-    return Nodes(points[first], _responses(problem, points[first]), _is_chain(problem, chain))
+    terms, responses = terms_of(problem), _responses(problem, points[first])
+    return _kind(problem)(terms, points[first], responses, Nodes.has_chain(terms, chain))
+
+
+def _kind(problem: Problem) -> type[Nodes]:
+    return NonnegativeNodes if problem.nonnegative else SignedNodes
 
 
 def _responses(problem: Problem, points: Array) -> sparse.csr_array:
     """Kδₓ as sparse rows, less the entries that the loss sees as below rounding."""
-    importance = np.sqrt(problem._curvature)
+    operator, importance = terms_of(problem).operator, np.sqrt(terms_of(problem).background.weights)
     blocks, peaks = [], []
-    for part in chunks(len(points), footprint(problem.operator)):
-        rows = sparse.csr_array(respond(problem.operator, points[part], 0).matrix(), copy=True)
+    for part in chunks(len(points), operator.footprint):
+        rows = sparse.csr_array(operator.respond(points[part], 0).matrix(), copy=True)
         if not np.isfinite(rows.data).all():
             raise ValueError("operator gives NaN or infinite values at some of the grid's nodes")
         sizes = np.abs(rows.data) * importance[rows.indices]
@@ -125,3 +224,28 @@ def _responses(problem: Problem, points: Array) -> sparse.csr_array:
             rows.data[np.abs(rows.data) * importance[rows.indices] <= EPS * max(peaks)] = 0
             rows.eliminate_zeros()
     return sparse.vstack(blocks, format="csr")
+
+
+def _steepest(x: Array, q: Array, beta: float, noise: float, ratio: float) -> float:
+    """The largest of `ratio` and (qᵢ − qⱼ − noise)/(β + xᵢ − xⱼ) over j < i, for ascending x.
+
+    Dinkelbach's method: the pair that gains most at the present ratio gives a larger one.
+    """
+    while len(x) > 1:
+        tilted = q - ratio * (x - x[0])
+        i = 1 + int(np.argmax(tilted[1:] - np.minimum.accumulate(tilted[:-1])))
+        j = int(np.argmin(tilted[:i]))
+        found = float((q[i] - q[j] - noise) / (beta + (x[i] - x[j])))
+        if found <= ratio:
+            break
+        ratio = found
+    return ratio
+
+
+def _cheapest_end(x: Array, price: Array) -> Array:
+    """The least of |xᵢ − xⱼ| + priceⱼ over j, for each i."""
+    order = np.argsort(x)
+    along, ends = x[order] - x[order[0]], price[order]
+    leftward = along + np.minimum.accumulate(ends - along)
+    rightward = np.minimum.accumulate((ends + along)[::-1])[::-1] - along
+    return np.minimum(leftward, rightward)[np.argsort(order)]

@@ -2,33 +2,18 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from kr_cvx._arrays import as_count, as_positive, set_fields
-from kr_cvx._certificate.certify import Assessment
-from kr_cvx._certificate.search import Findings, Search
-from kr_cvx._gridless.continuation import ease_in
-from kr_cvx._gridless.conversion import actual_fit, initial_mixture, to_solution, unfitted
-from kr_cvx._gridless.iterate import Iterate, Task
-from kr_cvx._gridless.merging import merge_twins
-from kr_cvx._gridless.run import Run
-from kr_cvx._gridless.sliding import slide
-from kr_cvx._gridless.weights import fit_weights
-from kr_cvx._limits import OutOfTime, check_time, time_limit
-from kr_cvx._operators.base import check_responses
+from kr_cvx._gridless.iterate import Mixture, Task
+from kr_cvx._gridless.masses import unfitted
+from kr_cvx._gridless.run import Run, SlidingRun
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Solution, history_of
-
-# An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
-# much mass from another. If the lines weigh far more than the objective, it can also leave a gap
-# above the tolerance. So the last step is repeated, up to a few times, while such an atom is left.
-NEAR_TIE, REPEATS = 1e-2, 3
-# Most problems end within a few steps. After those, a slide that does not gain many times as much
-# as the step's insertion did is not worth its cost, and the next few steps go without one.
-TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
-UNREALISED = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
+from kr_cvx._util.arrays import as_count, as_positive, set_fields
+from kr_cvx._util.limits import OutOfTime, time_limit
 
 
 @dataclass(frozen=True)
@@ -97,98 +82,55 @@ class AGCG:
             return "AGCG" if self.sliding else "AGCG(sliding=False)"
         return "AGCG.paper"
 
-    def _solve(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
-        _check_has_minimiser(problem)
-        check_responses(problem.operator, 2 * len(problem.reference), 2)  # A move for each line.
-        run = Run(unfitted(problem, initial_mixture(problem, start)), progress)
-        task = Task(problem, self.tol, problem._blurred_reference)
+    def minimise(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+        """The work behind `kr_cvx.solve`."""
+        began, task = time.perf_counter(), Task.of(problem, self.tol, self.density)
+        if not task.pricing.has_minimiser:
+            raise ValueError(
+                "beta: with beta = 0 and p = 1 the signed problem may have no minimiser, because "
+                "ever shorter dipoles approach a derivative; use beta > 0, p < 1, nonnegative=True "
+                "or a Grid"
+            )
+        task.operator.check_memory(2 * len(problem.reference), 2)  # A move for each line.
+        first = unfitted(task, Mixture.first(problem, start.measure if start else None))
+        kind = SlidingRun if self.sliding else Run
+        run = kind(task, first, self.max_iterations, self.insert_all, self.proof, progress, began)
         try:
-            with time_limit(self.time_limit, since=run.began):
-                status = self._iterate(task, run)
+            with time_limit(self.time_limit, since=began):
+                status = run.descend()
         except OutOfTime:
             status = "time limit"
         except KeyboardInterrupt:
             status = "interrupted"
-        run.close(problem)
-        return to_solution(
-            problem,
-            run.iterate,
+        run.record(None)
+        return self._solution(problem, run, status)
+
+    def _solution(self, problem: Problem, run: Run, status: str) -> Solution:
+        task, iterate, certificate = run.task, run.iterate, run.certificate
+        iterate = iterate.only(iterate.atoms.in_order())
+        diracs, dipoles = iterate.atoms.change(iterate.mass)
+        measure, objective = (
+            task.pricing.measure_of(iterate.atoms, iterate.mass),
+            iterate.objective(task),
+        )
+        if status != "optimal":  # The atoms of an early iterate need not be its cheapest account.
+            parts = problem.norm.decompose(measure - problem.reference)
+            diracs, dipoles = parts.diracs, parts.dipoles
+            objective = problem.loss(iterate.fitted) + parts.value
+            certificate = certificate and replace(certificate, objective=objective)
+        return Solution(
+            problem=problem,
+            measure=measure,
+            diracs=diracs,
+            dipoles=dipoles,
+            fitted=iterate.fitted,
+            background=task.background.coefficients(task.background.basis @ iterate.background),
+            objective=objective,
             status=status,
             method=self._name,
             tol=self.tol,
+            iterations=len(run.rows) - 1,
             history=history_of(run.rows),
-            certificate=run.certificate,
-        )
-
-    def _iterate(self, task: Task, run: Run) -> str:
-        problem, search = task.problem, Search(task.problem, self.density)
-        run.advance(fit_weights(task, run.iterate))
-        repeats = REPEATS if self.sliding else 0
-        while True:
-            iterate = run.iterate
-            findings = search(iterate.dual(problem), accuracy=1e-2 if self.insert_all else 1e-9)
-            if repeats and NEAR_TIE * self.tol < findings.violation <= self.tol:
-                repeats -= 1
-                self._improve(task, run, search, findings)
-                continue
-            assessment = Assessment(findings, iterate.fitted, iterate.objective(problem))
-            run.record(assessment)
-            if max(findings.violation, iterate.residual) <= self.tol:
-                actual = actual_fit(problem, iterate)
-                stored = Assessment(findings, actual.fitted, actual.objective(problem))
-                run.certificate, findings = stored.certificate(self.proof, self.tol)
-                run.revise(run.certificate)
-                if findings.violation <= self.tol:
-                    run.iterate = actual
-                    return _verdict(problem, actual, findings)
-            if len(run.rows) > self.max_iterations:
-                return "iteration limit"
-            if run.stalled():
-                return "stalled"
-            check_time()
-            self._improve(task, run, search, findings)
-
-    def _improve(self, task: Task, run: Run, search: Search, findings: Findings) -> None:
-        iterate, problem = run.iterate, task.problem
-        if self.sliding and len(run.rows) == 1:
-            for staged in ease_in(task, search, iterate, findings.violation):
-                if staged.objective(problem) < run.iterate.objective(problem):
-                    run.advance(staged)
-        if run.iterate is iterate:
-            violators = findings.violators(NEAR_TIE * self.tol)
-            chosen = violators if self.insert_all else violators[:1]
-            run.advance(fit_weights(task, iterate.with_atoms(chosen)))
-        if self.sliding:
-            _slide_if_worthwhile(task, run, iterate.objective(problem))
-
-
-def _verdict(problem: Problem, iterate: Iterate, findings: Findings) -> str:
-    """The status of an iterate in whose dual function no violator is left."""
-    if findings.kinked:
-        return "not smooth"
-    # The test concerns u, which has more digits than any masses can realise.
-    curvature = problem.loss.curvature(iterate.fitted)
-    miss = iterate.u + problem.loss.gradient(iterate.fitted)
-    lost = np.sum(miss[curvature > 0] ** 2 / curvature[curvature > 0]) / 2
-    changed = iterate.mass[~iterate.atoms.stays].any()
-    return "stalled" if changed and lost > UNREALISED * iterate.objective(problem) else "optimal"
-
-
-def _slide_if_worthwhile(task: Task, run: Run, before_insertion: float) -> None:
-    """Slide, unless the last slide gained little and inserting atoms still makes progress."""
-    objective, step = run.iterate.objective(task.problem), len(run.rows)
-    inserting = before_insertion - objective
-    if step < run.next_slide and inserting > 1e-3 * task.tol * abs(objective):
-        return
-    run.advance(merge_twins(task, slide(task, run.iterate)))
-    sliding = objective - run.iterate.objective(task.problem)
-    if step >= TRIAL_STEPS and sliding < WORTHWHILE * inserting:
-        run.next_slide = step + PAUSE
-
-
-def _check_has_minimiser(problem: Problem) -> None:
-    if problem.norm.beta == 0 and problem.norm.p == 1 and not problem.nonnegative:
-        raise ValueError(
-            "beta: with beta = 0 and p = 1 the signed problem may have no minimiser, because ever "
-            "shorter dipoles approach a derivative; use beta > 0, p < 1, nonnegative=True or a Grid"
+            _u=iterate.u,
+            _certificate=certificate,
         )

@@ -1,4 +1,4 @@
-"""The state of a gridless solve."""
+"""The state of a gridless solve: what is asked, and the atoms found so far."""
 
 from __future__ import annotations
 
@@ -6,28 +6,47 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, Mask
-from kr_cvx._certificate.atoms import Atoms
-from kr_cvx._certificate.dual import DualFunction
-from kr_cvx._problem import Problem
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._pricing.atoms import Atoms
+from kr_cvx._problem import Problem, Terms, terms_of
+from kr_cvx._util.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Task:
-    """A problem, the violation to reach, and the part of the fit that is fixed."""
+class Task(Terms):
+    """A problem's terms, the violation to reach, and the part of the fit that no step changes."""
 
-    problem: Problem
     tol: float
     fixed: Array
+
+    @staticmethod
+    def of(problem: Problem, tol: float, density: float | None = None) -> Task:
+        """The task of solving a whole problem, with so many nodes of the search to a resolution."""
+        terms = terms_of(problem)
+        pricing, fixed = replace(terms.pricing, density=density), terms.blurred_reference
+        return Task(terms.loss, terms.background, pricing, fixed, terms.reference_size, tol, fixed)
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Atoms with masses, and the background's coefficients in the problem's basis."""
+    """Atoms with masses, and the background's coordinates in its basis."""
 
     atoms: Atoms
     mass: Array
     background: Array
+
+    @staticmethod
+    def first(problem: Problem, start: Measure | None) -> Mixture:
+        """The reference, or as much of another measure as the problem allows."""
+        terms = terms_of(problem)
+        pricing, misfit = terms.pricing, np.ravel(terms.loss.data) - terms.blurred_reference
+        atoms, mass = pricing.at_reference()
+        if start is not None:
+            allowed = problem.domain.contains(start.points) & (start.weights > pricing.least_weight)
+            change = Measure(start.points[allowed], start.weights[allowed]) - problem.reference
+            parts = problem.norm.decompose(change)
+            atoms, mass = pricing.atoms_of(parts.diracs, parts.dipoles)
+        return Mixture(atoms, mass, terms.background.nearest(misfit))
 
     def with_atoms(self, more: Atoms) -> Mixture:
         """The same measure, with further atoms of no mass."""
@@ -38,6 +57,11 @@ class Mixture:
     def used(self) -> Indices:
         """The atoms worth keeping."""
         return np.flatnonzero((self.mass > 0) | self.atoms.stays)
+
+    @property
+    def active(self) -> Atoms:
+        """The atoms that have mass."""
+        return self.atoms[self.mass > 0]
 
 
 @dataclass(frozen=True)
@@ -53,10 +77,9 @@ class Iterate(Mixture):
         return replace(self, atoms=self.atoms[kept], mass=self.mass[kept])
 
     def pruned(self) -> Iterate:
+        """The iterate without its unused atoms."""
         return self.only(self.used())
 
-    def objective(self, problem: Problem) -> float:
-        return problem.loss(self.fitted) + float(self.mass @ self.atoms.costs(problem.norm))
-
-    def dual(self, problem: Problem) -> DualFunction:
-        return DualFunction(problem, self.u, self.atoms[self.mass > 0])
+    def objective(self, terms: Terms) -> float:
+        """The loss of the fit, plus the cost of the atoms."""
+        return terms.loss(self.fitted) + float(self.mass @ self.atoms.costs(terms.cost))

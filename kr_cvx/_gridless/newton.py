@@ -2,47 +2,44 @@
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, sums
-from kr_cvx._certificate.atoms import FREE, Atoms
-from kr_cvx._certificate.dual import Landscape, take_step
 from kr_cvx._gridless.iterate import Iterate
-from kr_cvx._gridless.linalg import add_entries
-from kr_cvx._gridless.quadratic import balancing, newton_solver
-from kr_cvx._gridless.weights import Columns
-from kr_cvx._operators.base import resolutions
-from kr_cvx._operators.responses import Matrix
+from kr_cvx._gridless.masses import Columns, balancing, newton_solver
+from kr_cvx._pricing.atoms import FREE, Atoms
+from kr_cvx._pricing.dual import LocalModel
+from kr_cvx._util.arrays import Array, Indices, Matrix, sums
+from kr_cvx._util.linalg import add_entries
 
 LONGEST_STEP = 0.75  # In resolutions.
 CORRECTIONS = 3
 
 
 class NewtonSystem:
-    """Gauss-Newton's Hessian, plus each atom's own landscape made convex, plus damping.
+    """Gauss-Newton's Hessian, plus each atom's local model made convex, plus damping.
 
-    At an optimum every atom sits on a summit, so this is the exact Hessian there. The variables
+    At an optimum every atom sits on a maximum, so this is the exact Hessian there. The variables
     are the masses, then the free coordinates, then the background. A coordinate enters as the
     moment sign·mass·displacement, whose response is a row of the Gram matrix. Damping charges
     α·(δmass²/mass + mass·δx²), with x in resolutions.
     """
 
     def __init__(
-        self, columns: Columns, gram: Matrix, iterate: Iterate, landscape: Landscape, damping: Array
+        self, columns: Columns, gram: Matrix, iterate: Iterate, model: LocalModel, damping: Array
     ) -> None:
-        problem, atoms, mass = columns.problem, iterate.atoms, iterate.mass
-        count, d, points = len(atoms), problem.domain.dimension, len(atoms.points)
+        task, atoms, mass = columns.task, iterate.atoms, iterate.mass
+        count, d, points = len(atoms), task.operator.dimension, len(atoms.points)
         self.columns, self.iterate = columns, iterate
-        self.free = free = landscape.free & (mass > 0)[:, None]
+        self.free = free = model.free & (mass > 0)[:, None]
         self.place = place = count - 1 + np.cumsum(free).reshape(free.shape)
-        unit = np.outer([1, -1], resolutions(problem.operator)).ravel()
+        unit = np.outer([1, -1], task.operator.resolution).ravel()
         weight = np.where(mass > 0, mass, 1)
         self.moment = weight[:, None] * unit  # Of a step of one resolution.
         rows = (columns.slots[:, :, None] + points * np.arange(1, d + 1)).reshape(count, 2 * d)
         self.rows = np.append(rows[free], points * (d + 1) + np.arange(len(iterate.background)))
         self.gauss_newton, sizes = columns.hessian(gram, self.rows)
 
-        damping = problem.norm.alpha * damping
-        stiffness = landscape.stiffness(LONGEST_STEP) + damping[:, None]
-        own = np.einsum("nik,nk,njk->nij", landscape.axes, stiffness, landscape.axes)
+        damping = task.cost.alpha * damping
+        stiffness = model.stiffness(LONGEST_STEP) + damping[:, None]
+        own = np.einsum("nik,nk,njk->nij", model.axes, stiffness, model.axes)
         own /= weight[:, None, None] * np.outer(unit, unit)
         n, i, j = np.nonzero(free[:, :, None] & free[:, None])
         masses = np.arange(count)
@@ -58,7 +55,7 @@ class NewtonSystem:
         sizes = np.maximum(sizes, hessian.diagonal()) + 1e-280
         self.solve = newton_solver(hessian, sizes, np.flatnonzero(varies), partner)
         self.gradient = np.zeros(len(partner))
-        self.gradient[place[free]] = -(landscape.gradient / unit)[free]
+        self.gradient[place[free]] = -(model.gradient / unit)[free]
 
     def step(self, clusters: Indices, corrected: bool) -> Array:
         """The step in the positions, shape (n, 2d), in resolutions.
@@ -89,12 +86,12 @@ class NewtonSystem:
 
     def _bend(self, solution: Array) -> Array:
         """The gradient of the loss that the linear model misses after this step."""
-        columns, old, problem = self.columns, self.iterate, self.columns.problem
+        columns, old, task = self.columns, self.iterate, self.columns.task
         count, terms = len(old.atoms), len(old.background)
-        moved: Atoms = take_step(problem, old.atoms, self._positions(solution))
+        moved: Atoms = task.pricing.moved(old.atoms, self._positions(solution))
         background = solution[len(solution) - terms :]
-        change = Columns(problem, moved, 0).data(old.mass + solution[:count], background)
+        change = Columns(task, moved, 0).data(old.mass + solution[:count], background)
         change -= columns.data(old.mass, np.empty(0))
-        products = columns.products(problem.loss.curvature(old.fitted) * change, 1)
+        products = columns.products(task.loss.curvature(old.fitted) * change, 1)
         actual = np.append(old.atoms.pair(products[: len(old.atoms.points)]), products[self.rows])
         return actual - self.gauss_newton @ solution

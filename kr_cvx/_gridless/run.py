@@ -1,73 +1,200 @@
-"""The record of a gridless solve."""
+"""One run of the accelerated generalised conditional gradient method."""
+
+from __future__ import annotations
 
 import math
 import sys
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kr_cvx._arrays import EPS
-from kr_cvx._certificate.bounds import Certificate
-from kr_cvx._certificate.certify import Assessment
-from kr_cvx._gridless.iterate import Iterate
-from kr_cvx._problem import Problem
+from kr_cvx._certificate import Certificate, certificate_of, estimate
+from kr_cvx._gridless.iterate import Iterate, Task
+from kr_cvx._gridless.masses import fit_masses, unfitted
+from kr_cvx._gridless.sliding import merge_duplicates, slide
+from kr_cvx._losses.losses import is_quadratic, with_gamma
+from kr_cvx._pricing.pricing import Prices
+from kr_cvx._util.arrays import EPS
 
+# An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
+# much mass from another, and leave a gap above the tolerance. It is worth a few more steps.
+NEAR_TIE, TIE_STEPS = 1e-2, 3
 PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
+UNREALISED = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
+ROUGH, EXACT = 1e-2, 1e-9  # The relative accuracy of a violation that is, or is not, refined later.
+# From a STIFF violation, atoms land far from their places and slide slowly. So γ is first lowered
+# until the violation is GENTLE, and then raised by that factor in a few stages of a few steps.
+STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
+# Most problems end within a few steps. After those, a slide that does not gain many times as much
+# as the step's insertion did is not worth its cost, and the next few steps go without one.
+TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
+
+
+class Row(NamedTuple):
+    """One step in a solution's history."""
+
+    objective: float
+    violation: float
+    gap: float
+    atoms: int
+    time: float
 
 
 @dataclass
 class Run:
-    """The latest iterate and the history, kept where an interruption cannot lose them."""
+    """Algorithm 1 of the paper. It keeps its best iterate where no interruption can lose it."""
 
+    task: Task
     iterate: Iterate
-    progress: bool
-    certificate: Certificate | None = None
+    max_iterations: int
+    insert_all: bool = True
+    proof: bool | None = None
+    progress: bool = False
     began: float = field(default_factory=time.perf_counter)
-    rows: list[tuple[float, float, float, int, float]] = field(default_factory=list)
-    recorded: bool = False
-    next_slide: int = 0
+    rows: list[Row] = field(default_factory=list)
+    certificate: Certificate | None = None
+    _recorded: Iterate | None = None
 
-    def advance(self, iterate: Iterate) -> None:
-        self.certificate, self.recorded, self.iterate = None, False, iterate
+    def descend(self) -> str:
+        """Improve `iterate` until it is optimal or must stop, and return the status."""
+        task, prices, accuracy = self.task, None, ROUGH if self.insert_all else EXACT
+        self.iterate = fit_masses(task, self.iterate)
+        while True:
+            prices = task.pricing.search(self.iterate.u, self.iterate.active, accuracy, prices)
+            self.record(prices)
+            if self.converged():
+                prices = self.prove(prices)
+                if prices.violation <= task.tol:
+                    return self._verdict(prices)
+            if len(self.rows) > self.max_iterations:
+                return "iteration limit"
+            if self._stalled():
+                return "stalled"
+            self.certificate = None
+            self.iterate = self.insert(prices)
+            self.iterate = self.refine()
 
-    def record(self, assessment: Assessment) -> None:
-        gap = max(assessment.objective - assessment.estimate(), 0)
-        self._append(assessment.objective, assessment.findings.violation, gap)
+    def converged(self) -> bool:
+        """Whether the search found no violator, and the masses are the best for their atoms."""
+        return max(self.rows[-1].violation, self.iterate.residual) <= self.task.tol
 
-    def revise(self, certificate: Certificate) -> None:
-        """Count the proof's time, and any violation that it found, in the last row."""
-        objective, _, gap, atoms, _ = self.rows[-1]
-        self.rows[-1] = (
-            objective,
-            certificate.violation,
-            gap,
-            atoms,
-            time.perf_counter() - self.began,
+    def prove(self, prices: Prices) -> Prices:
+        """Certify the iterate as it is stored. Returns the prices with what the proof found."""
+        task = self.task
+        stored = replace(self.iterate, fitted=unfitted(task, self.iterate).fitted)
+        self.certificate, prices = certificate_of(
+            task, prices, stored.fitted, stored.objective(task), self.proof, task.tol
         )
+        self.iterate = self._recorded = stored
+        self.rows[-1] = self.rows[-1]._replace(violation=prices.violation, time=self._elapsed())
+        return prices
 
-    def close(self, problem: Problem) -> None:
-        if not self.recorded:
-            self._append(self.iterate.objective(problem), math.nan, math.nan)
+    def insert(self, prices: Prices) -> Iterate:
+        """The iterate with the worst violator, or with all, and with the best masses."""
+        violators = prices.violators(NEAR_TIE * self.task.tol)
+        chosen = violators if self.insert_all else violators[:1]
+        return fit_masses(self.task, self.iterate.with_atoms(chosen))
 
-    def _append(self, objective: float, violation: float, gap: float) -> None:
-        atoms, elapsed = int(np.sum(~self.iterate.atoms.stays)), time.perf_counter() - self.began
-        self.rows.append((objective, violation, gap, atoms, elapsed))
-        self.recorded = True
+    def refine(self) -> Iterate:
+        """The iterate with its atoms in better places. Algorithm 1 leaves them where they are."""
+        return self.iterate
+
+    def record(self, prices: Prices | None) -> None:
+        """Add the iterate to the history, unless it is there and nothing more is known of it."""
+        if prices is None and self._recorded is self.iterate:
+            return
+        objective, atoms = self.iterate.objective(self.task), int(np.sum(~self.iterate.atoms.stays))
+        gap = max(objective - estimate(self.task, prices), 0) if prices else math.nan
+        row = Row(objective, prices.violation if prices else math.nan, gap, atoms, self._elapsed())
+        self.rows.append(row)
+        self._recorded = self.iterate
         if self.progress:
             print(
-                f"step {len(self.rows) - 1:4d}  objective {objective:<18.12g}"
-                f"violation {violation:8.1e}  estimated gap {gap:7.1e}  "
-                f"atoms {atoms:5d}  {elapsed:7.2f} s",
+                f"step {len(self.rows) - 1:4d}  objective {objective:<18.12g}violation "
+                f"{row.violation:8.1e}  estimated gap {gap:7.1e}  atoms {atoms:5d}  "
+                f"{row.time:7.2f} s",
                 file=sys.stderr,
                 flush=True,
             )
 
-    def stalled(self) -> bool:
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    def _stalled(self) -> bool:
         if len(self.rows) <= PATIENCE:
             return False
-        objective, violation = np.array([row[:2] for row in self.rows]).T
+        objective = np.array([row.objective for row in self.rows])
+        violation = np.maximum([row.violation for row in self.rows], 0)
         gained = objective[:-PATIENCE].min() - objective[-PATIENCE:].min()
-        violation = np.maximum(violation, 0)  # Below zero it is the masses that are stuck.
         closer = violation[-PATIENCE:].min() < 0.9 * violation[:-PATIENCE].min()
         return gained <= 64 * EPS * abs(objective[-1]) and not closer
+
+    def _verdict(self, prices: Prices) -> str:
+        """The status of an iterate in whose dual function no violator is left."""
+        if not prices.smooth:
+            return "not smooth"
+        # The test concerns u, which has more digits than any masses can realise.
+        iterate, loss = self.iterate, self.task.loss
+        curvature, miss = loss.curvature(iterate.fitted), iterate.u + loss.gradient(iterate.fitted)
+        lost = np.sum(miss[curvature > 0] ** 2 / curvature[curvature > 0]) / 2
+        changed = iterate.mass[~iterate.atoms.stays].any()
+        return "stalled" if changed and lost > UNREALISED * self.rows[-1].objective else "optimal"
+
+
+@dataclass
+class SlidingRun(Run):
+    """A run in which the atoms also move."""
+
+    _next_slide: int = 0
+
+    def converged(self) -> bool:
+        """As in `Run`, but near ties first get a few steps of their own."""
+        met = [row.violation <= self.task.tol for row in self.rows[-1 - TIE_STEPS :]]
+        clear = self.rows[-1].violation <= NEAR_TIE * self.task.tol
+        late = sum(met) > TIE_STEPS or len(self.rows) > self.max_iterations or self._stalled()
+        return super().converged() and (clear or late)
+
+    def insert(self, prices: Prices) -> Iterate:
+        """As in `Run`, unless the first step does better through problems of smaller γ."""
+        start = staged = self.iterate
+        for stage in self._easier_tasks(prices.violation) if len(self.rows) == 1 else ():
+            run = _Stage(stage, slide(stage, fit_masses(stage, staged)), STAGE_STEPS)
+            run.descend()
+            staged = run.iterate
+            fitted = fit_masses(self.task, staged)
+            self.iterate = min(self.iterate, fitted, key=lambda each: each.objective(self.task))
+        return super().insert(prices) if self.iterate is start else self.iterate
+
+    def refine(self) -> Iterate:
+        """Slide and merge, unless the last slide gained little and inserting still gains."""
+        task, step, objective = self.task, len(self.rows), self.iterate.objective(self.task)
+        inserting = self.rows[-1].objective - objective
+        if step < self._next_slide and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
+            return self.iterate
+        iterate = merge_duplicates(task, slide(task, self.iterate))
+        if step >= TRIAL_STEPS and objective - iterate.objective(task) < WORTHWHILE * inserting:
+            self._next_slide = step + PAUSE
+        return iterate
+
+    def _easier_tasks(self, violation: float) -> list[Task]:
+        task = self.task
+        if violation < STIFF or not is_quadratic(task.loss):
+            return []
+        shares = GENTLE ** np.arange(1, STAGES) / violation
+        losses = [with_gamma(task.loss, share * task.loss.gamma) for share in shares[shares < 0.3]]
+        return [replace(task, loss=loss, tol=ROUGH) for loss in losses]
+
+
+class _Stage(SlidingRun):
+    """A rough run that only prepares another."""
+
+    def converged(self) -> bool:
+        return self.rows[-1].violation <= self.task.tol
+
+    def prove(self, prices: Prices) -> Prices:
+        return prices
+
+    def _easier_tasks(self, violation: float) -> list[Task]:
+        return []

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from kr_cvx._arrays import frozen
-from kr_cvx._errors import TooLargeError
 from kr_cvx._io.writing import atomic_write
-from kr_cvx._limits import check_size
+from kr_cvx._util.arrays import frozen
+from kr_cvx._util.errors import TooLargeError
+from kr_cvx._util.limits import check_size
 
 MANIFEST = "manifest.json"
 DTYPES = ("<f8", "<i8")

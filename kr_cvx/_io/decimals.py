@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from kr_cvx._arrays import Array
 from kr_cvx._io.cells import NUMBER, quoted
+from kr_cvx._util.arrays import Array
 
 Cell = tuple[int, str]  # A line's number, and a number as it is written there.
 

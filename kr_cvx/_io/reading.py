@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kr_cvx._arrays import Array, frozen
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._io.cells import WHITESPACE, is_number, quoted
 from kr_cvx._io.columns import (
     Columns,
@@ -22,9 +22,9 @@ from kr_cvx._io.columns import (
 from kr_cvx._io.separator import seems_cut_in_two
 from kr_cvx._io.table import Table
 from kr_cvx._io.text import FEWER, PathLike, as_path, lines_of
-from kr_cvx._limits import memory_guard
-from kr_cvx._measure import Measure
-from kr_cvx._tables import printable
+from kr_cvx._util.arrays import Array, frozen
+from kr_cvx._util.limits import memory_guard
+from kr_cvx._util.text import printable
 
 
 class FileWarning(UserWarning):

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._arrays import Array
-from kr_cvx._certificate.bounds import Certificate
-from kr_cvx._domain import Box
-from kr_cvx._errors import TooLargeError
+from kr_cvx._certificate import Certificate
+from kr_cvx._geometry.domain import Box
+from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._io.archive import Archive, DamagedError, write_archive
 from kr_cvx._io.text import PathLike, as_path
-from kr_cvx._limits import memory_guard
-from kr_cvx._losses import Huber, LeastSquares, Loss, Poisson
-from kr_cvx._measure import Dipoles, Measure
-from kr_cvx._norm import KRNorm
-from kr_cvx._operators.base import Operator, forward, forward_size
+from kr_cvx._losses.losses import Huber, LeastSquares, Loss, Poisson
+from kr_cvx._operators.base import Operator
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt
-from kr_cvx._problem import Problem, feasible
-from kr_cvx._solution import History, Solution
+from kr_cvx._problem import Problem, feasible, terms_of
+from kr_cvx._solution import History, Solution, dual_vector, known_certificate
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import Array
+from kr_cvx._util.errors import TooLargeError
+from kr_cvx._util.limits import memory_guard
 
 FORMAT, VERSION = "kr_cvx solution", 1
 # Far above what another machine rounds differently, and far below any change of a parameter.
@@ -192,14 +192,17 @@ def _check_types(solution: Any) -> Solution:
     check(solution, problem=Problem, dipoles=Dipoles, history=History, _u=np.ndarray)
     check(solution, objective=float | int, tol=float | int, status=str, method=str, iterations=int)
     check(solution, measure=Measure, diracs=Measure, _certificate=Certificate | None)
-    if (certificate := solution._certificate) is not None:
+    if (certificate := known_certificate(solution)) is not None:
         numbers = dict.fromkeys(("objective", "lower_bound", "violation", "rounding"), float | int)
         check(certificate, rigorous=bool, note=str, **numbers)
     problem, dipoles, steps = solution.problem, solution.dipoles, vars(solution.history).values()
     require(all(isinstance(c, np.ndarray) and c.ndim == 1 for c in steps), "history")
     require(len({len(column) for column in steps}) == 1, "history")
-    require(solution._u.shape == (problem.operator.size,) and np.isfinite(solution._u).all(), "u")
-    require(solution.background.shape == problem._columns.shape[1:], "background")
+    u = dual_vector(solution)
+    require(u.shape == (problem.operator.size,) and np.isfinite(u).all(), "u")
+    require(
+        solution.background.shape == terms_of(problem).background.columns.shape[1:], "background"
+    )
     ends = (dipoles.mass.size, problem.domain.dimension)
     require(
         dipoles.mass.ndim == 1 and dipoles.source.shape == dipoles.target.shape == ends, "dipoles"
@@ -215,8 +218,9 @@ def _operator_sample(solution: Solution) -> tuple[Array, Array]:
     lower, upper = problem.domain.lower, problem.domain.upper
     probes = Measure(lower + np.outer([0.125, 0.375, 0.625, 0.875], upper - lower), [1, 2, 3, 4])
     measures = (solution.measure, problem.reference, probes)
-    sizes = [forward_size(problem.operator, measure).max() for measure in measures]
-    return np.array([forward(problem.operator, m) for m in measures]), np.array(sizes)[:, None]
+    operator = terms_of(problem).operator
+    sizes = [operator.forward_size(measure).max() for measure in measures]
+    return np.array([operator.forward(m) for m in measures]), np.array(sizes)[:, None]
 
 
 def _loss_sample(solution: Solution) -> tuple[Array, Array]:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from kr_cvx._errors import TooLargeError, import_extra
 from kr_cvx._io.text import PathLike, as_path
-from kr_cvx._limits import check_memory, check_size, memory_guard
+from kr_cvx._util.errors import TooLargeError, import_extra
+from kr_cvx._util.limits import check_memory, check_size, memory_guard
 
 TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 PALETTE = 3  # TIFF's code for pixels that are numbers of colours.

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
 
-from kr_cvx._arrays import Array
 from kr_cvx._io import cells
 from kr_cvx._io.cells import WHITESPACE, is_number, is_text, quoted
 from kr_cvx._io.decimals import Cell, to_numbers
 from kr_cvx._io.header import header_rows
 from kr_cvx._io.separator import best_separator, likely_rows
 from kr_cvx._io.text import SAMPLED_LINES
+from kr_cvx._util.arrays import Array
 
 # So few lines of numbers, set apart by text from ten times as many, belong to a title or trailer.
 STRAY_ROWS = 3

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from kr_cvx._limits import check_memory, check_size, memory_guard
+from kr_cvx._util.limits import check_memory, check_size, memory_guard
 
 PathLike = str | os.PathLike[str]
 

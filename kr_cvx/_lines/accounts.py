@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._lines.pairing import NONE, Catalogue
 from kr_cvx._lines.peaks import NARROWEST, WIDEST
 from kr_cvx._lines.refit import Refit
 from kr_cvx._lines.selection import RESOLVED, VISIBLE
+from kr_cvx._util.arrays import Array, Indices, Mask
 
 Records = np.recarray[Any, Any]
 

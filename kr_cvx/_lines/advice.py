@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from kr_cvx._arrays import Array
 from kr_cvx._lines.accounts import Records
 from kr_cvx._lines.inputs import listing
 from kr_cvx._lines.misfit import OUTLIER, SURROUNDINGS
@@ -12,6 +11,7 @@ from kr_cvx._lines.refit import Refit
 from kr_cvx._lines.samples import fwhm_of
 from kr_cvx._operators.kernels import Gaussian, PseudoVoigt
 from kr_cvx._solution import Solution
+from kr_cvx._util.arrays import Array
 
 BESIDE = 3.0  # In largest shifts, or in widths if those are longer.
 ALIKE = 3.0  # Masses within this factor may be the same line's.

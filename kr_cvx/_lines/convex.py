@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kr_cvx._domain import Box
+from kr_cvx._geometry.domain import Box
+from kr_cvx._geometry.measure import Measure, without_zeros
 from kr_cvx._lines.samples import Samples
-from kr_cvx._losses import LeastSquares
-from kr_cvx._measure import Measure, without_zeros
+from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._problem import Problem
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, chunks
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._lines.peaks import Peaks
 from kr_cvx._lines.samples import Samples, fwhm_of
-from kr_cvx._measure import Measure
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA
+from kr_cvx._util.arrays import Array, Indices, chunks
 
 APART = 2.0  # In widths. Atoms this far apart are two peaks, even if one is only a shoulder.
 PROBES = 9  # Points from one atom to the next, at which the curve may turn upward.

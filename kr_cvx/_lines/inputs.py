@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, Indices, as_array, as_count
 from kr_cvx._lines.noise import first_noise
 from kr_cvx._lines.samples import Samples, fwhm_of
+from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import Kernel, check_kernel
-from kr_cvx._workflows.backgrounds import polynomial_background
+from kr_cvx._util.arrays import Array, Indices, as_array, as_count
 
 LEAST_POINTS = 8  # Beyond the background's terms: a peak, and something to judge it by.
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from kr_cvx._arrays import Array, Mask
 from kr_cvx._lines.peaks import Peaks
 from kr_cvx._lines.samples import Samples
+from kr_cvx._util.arrays import Array, Mask
 
 SURROUNDINGS = 2.0  # In a peak's widths, to each side.
 UNLIKELY = 1e-3  # The chance that noise alone makes a peak count as poorly fitted.

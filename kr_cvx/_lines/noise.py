@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import EPS, Array, Indices
 from kr_cvx._lines.misfit import correlation
 from kr_cvx._lines.refit import Refit, descend
 from kr_cvx._lines.samples import Samples
+from kr_cvx._util.arrays import EPS, Array, Indices
 from kr_cvx._workflows.parameters import as_sigma, estimate_noise
 
 COUNTS = "counts"

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._lines.peaks import Peaks
+from kr_cvx._util.arrays import Array, Indices, Mask
 
 NONE = -1
 ODDS = 7.0  # The log odds of one line that moved, against one that vanished and one that is new.

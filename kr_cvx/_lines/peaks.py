@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, Mask
+from kr_cvx._util.arrays import Array, Indices, Mask
 
 NARROWEST, WIDEST = 0.5, 4.0  # The widths that a peak may take, as multiples of the kernel's.
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Mask, chunks
-from kr_cvx._limits import check_size
 from kr_cvx._lines.misfit import Misfit, judge
 from kr_cvx._lines.peaks import NARROWEST, WIDEST, Peaks
 from kr_cvx._lines.samples import Samples, scores
+from kr_cvx._util.arrays import Array, Mask, chunks
+from kr_cvx._util.limits import check_size
 
 STRONG = 10.0  # In standard errors. A weaker peak keeps the typical width.
 MEASURABLE = 0.15  # So does a peak whose width would be more uncertain than this share.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._arrays import Array, frozen
 from kr_cvx._lines.accounts import Records
 from kr_cvx._solution import Solution
-from kr_cvx._tables import format_table, printable
+from kr_cvx._util.arrays import Array, frozen
+from kr_cvx._util.text import format_table, printable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

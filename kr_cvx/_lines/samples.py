@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, chunks
 from kr_cvx._lines.peaks import Peaks
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Kernel
+from kr_cvx._util.arrays import Array, Indices, chunks
 
 INDEPENDENT = 1e-10  # Backgrounds that the others mimic better than this add only rounding.
 

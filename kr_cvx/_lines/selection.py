@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._lines.grouping import group_atoms
 from kr_cvx._lines.pairing import NONE, Catalogue
 from kr_cvx._lines.peaks import Peaks
 from kr_cvx._lines.refit import EXACT, ROUGH, Effort, Refit, settle
 from kr_cvx._lines.samples import Samples
 from kr_cvx._lines.trials import Trials
-from kr_cvx._measure import Measure
+from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE
 
 VISIBLE = 3.0  # In standard errors: the evidence that a listed line needs.

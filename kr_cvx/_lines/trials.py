@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kr_cvx._arrays import Indices
 from kr_cvx._lines.grouping import merged
 from kr_cvx._lines.peaks import Peaks
 from kr_cvx._lines.refit import Refit, descend, settle
+from kr_cvx._util.arrays import Indices
 
 FOOT = 1.5  # In a peak's widths, to each side. Peaks whose feet overlap are neighbours.
 SHOULDERS = np.linspace(0.6, 2.4, 7)  # Where to look for one, in the peak's widths.

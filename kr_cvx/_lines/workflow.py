@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import as_positive
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._lines import inputs
 from kr_cvx._lines.accounts import common_offset, tabulate
@@ -16,9 +16,9 @@ from kr_cvx._lines.noise import noise_notices, revise_noise
 from kr_cvx._lines.pairing import Catalogue
 from kr_cvx._lines.result import LineFit
 from kr_cvx._lines.selection import Selection
-from kr_cvx._measure import Measure
 from kr_cvx._operators.kernels import Kernel
 from kr_cvx._solution import Method
+from kr_cvx._util.arrays import as_positive
 from kr_cvx._workflows.solve import solve
 
 METHOD = AGCG(tol=1e-6)  # Within reach of rounding even a million widths from the origin.

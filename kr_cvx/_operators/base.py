@@ -1,31 +1,40 @@
-"""The operator protocol, and dense defaults for what an operator does not provide itself."""
+"""What an operator is to a user, and the linear map that the solvers make of it."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
-from kr_cvx._arrays import Array, chunks
-from kr_cvx._domain import lattice
-from kr_cvx._limits import check_memory, check_time
-from kr_cvx._measure import Measure, as_measure
-from kr_cvx._operators.patches import Patches
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._operators.responses import MatrixResponses, Responses, as_rows
-from kr_cvx._pickling import Value
+from kr_cvx._operators.series import Patches
+from kr_cvx._util.arrays import Array, chunks
+from kr_cvx._util.limits import check_memory
 
 Scanner = Callable[[Array], Array]
-Expander = Callable[[Array, Array, Array, Array, float], Patches]
-"""(u, slack, centres, half, precision) -> K*u on the cells centres ± half.
 
-The patches hold for every vector within `slack` of u. `precision` is the error to aim at,
-relative to Σ|uᵢ|·|Kδₓ|ᵢ; the error that the patches state holds in any case.
-"""
-
+MEMBERS = ("size", "dimension", "resolution", "derivatives")
 CACHED_ENTRIES = 2**24  # A scan keeps its matrix up to this size (128 MB), or else recomputes it.
+FAST_ENTRIES = 2**16  # Arrays of this size stay in the processor's cache.
+
+if TYPE_CHECKING:
+    from abc import ABCMeta as _ByMembers
+else:
+
+    class _ByMembers(type(Protocol)):
+        """Makes `isinstance` ask for the four members, and not for what a subclass inherits."""
+
+        def __instancecheck__(cls, instance):
+            if cls is Operator:
+                return all(hasattr(instance, name) for name in MEMBERS)
+            return super().__instancecheck__(instance)
 
 
 @runtime_checkable
-class Operator(Protocol):
+class Operator(Protocol, metaclass=_ByMembers):
     """A smooth linear map K from measures to m numbers.
 
     Any object with these four members works. A subclass can also be called on a measure.
@@ -64,109 +73,91 @@ class Operator(Protocol):
 
     def __call__(self, measure: Measure) -> Array:
         """The data that a measure gives."""
-        return forward(self, as_measure("measure", measure, self.dimension))
+        return linear_map(self).forward(as_measure("measure", measure, self.dimension))
 
 
-class Structured(Value):
-    """The dense ways to use an operator. Operators with structure override them."""
+class LinearMap:
+    """An operator as the solvers use it: dense, and through its four members alone.
 
-    def _respond(self: Operator, points: Array, order: int) -> Responses:
+    An operator with structure has a subclass of this as its attribute `_map`.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.derivatives = operator.derivatives
+        self.size, self.dimension = operator.size, operator.dimension
+        self.resolution: Array = np.full(self.dimension, operator.resolution, dtype=float)
+        # How many measurements one point affects, and how many numbers hold its response.
+        self.footprint = self.entries = self.size
+
+    def respond(self, points: Array, order: int) -> Responses:
+        """The responses at `points`, with derivatives up to `order`."""
         d, count = self.dimension, len(points)
-        parts = list(chunks(count, self.size * d**order, 2**16))
-        if len(parts) == 1:
+        if count * self.size * d**order <= FAST_ENTRIES:
             return MatrixResponses(tuple(map(as_rows, self.derivatives(points, order))), d)
-        check_responses(self, count, order)
+        self.check_memory(count, order)
         blocks = [np.empty((d**k, count, self.size)) for k in range(order + 1)]
-        for part in parts:
-            check_time()
+        for part in chunks(count, self.size * d**order, FAST_ENTRIES):
             for block, jet in zip(blocks, self.derivatives(points[part], order), strict=False):
                 block[:, part] = as_rows(jet).reshape(len(block), -1, self.size)
         return MatrixResponses(tuple(block.reshape(-1, self.size) for block in blocks), d)
 
-    def _footprint(self: Operator) -> int:
-        return self.size
+    def check_memory(self, count: int, order: int) -> None:
+        """Refuse responses at so many points if two sets of them do not fit into memory."""
+        needed = 16 * count * self.entries * sum(self.dimension**k for k in range(order + 1))
+        check_memory(needed, f"the matrix of responses at {count} points", "solve it in parts")
 
-    def _entries(self: Operator) -> int:
-        """How many numbers the response at one point is stored in."""
-        return footprint(self)
-
-    def _scanner(self: Operator, axes: list[Array]) -> Scanner:
+    def scanner(self, axes: list[Array]) -> Scanner:
+        """The function from u to K*u on the lattice of `axes`."""
         nodes, shape = lattice(axes), [len(axis) for axis in axes]
-        if len(nodes) * footprint(self) > CACHED_ENTRIES:
-            return lambda u: adjoint(self, u, nodes, 0)[0].reshape(shape)
-        parts = [respond(self, nodes[part], 0) for part in chunks(len(nodes), footprint(self))]
+        if len(nodes) * self.footprint > CACHED_ENTRIES:
+            return lambda u: self.adjoint(u, nodes, 0)[0].reshape(shape)
+        parts = [self.respond(nodes[part], 0) for part in chunks(len(nodes), self.footprint)]
         return lambda u: np.concatenate([part.adjoint(u, 0)[0] for part in parts]).reshape(shape)
 
-    def _expander(self) -> Expander | None:
-        return None
+    def forward(self, measure: Measure) -> Array:
+        """K·measure, shape (m,)."""
+        check_memory(16 * self.size, "the operator's data", "split them into parts")
+        data = np.zeros(self.size)
+        for part in chunks(len(measure), self.footprint, CACHED_ENTRIES) if len(measure) else ():
+            data += self.respond(measure.points[part], 0).apply(measure.weights[part])
+        return data
+
+    def forward_size(self, measure: Measure) -> Array:
+        """Σ |weight|·|Kδₓ|, shape (m,): the scale on which K·measure is rounded."""
+        size = np.zeros(self.size)
+        for part in chunks(len(measure), self.footprint) if len(measure) else ():
+            rows = self.respond(measure.points[part], 0).matrix()
+            size += np.abs(measure.weights[part]) @ abs(rows)
+        return size
+
+    def adjoint(self, u: Array, points: Array, order: int) -> tuple[Array, ...]:
+        """K*u at any number of points, and its derivatives up to `order`."""
+        parts = [
+            self.respond(points[part], order).adjoint(u, order)
+            for part in chunks(len(points), self.entries * (1 + order))
+        ]
+        return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _methods(operator: Operator) -> Any:
-    """The operator's own ways, unless a subclass has changed the map that they stand for."""
+class Bounded(LinearMap):
+    """A linear map that can enclose K*u in polynomials, which is all that the proof needs."""
+
+    def patches(
+        self, u: Array, slack: Array, centres: Array, half: Array, precision: float
+    ) -> Patches:
+        """K*u on the cells centres ± half, for every vector within `slack` of u.
+
+        `precision` is the error to aim at, relative to Σ|uᵢ|·|Kδₓ|ᵢ. The error that the patches
+        state holds in any case.
+        """
+        raise NotImplementedError
+
+
+def linear_map(operator: Operator) -> LinearMap:
+    """The operator's own linear map, unless a subclass has changed what that stands for."""
     for kind in type(operator).__mro__:
-        members = vars(kind)
-        if "_expander" in members:
-            return kind
-        if "derivatives" in members or "resolution" in members:
+        if "_map" in vars(kind) and kind.__module__.startswith(__package__):
+            return operator._map  # type: ignore[attr-defined]
+        if any(name in vars(kind) for name in MEMBERS):
             break
-    return Structured
-
-
-def respond(operator: Operator, points: Array, order: int) -> Responses:
-    """The responses at `points`, with derivatives up to `order`."""
-    return _methods(operator)._respond(operator, points, order)
-
-
-def check_responses(operator: Operator, count: int, order: int) -> None:
-    """Refuse responses at so many points if two sets of them do not fit into memory."""
-    rows = count * sum(operator.dimension**k for k in range(order + 1))
-    needed = 16 * rows * _methods(operator)._entries(operator)
-    check_memory(needed, f"the matrix of responses at {count} points", "solve the range in parts")
-
-
-def footprint(operator: Operator) -> int:
-    """How many measurements one point affects."""
-    return _methods(operator)._footprint(operator)
-
-
-def scanner(operator: Operator, axes: list[Array]) -> Scanner:
-    """The map from u to K*u on the lattice of `axes`."""
-    return _methods(operator)._scanner(operator, axes)
-
-
-def expander(operator: Operator) -> Expander | None:
-    """The map that encloses K*u in polynomials, or None if the operator knows no bounds."""
-    return _methods(operator)._expander(operator)
-
-
-def resolutions(operator: Operator) -> Array:
-    """The resolution along each axis, shape (d,)."""
-    return np.full(operator.dimension, operator.resolution, dtype=float)
-
-
-def forward(operator: Operator, measure: Measure) -> Array:
-    """K·measure, shape (m,)."""
-    check_memory(16 * operator.size, "the operator's data", "split them into parts")
-    data = np.zeros(operator.size)
-    if len(measure):
-        for part in chunks(len(measure), footprint(operator), CACHED_ENTRIES):
-            data += respond(operator, measure.points[part], 0).apply(measure.weights[part])
-    return data
-
-
-def forward_size(operator: Operator, measure: Measure) -> Array:
-    """Σ |weight|·|Kδₓ|, shape (m,)."""
-    size = np.zeros(operator.size)
-    for part in chunks(len(measure), footprint(operator)) if len(measure) else ():
-        rows = respond(operator, measure.points[part], 0).matrix()
-        size += np.abs(measure.weights[part]) @ abs(rows)
-    return size
-
-
-def adjoint(operator: Operator, u: Array, points: Array, order: int) -> tuple[Array, ...]:
-    """K*u at any number of points, and its derivatives up to `order`."""
-    parts = [
-        respond(operator, points[part], order).adjoint(u, order)
-        for part in chunks(len(points), _methods(operator)._entries(operator) * (1 + order))
-    ]
-    return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+    return LinearMap(operator)

@@ -8,16 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import Array, Indices, as_array, as_points, chunks, set_fields
 from kr_cvx._operators import series
-from kr_cvx._operators.base import (
-    CACHED_ENTRIES,
-    Expander,
-    Operator,
-    Scanner,
-    Structured,
-    resolutions,
-)
+from kr_cvx._operators.base import CACHED_ENTRIES, Bounded, LinearMap, Operator, Scanner
 from kr_cvx._operators.kernels import (
     GAUSSIAN_RADIUS,
     ROOT_TWO_PI,
@@ -26,15 +18,16 @@ from kr_cvx._operators.kernels import (
     PseudoVoigt,
     check_kernel,
 )
-from kr_cvx._operators.patches import Patches, product_bounds, sum_error
 from kr_cvx._operators.responses import MatrixResponses, Responses, as_rows
+from kr_cvx._operators.series import Patches, product_bounds, sum_error
+from kr_cvx._util.arrays import Array, Indices, Value, as_array, as_points, chunks, set_fields
 
 # Sparse rows beat dense ones when a point reaches this small a share of this many sensors.
 SPARSE_SHARE, SPARSE_SENSORS = 0.12, 1000
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Convolution(Structured, Operator):
+class Convolution(Value, Operator):
     """Blur by a kernel, read at sensors: (Km)ᵢ = ∫ k(sensorᵢ − x) dm(x).
 
     Parameters
@@ -103,63 +96,33 @@ class Convolution(Structured, Operator):
         )
 
     @cached_property
-    def _widest(self) -> Array:
-        widths = np.ones(self.dimension) * self.kernel.resolution
-        return widths * (1 if self.stretch is None else self.stretch.max())
+    def _map(self) -> LinearMap:
+        if type(self.kernel) is Gaussian and self.size >= SPARSE_SENSORS:
+            windows = _WindowMap(self)
+            if windows.footprint < SPARSE_SHARE * self.size:
+                return windows
+        return _SensorMap(self) if type(self.kernel) in (Gaussian, PseudoVoigt) else LinearMap(self)
 
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree((self.sensors - self.sensors[0]) / self._widest)
 
-    @cached_property
-    def _typical_window(self) -> int:
-        if type(self.kernel) is not Gaussian or self.size < SPARSE_SENSORS:
-            return self.size
-        sample = self._tree.data[:: self.size // 100]
-        most = self._tree.query_ball_point(sample, GAUSSIAN_RADIUS, return_length=True).max()
-        return int(most) if most < SPARSE_SHARE * self.size else self.size
+class _SensorMap(Bounded):
+    """A built-in kernel, at every sensor."""
 
-    def _footprint(self) -> int:
-        return self._typical_window
+    def __init__(self, operator: Convolution) -> None:
+        super().__init__(operator)
+        assert isinstance(operator.kernel, Gaussian | PseudoVoigt)
+        self.kernel, self.sensors, self.stretch = (
+            operator.kernel,
+            operator.sensors,
+            operator.stretch,
+        )
 
-    def _windows(self, points: Array, radius: float) -> Indices | slice:
-        """For each point, equally many sensors that include all within `radius` widths."""
-        if self._typical_window == self.size or not len(points):
-            return slice(None)
-        if self.dimension == 1:
-            order, position = self._sorted
-            reach = (radius + 0.1) * self._widest[0]
-            first = np.searchsorted(position, points[:, 0] - reach)
-            count = max(1, (np.searchsorted(position, points[:, 0] + reach, "right") - first).max())
-            return order[np.minimum(first, self.size - count)[:, None] + np.arange(count)]
-        where = (points - self.sensors[0]) / self._widest
-        count = max(1, self._tree.query_ball_point(where, radius + 0.1, return_length=True).max())
-        return self._tree.query(where, int(count))[1].reshape(len(points), -1)
-
-    @cached_property
-    def _sorted(self) -> tuple[Indices, Array]:
-        order = np.argsort(self.sensors[:, 0], kind="stable")
-        return order, self.sensors[order, 0]
-
-    def _respond(self, points: Array, order: int) -> Responses:
-        seen = self._windows(points, GAUSSIAN_RADIUS)
-        if isinstance(seen, slice):
-            return super()._respond(points, order)
-        blocks = [as_rows(jet) for jet in self._derivatives(points, seen, order)]
-        return MatrixResponses(tuple(self._scatter(rows, seen) for rows in blocks), self.dimension)
-
-    def _scatter(self, rows: Array, seen: Indices) -> sparse.csr_array:
-        columns = np.tile(seen.ravel(), len(rows) // len(seen))
-        starts = np.arange(len(rows) + 1) * seen.shape[1]
-        return sparse.csr_array((rows.ravel(), columns, starts), shape=(len(rows), self.size))
-
-    def _scanner(self, axes: list[Array]) -> Scanner:
+    def scanner(self, axes: list[Array]) -> Scanner:
         separable = type(self.kernel) is Gaussian and self.dimension > 1 and self.stretch is None
         if not separable or self.size * sum(map(len, axes)) > CACHED_ENTRIES:
-            return super()._scanner(axes)
+            return super().scanner(axes)
         factors = [
             Gaussian(sigma).derivatives((axis[:, None] - sensors)[..., None], 0)[0]
-            for axis, sensors, sigma in zip(axes, self.sensors.T, resolutions(self), strict=True)
+            for axis, sensors, sigma in zip(axes, self.sensors.T, self.resolution, strict=True)
         ]
         for factor in factors:
             factor[factor < 1e-30 * factor.max()] = 0  # Products of such tails would be subnormal.
@@ -171,34 +134,69 @@ class Convolution(Structured, Operator):
 
         return scan
 
-    def _expander(self) -> Expander | None:
-        return self._expand if type(self.kernel) in (Gaussian, PseudoVoigt) else None
-
-    def _expand(
+    def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:
-        assert isinstance(self.kernel, Gaussian | PseudoVoigt)
         shrink = np.ones(self.size) if self.stretch is None else 1 / self.stretch
         u, slack = u * shrink**self.dimension, slack * shrink**self.dimension
-        rho = float(np.max(half / resolutions(self)))
-        radius = series.gaussian_radius(rho, precision / self.size)
-        parts = []
-        for part in chunks(len(centres), self._typical_window, 2**15):
-            # A sensor outside a ball of radius r·√d is at least r away along some axis.
-            seen = self._windows(centres[part], radius * self.dimension**0.5)
+        rho, parts = float(np.max(half / self.resolution)), []
+        for part in chunks(len(centres), self.footprint, 2**15):
+            seen, left_out = self._seen(centres[part], rho, precision / self.size)
             factor = 1.0 if self.stretch is None else shrink[seen][..., None]
             offsets = (centres[part, None] - self.sensors[seen]) * factor
             factors = self.kernel._series(offsets, half * factor, precision)
             error = sum_error(u[seen], slack[seen], *product_bounds(factors))
-            if not isinstance(seen, slice):
-                error += np.sum(np.abs(u) + slack) * self._beyond(radius, rho)
+            error += left_out and left_out * np.sum(np.abs(u) + slack)
             parts.append(Patches(_contract(u[seen], [f.coefficients for f in factors]), error))
         return Patches.concatenate(parts)
 
-    def _beyond(self, radius: float, rho: float) -> float:
-        """The size of a Gaussian's series at any sensor outside its window."""
-        height = 1 / np.prod(ROOT_TWO_PI * np.ones(self.dimension) * self.kernel.resolution)
-        return float(height * series.gaussian_size_beyond(radius, rho, self.dimension))
+    def _seen(self, centres: Array, rho: float, precision: float) -> tuple[Indices | slice, float]:
+        """The sensors that count on each cell, and the size of the series of any other."""
+        return slice(None), 0.0
+
+
+class _WindowMap(_SensorMap):
+    """A Gaussian, at the few sensors near each point."""
+
+    def __init__(self, operator: Convolution) -> None:
+        super().__init__(operator)
+        self._derivatives = operator._derivatives
+        self._widths = np.ones(self.dimension) * self.kernel.resolution
+        self._widest = self._widths * (1 if self.stretch is None else self.stretch.max())
+        self._tree = KDTree((self.sensors - self.sensors[0]) / self._widest)
+        self._order = np.argsort(self.sensors[:, 0], kind="stable")
+        self._sorted = self.sensors[self._order, 0]
+        sample = self._tree.data[:: self.size // 100]
+        most = self._tree.query_ball_point(sample, GAUSSIAN_RADIUS, return_length=True).max()
+        self.footprint = self.entries = int(most)
+
+    def respond(self, points: Array, order: int) -> Responses:
+        if not len(points):
+            return super().respond(points, order)
+        seen, blocks = self._windows(points, GAUSSIAN_RADIUS), []
+        for rows in map(as_rows, self._derivatives(points, seen, order)):
+            columns = np.tile(seen.ravel(), len(rows) // len(seen))
+            starts = np.arange(len(rows) + 1) * seen.shape[1]
+            blocks.append(sparse.csr_array((rows.ravel(), columns, starts), (len(rows), self.size)))
+        return MatrixResponses(tuple(blocks), self.dimension)
+
+    def _seen(self, centres: Array, rho: float, precision: float) -> tuple[Indices | slice, float]:
+        radius, d = series.gaussian_radius(rho, precision), self.dimension
+        left_out = series.gaussian_size_beyond(radius, rho, d) / np.prod(ROOT_TWO_PI * self._widths)
+        # A sensor outside a ball of radius r·√d is at least r away along some axis.
+        return self._windows(centres, radius * d**0.5), float(left_out)
+
+    def _windows(self, points: Array, radius: float) -> Indices:
+        """For each point, equally many sensors that include all within `radius` widths."""
+        if self.dimension == 1:
+            reach = (radius + 0.1) * self._widest[0]
+            first = np.searchsorted(self._sorted, points[:, 0] - reach)
+            stop = np.searchsorted(self._sorted, points[:, 0] + reach, "right")
+            count = max(1, (stop - first).max())
+            return self._order[np.minimum(first, self.size - count)[:, None] + np.arange(count)]
+        where = (points - self.sensors[0]) / self._widest
+        count = max(1, self._tree.query_ball_point(where, radius + 0.1, return_length=True).max())
+        return self._tree.query(where, int(count))[1].reshape(len(points), -1)
 
 
 def _contract(u: Array, factors: list[Array]) -> Array:

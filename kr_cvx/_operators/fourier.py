@@ -3,19 +3,28 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import EPS, Array, as_count, as_points, as_positive, chunks, set_fields
-from kr_cvx._domain import lattice
-from kr_cvx._operators.base import Expander, Operator, Structured
-from kr_cvx._operators.patches import Patches, Series, product_bounds, sum_error
-from kr_cvx._operators.series import terms_for
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._operators.base import Bounded, Operator
+from kr_cvx._operators.series import Patches, Series, product_bounds, sum_error, terms_for
+from kr_cvx._util.arrays import (
+    EPS,
+    Array,
+    Value,
+    as_count,
+    as_points,
+    as_positive,
+    chunks,
+    set_fields,
+)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Fourier(Structured, Operator):
+class Fourier(Value, Operator):
     """The coefficients ∫ exp(−2πi f·x) dm(x): all real parts, then all imaginary parts.
 
     Parameters
@@ -64,7 +73,7 @@ class Fourier(Structured, Operator):
     def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
         """The responses to unit masses, and their derivatives; see `Operator`."""
         rate = -2j * np.pi * self.frequencies
-        jets = [self._waves(points)]
+        jets = [_waves(points, self.frequencies)]
         if order > 0:
             jets.append(jets[0][..., None] * rate)
         if order > 1:
@@ -74,20 +83,17 @@ class Fourier(Structured, Operator):
     def __repr__(self) -> str:
         return f"Fourier({len(self.frequencies)} frequencies in {self.dimension}D)"
 
-    def _waves(self, points: Array) -> Array:
-        """exp(−2πi f·x), shape (n, k), as accurate far from the origin as near it."""
-        turns = np.zeros((len(points), len(self.frequencies)))
-        for x, f in zip(points.T, self.frequencies.T, strict=True):
-            for first, second in itertools.product(_halves(x), _halves(f)):
-                product = first[:, None] * second  # Exact, and so is its fractional part.
-                turns += product - np.rint(product)
-                turns -= np.rint(turns)
-        return np.exp(-2j * np.pi * turns)
+    @cached_property
+    def _map(self) -> Bounded:
+        return _WaveMap(self)
 
-    def _expander(self) -> Expander:
-        return self._expand
 
-    def _expand(
+class _WaveMap(Bounded):
+    def __init__(self, operator: Fourier) -> None:
+        super().__init__(operator)
+        self.frequencies = operator.frequencies
+
+    def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:
         omega = 2 * np.pi * self.frequencies
@@ -103,10 +109,21 @@ class Fourier(Structured, Operator):
         bound = sum_error(u, slack, np.tile(size, 2), np.tile(error, 2))
         parts = []
         for part in chunks(len(centres), len(omega)):
-            waves = (real - 1j * imaginary) * self._waves(centres[part])
+            waves = (real - 1j * imaginary) * _waves(centres[part], self.frequencies)
             coefficients = (waves @ powers).real.reshape(-1, *[terms] * self.dimension)
             parts.append(Patches(coefficients, np.full(len(waves), bound)))
         return Patches.concatenate(parts)
+
+
+def _waves(points: Array, frequencies: Array) -> Array:
+    """exp(−2πi f·x), shape (n, k), as accurate far from the origin as near it."""
+    turns = np.zeros((len(points), len(frequencies)))
+    for x, f in zip(points.T, frequencies.T, strict=True):
+        for first, second in itertools.product(_halves(x), _halves(f)):
+            product = first[:, None] * second  # Exact, and so is its fractional part.
+            turns += product - np.rint(product)
+            turns -= np.rint(turns)
+    return np.exp(-2j * np.pi * turns)
 
 
 def _halves(numbers: Array) -> tuple[Array, Array]:

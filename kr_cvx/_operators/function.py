@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_array, as_count, as_points, as_positive, set_fields
-from kr_cvx._operators.base import Operator, resolutions
+from kr_cvx._operators.base import Operator, linear_map
+from kr_cvx._util.arrays import Array, as_array, as_count, as_points, as_positive, set_fields
 
 # Relative to the resolution. A five-point difference then errs by about 1e-12 both from
 # truncation and from rounding.
@@ -75,7 +75,9 @@ class FunctionOperator(Operator):
         if not len(points):
             return np.empty(shape)
         if getattr(self, name) is None:
-            return _differentiate(partial(self._derivative, order - 1), points, resolutions(self))
+            return _differentiate(
+                partial(self._derivative, order - 1), points, linear_map(self).resolution
+            )
         result = as_array(f"the result of {name}", getattr(self, name)(points.copy()))
         if result.shape != shape and (self.dimension, result.shape) != (1, shape[:2]):
             raise ValueError(f"{name} must return shape {shape} here, not {result.shape}")
@@ -138,9 +140,9 @@ def check_derivatives(operator: Operator, points: ArrayLike, tol: float = 1e-6) 
         def lower(x: Array, order: int = order) -> Array:
             return operator.derivatives(x, order)[order]
 
-        expected = _differentiate(lower, where, resolutions(operator))
+        expected = _differentiate(lower, where, linear_map(operator).resolution)
         # A derivative that vanishes here is judged on the scale that the resolution implies.
-        natural = 1e-3 * np.abs(jets[order]).max() / resolutions(operator).min()
+        natural = 1e-3 * np.abs(jets[order]).max() / linear_map(operator).resolution.min()
         scale = max(np.abs(expected).max(), natural, np.finfo(float).tiny)
         errors = np.abs(jets[order + 1] - expected).reshape(len(where), -1).max(axis=1) / scale
         if errors.max() > tol:
@@ -157,7 +159,7 @@ def check_gradient(operator: Operator, points: Array) -> None:
     """Refuse a gradient that is plainly wrong at most of the points that the operator sees."""
     gradient = checked_derivatives(operator, points)[1]
     expected = _differentiate(
-        lambda x: operator.derivatives(x, 0)[0], points, resolutions(operator)
+        lambda x: operator.derivatives(x, 0)[0], points, linear_map(operator).resolution
     )
     sizes = np.maximum(np.abs(expected), np.abs(gradient)).max(axis=(1, 2))
     seen = sizes > 1e-3 * sizes.max()

@@ -9,23 +9,23 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, Indices, as_count, chunks, set_fields
-from kr_cvx._domain import Box, lattice
-from kr_cvx._limits import check_size
-from kr_cvx._measure import Measure
+from kr_cvx._geometry.domain import Box, lattice
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._operators import series
-from kr_cvx._operators.base import Expander, Operator, Scanner, Structured, resolutions
+from kr_cvx._operators.base import Bounded, Operator, Scanner
 from kr_cvx._operators.convolution import Convolution
-from kr_cvx._operators.kernels import GAUSSIAN_RADIUS, ROOT_TWO_PI, Gaussian, check_kernel, scaled
-from kr_cvx._operators.patches import Patches
-from kr_cvx._operators.responses import Matrix, Responses
+from kr_cvx._operators.kernels import GAUSSIAN_RADIUS, ROOT_TWO_PI, Gaussian, check_kernel
+from kr_cvx._operators.responses import Responses
+from kr_cvx._operators.series import Patches, scaled
+from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, Value, as_count, chunks, set_fields
+from kr_cvx._util.limits import check_size
 
 # In σ. Two responses this far apart have an inner product below rounding: exp(−r²/4) < 2e-16.
 OVERLAP_RADIUS = 12.1
 
 
 @dataclass(frozen=True, init=False)
-class ImageConvolution(Structured, Operator):
+class ImageConvolution(Value, Operator):
     """Gaussian blur, read at pixels or voxels centred at whole numbers.
 
     Coordinates are in the order of the array's axes: (row, column) in an image.
@@ -90,9 +90,21 @@ class ImageConvolution(Structured, Operator):
         """The image of a measure, of shape `shape`."""
         return super().__call__(measure).reshape(self.shape)
 
+    @cached_property
+    def _map(self) -> Bounded:
+        return _PixelMap(self)
+
+
+class _PixelMap(Bounded):
+    def __init__(self, operator: ImageConvolution) -> None:
+        super().__init__(operator)
+        self.shape = operator.shape
+        window = np.minimum(2 * GAUSSIAN_RADIUS * self.resolution // 1 + 1, self.shape)
+        self.footprint, self.entries = int(window.prod()), int(window.sum())
+
     def _windows(self, x: Array, axis: int, radius: float) -> tuple[Indices, Array]:
         """Each window's first pixel along one axis, and x less each of its pixels, in σ."""
-        sigma, count = resolutions(self)[axis], self.shape[axis]
+        sigma, count = self.resolution[axis], self.shape[axis]
         width = min(int(2 * radius * sigma) + 1, count)
         first = np.clip(np.ceil(x - radius * sigma), 0, count - width).astype(np.intp)
         return first, (x[:, None] - (first[:, None] + np.arange(width))) / sigma
@@ -100,7 +112,7 @@ class ImageConvolution(Structured, Operator):
     def _factors(self, x: Array, axis: int, order: int) -> tuple[Indices, Array]:
         """Each window's first pixel, and the factor's derivatives, shape (n, order + 1, width)."""
         first, z = self._windows(x, axis, GAUSSIAN_RADIUS)
-        sigma = resolutions(self)[axis]
+        sigma = self.resolution[axis]
         factors = np.empty((len(x), order + 1, z.shape[1]))
         factors[:, 0] = np.exp(np.minimum(z * z, 400) * -0.5) / (ROOT_TWO_PI * sigma)
         if order > 0:
@@ -109,22 +121,13 @@ class ImageConvolution(Structured, Operator):
             factors[:, 2] = factors[:, 0] * (z * z - 1) / sigma**2
         return first, factors
 
-    def _respond(self, points: Array, order: int) -> Responses:
+    def respond(self, points: Array, order: int) -> Responses:
         first, factors = zip(
             *(self._factors(x, axis, order) for axis, x in enumerate(points.T)), strict=True
         )
-        return ImageResponses(self.shape, points / resolutions(self), list(first), list(factors))
+        return ImageResponses(self.shape, points / self.resolution, list(first), list(factors))
 
-    def _footprint(self) -> int:
-        return int(self._window().prod())
-
-    def _entries(self) -> int:
-        return int(self._window().sum())
-
-    def _window(self) -> Array:
-        return np.minimum(2 * GAUSSIAN_RADIUS * resolutions(self) // 1 + 1, self.shape)
-
-    def _scanner(self, axes: list[Array]) -> Scanner:
+    def scanner(self, axes: list[Array]) -> Scanner:
         bands = []
         for axis, x in enumerate(axes):
             first, factor = self._factors(x, axis, 0)
@@ -139,13 +142,10 @@ class ImageConvolution(Structured, Operator):
 
         return scan
 
-    def _expander(self) -> Expander:
-        return self._expand
-
-    def _expand(
+    def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:
-        sigma = resolutions(self)
+        sigma = self.resolution
         rho = half / sigma
         terms = series.terms_for(series.gaussian_tail, float(rho.max()), precision)
         radius = series.gaussian_radius(float(rho.max()), precision / self.size)

@@ -6,10 +6,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from kr_cvx._arrays import Array, as_array, as_number, as_positive, set_fields
 from kr_cvx._operators import series
-from kr_cvx._operators.patches import Series
-from kr_cvx._pickling import Value
+from kr_cvx._operators.series import Series, scaled
+from kr_cvx._util.arrays import Array, Value, as_array, as_number, as_positive, set_fields
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -193,13 +192,6 @@ class PseudoVoigt:
         total.error[near] += core.error
         left_out = height * series.gaussian_size(radius, widest / sigma)
         return [Series(total.coefficients, total.size + left_out, total.error + left_out)]
-
-
-def scaled(factor: Series, by: float) -> Series:
-    """Multiply a series by a positive number, in place."""
-    for part in (factor.coefficients, factor.size, factor.error):
-        part *= by
-    return factor
 
 
 def check_kernel(kernel: object, dimension: int) -> None:

@@ -2,15 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._arrays import Array, chunks
-from kr_cvx._limits import check_memory
-
-Matrix = Any  # An ndarray or a SciPy sparse array; the code that takes one works on both.
+from kr_cvx._util.arrays import Array, Matrix, chunks
+from kr_cvx._util.limits import check_memory
 
 
 class Responses(Protocol):

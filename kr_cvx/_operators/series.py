@@ -1,15 +1,68 @@
-"""Taylor series of the kernels' profiles, with bounds on all that is left out.
+"""Polynomials that enclose a function on small cells, and the Taylor series behind them.
 
-Each function expands t ↦ f(z + ρt). docs/proof.md derives the bounds.
+Each series expands t ↦ f(z + ρt), with bounds on all that is left out. docs/method/proof.md
+derives them.
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from kr_cvx._arrays import EPS, Array
-from kr_cvx._operators.patches import Series
+from kr_cvx._util.arrays import EPS, Array
+
+
+@dataclass(frozen=True)
+class Patches:
+    """A function f on n cells: f(centre + half·t) = Σ coefficients[j]·t^j + R(t) on [−1, 1]^d.
+
+    `coefficients` has shape (n, terms, ..., terms). `error`, of shape (n,), bounds |R|, and also
+    the first and second derivatives of R along any v with |v|∞ ≤ 1.
+    """
+
+    coefficients: Array
+    error: Array
+
+    @staticmethod
+    def concatenate(parts: list[Patches]) -> Patches:
+        """Join patches that have the same number of terms."""
+        return Patches(
+            np.concatenate([part.coefficients for part in parts]),
+            np.concatenate([part.error for part in parts]),
+        )
+
+
+@dataclass(frozen=True)
+class Series:
+    """Truncated Taylor series of many functions of one variable t in [−1, 1].
+
+    In the norm Σ (1 + j)²·|aⱼ|, `size` bounds each whole series, and `error` what separates it
+    from `coefficients` (shape (terms, ...)): the tail and the rounding. That norm bounds a
+    function with two derivatives, and multiplies across axes.
+    """
+
+    coefficients: Array
+    size: Array
+    error: Array
+
+
+def product_bounds(factors: list[Series]) -> tuple[Array, Array]:
+    """Size and error of the product of one series per axis."""
+    size, error = factors[0].size, factors[0].error
+    for factor in factors[1:]:
+        error = error * (factor.size + factor.error) + size * factor.error
+        size = size * factor.size
+    return size, error
+
+
+def sum_error(u: Array, slack: Array, size: Array, error: Array) -> Array:
+    """The error of Σ uᵢ·seriesᵢ over the last axis, if each uᵢ is only known to within `slack`."""
+    rounding = (size.shape[-1] + 8) * EPS
+    return np.sum(np.abs(u) * (error + rounding * (size + error)) + slack * size, axis=-1)
+
 
 CRAMER = 1.0865  # |Heⱼ(z)|·exp(−z²/4) ≤ CRAMER·√j! for every j and z.
 FAR = 26.0  # exp(−z²/2) is below 1e-146 here, so products of two stay normal numbers.
@@ -91,3 +144,10 @@ def lorentzian_series(z: Array, rho: Array | float, terms: int) -> Series:
     size = a[0] * growth * (1 + slope * (3 + 2 * slope) + 2 * quadratic * growth)
     tail = lorentzian_tail(terms, float(np.max(rho, initial=0))) * a[0]
     return Series(a, size, tail + size * ((12 * terms + 16) * EPS))
+
+
+def scaled(factor: Series, by: float) -> Series:
+    """Multiply a series by a positive number, in place."""
+    for part in (factor.coefficients, factor.size, factor.error):
+        part *= by
+    return factor

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from kr_cvx._arrays import Array
 from kr_cvx._tracking.model import NARROWEST
+from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER, estimate_noise
 
 # In deviations of the noise: how far a defect stands out, and the range that its neighbours may

@@ -7,10 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import Array
-from kr_cvx._losses import LeastSquares
-from kr_cvx._measure import Measure
-from kr_cvx._norm import KRNorm
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian
 from kr_cvx._problem import Problem
@@ -18,7 +16,10 @@ from kr_cvx._solution import Method
 from kr_cvx._tracking.model import Model
 from kr_cvx._tracking.refit import Fit
 from kr_cvx._tracking.spots import Spots
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.parameters import choose_gamma
+from kr_cvx._workflows.solve import solve_quietly
 
 BRIGHT = 15.0  # Times the noise, in a frame smoothed by the kernel.
 GLARE_RADIUS = 1.0  # In σ.
@@ -56,7 +57,7 @@ class Detector:
             background=model.background / model.weight[:, None] if model.background.size else None,
             nonnegative=True,
         )
-        solution = self.method._solve(problem, None, False)
+        solution = solve_quietly(problem, self.method)
         if solution.status == "interrupted":
             raise KeyboardInterrupt
         spots = model.confine(_grouped(solution.measure, model.blur))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, Indices, Mask, lengths
 from kr_cvx._tracking.linking import NEW, link
 from kr_cvx._tracking.model import squared_norms
 from kr_cvx._tracking.refit import Fit
 from kr_cvx._tracking.spots import Spots
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
 # The estimates below hold the neighbours still, so a trial can do better by about these factors.

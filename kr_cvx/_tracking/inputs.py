@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_array
-from kr_cvx._limits import check_size
 from kr_cvx._operators.kernels import Gaussian, check_kernel
+from kr_cvx._util.arrays import Array, as_array
+from kr_cvx._util.limits import check_size
 from kr_cvx._workflows.parameters import as_sigma
 
 LEAST_SIDE = 3  # Pixels along an axis that it takes to place a spot.

@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import Indices
-from kr_cvx._limits import check_size
 from kr_cvx._tracking.spots import Spots
+from kr_cvx._util.arrays import Indices
+from kr_cvx._util.limits import check_size
 
 NEW = -1
 COST_STEPS = 1e6  # Whole costs keep the matching exact. They start at 1, since 0 is no edge.

@@ -9,13 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import orth
 
-from kr_cvx._arrays import Array, Indices
-from kr_cvx._domain import lattice
-from kr_cvx._limits import check_size
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import ROOT_TWO_PI
-from kr_cvx._operators.responses import Matrix
 from kr_cvx._tracking.spots import Spots, totals
-from kr_cvx._workflows.backgrounds import polynomial_background
+from kr_cvx._util.arrays import Array, Indices, Matrix
+from kr_cvx._util.limits import check_size
 
 RADIUS = 5.0  # In σ. Beyond it a spot is below 4e-6 of its height, and is not drawn.
 MARGIN = 2.0  # In σ. A spot this far outside the frame still shines into it.

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from kr_cvx._arrays import Array
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._tracking.detection import Detector
 from kr_cvx._tracking.model import Model
 from kr_cvx._tracking.refit import refit
 from kr_cvx._tracking.spots import Spots
+from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE, estimate_noise
 
 LEAST_NOISE = 1e-4  # Of a frame's range. No real spot is Gaussian to more digits.

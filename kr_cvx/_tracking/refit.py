@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._arrays import EPS, Array, Indices
-from kr_cvx._gridless.linalg import best_format, bordered, components, factorise
 from kr_cvx._tracking.model import WIDTH_SPREAD, Model, Profiles, squared_norms, width_penalty
 from kr_cvx._tracking.spots import Spots
+from kr_cvx._util.arrays import EPS, Array, Indices
+from kr_cvx._util.linalg import best_format, bordered, components, factorise
 
 CLUSTER_RADIUS = 3.0  # In σ. Spots this close take or refuse a step together.
 LONGEST_STEP = 0.7  # Relative to the mass, and to the width.

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, frozen
-from kr_cvx._errors import import_extra
-from kr_cvx._tables import printable
 from kr_cvx._tracking.spots import Spots
+from kr_cvx._util.arrays import Array, Indices, frozen
+from kr_cvx._util.errors import import_extra
+from kr_cvx._util.text import printable
 
 if TYPE_CHECKING:
     import pandas

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._tracking.edits import Edit, Evidence, removals, splits
 from kr_cvx._tracking.model import width_penalty
 from kr_cvx._tracking.refit import Fit, refit
 from kr_cvx._tracking.spots import Spots, totals
+from kr_cvx._util.arrays import Array, Indices, Mask
 
 NEIGHBOUR_RADIUS = 3.5  # In σ. Spots this close to an edit are refitted with it.
 ROUGH, FINE = 0.5, 0.02  # The refit's precision in a trial and at the end, in standard errors.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import Array, Indices, Mask, lengths
+from kr_cvx._util.arrays import Array, Indices, Mask, lengths
 
 # A halo is this many times as wide as its core, and centred within this many σ of it.
 HALO_WIDTH, HALO_RADIUS = 1.3, 0.8

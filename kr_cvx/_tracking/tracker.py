@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kr_cvx._arrays import Array
 from kr_cvx._tracking.defects import mend
 from kr_cvx._tracking.detection import Detector
 from kr_cvx._tracking.edits import Evidence
@@ -13,6 +12,7 @@ from kr_cvx._tracking.noise import LEAST_NOISE, clutter, pixel_noise
 from kr_cvx._tracking.result import Finished
 from kr_cvx._tracking.selection import select
 from kr_cvx._tracking.spots import Spots
+from kr_cvx._util.arrays import Array
 
 
 @dataclass

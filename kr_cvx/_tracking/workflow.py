@@ -10,10 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_count, as_positive
-from kr_cvx._errors import ConvergenceWarning
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._limits import check_memory, memory_guard
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
 from kr_cvx._solution import Method, as_method
 from kr_cvx._tracking import inputs
@@ -23,6 +20,9 @@ from kr_cvx._tracking.model import Model
 from kr_cvx._tracking.noise import LEAST_NOISE
 from kr_cvx._tracking.result import Finished, Tracks, shortfall, tabulate
 from kr_cvx._tracking.tracker import Tracker
+from kr_cvx._util.arrays import Array, as_count, as_positive
+from kr_cvx._util.errors import ConvergenceWarning
+from kr_cvx._util.limits import check_memory, memory_guard
 from kr_cvx._workflows.parameters import choose_norm
 
 METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.

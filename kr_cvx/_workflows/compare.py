@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Method, Solution
-from kr_cvx._tables import format_table
+from kr_cvx._util.text import format_table
 from kr_cvx._workflows.solve import solve
 
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import EPS, Array, as_array, as_positive, chunks
-from kr_cvx._domain import Box, spread_points
-from kr_cvx._norm import KRNorm
-from kr_cvx._operators.base import Operator, footprint, respond
+from kr_cvx._geometry.domain import Domain, check_domain, spread_points
+from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.convolution import Convolution
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import EPS, Array, as_array, as_positive, chunks
 
 DIFFERENCE_ORDER = 4  # Removes any cubic, and so most of a peak that spans a few samples.
 NORMAL_QUARTILE = 0.6744897501960817  # The median of |N(0, 1)|.
@@ -83,7 +83,7 @@ def choose_norm(max_shift: float, fwhm: float) -> KRNorm:
 
 
 def choose_gamma(
-    operator: Operator, norm: KRNorm, domain: Box, sigma: ArrayLike, z: float = 5.0
+    operator: Operator, norm: KRNorm, domain: Domain, sigma: ArrayLike, z: float = 5.0
 ) -> float:
     """The γ at which new mass is admitted from about `z` standard errors: α / (z·‖Kδₓ/σ‖).
 
@@ -109,10 +109,10 @@ def choose_gamma(
     for name, part, kind in [
         ("operator", operator, Operator),
         ("norm", norm, KRNorm),
-        ("domain", domain, Box),
     ]:
         if not isinstance(part, kind):
             raise ValueError(f"{name} must be a kr_cvx.{kind.__name__}, not {type(part).__name__}")
+    check_domain(domain)
     if domain.dimension != operator.dimension:
         raise ValueError(f"domain must be {operator.dimension}D, as the operator is")
     noise = as_sigma(sigma, operator.size)
@@ -137,8 +137,9 @@ def as_sigma(sigma: ArrayLike, size: int) -> Array:
 
 def sensitivity(operator: Operator, points: Array, sigma: Array) -> Array:
     """‖Kδₓ/σ‖ at points of shape (n, d): one over the standard error of a lone mass there."""
+    blur = linear_map(operator)
     squares = [
-        respond(operator, points[part], 0).gram(sigma**-2.0, 0).diagonal()
-        for part in chunks(len(points), max(footprint(operator), 2**10))
+        blur.respond(points[part], 0).gram(sigma**-2.0, 0).diagonal()
+        for part in chunks(len(points), max(blur.footprint, 2**10))
     ]
     return np.sqrt(np.concatenate(squares))

@@ -1,13 +1,19 @@
-"""The one entry point to every method."""
+"""The entry point to every method, and solves along a sequence of γ."""
 
 import warnings
+from dataclasses import replace
 
-from kr_cvx._errors import ConvergenceWarning
+import numpy as np
+from numpy.typing import ArrayLike
+
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._limits import memory_guard
+from kr_cvx._losses.losses import Huber, LeastSquares, Poisson, with_gamma
 from kr_cvx._problem import Problem, as_problem
 from kr_cvx._solution import Method, Solution, as_method, as_solution
-from kr_cvx._threads import one_blas_thread
+from kr_cvx._util.arrays import as_array
+from kr_cvx._util.errors import ConvergenceWarning
+from kr_cvx._util.limits import memory_guard
+from kr_cvx._util.threads import one_blas_thread
 
 REMEDIES = {
     "iteration limit": "raise max_iterations, or go on with start=solution",
@@ -55,8 +61,7 @@ def solve(
     dimension = problem.domain.dimension
     if start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
         raise ValueError(f"start must solve a problem in {dimension}D, as this is")
-    with one_blas_thread(), memory_guard("the problem", "solve it in parts"):
-        solution = method._solve(problem, start, progress)
+    solution = solve_quietly(problem, method, start, progress)
     if solution.status != "optimal":
         warnings.warn(
             f"{solution.method} ended with status {solution.status!r}, and returns its best "
@@ -65,3 +70,55 @@ def solve(
             stacklevel=2,
         )
     return solution
+
+
+def solve_quietly(
+    problem: Problem, method: Method, start: Solution | None = None, progress: bool = False
+) -> Solution:
+    """`solve` for checked arguments, with no warning: the caller reads the status."""
+    with one_blas_thread(), memory_guard("the problem", "solve it in parts"):
+        return method.minimise(problem, start, progress)
+
+
+def solve_path(
+    problem: Problem,
+    gammas: ArrayLike,
+    method: Method = AGCG(),  # noqa: B008 (it is immutable)
+) -> list[Solution]:
+    """Solve a problem for each γ, every solve starting from the one before.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its loss is `LeastSquares`, `Huber` or `Poisson`, whose own γ is ignored.
+    gammas : array_like, shape (n,)
+        Rising values are quickest, since solutions gain atoms as γ grows.
+    method : AGCG or Grid
+
+    Returns
+    -------
+    list of Solution
+        In the order of `gammas`. After Ctrl-C it ends with the solve that was interrupted.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> path = solve_path(kr.examples.experiment_1(), [0.01, 60])
+    >>> [len(solution.diracs) for solution in path]
+    [0, 26]
+    """
+    values = np.atleast_1d(as_array("gammas", gammas))
+    if values.ndim != 1 or (values <= 0).any():
+        raise ValueError("gammas must be a sequence of positive numbers")
+    if not isinstance(as_problem(problem).loss, LeastSquares | Huber | Poisson):
+        raise ValueError(
+            "problem has a loss of your own, whose gamma is unknown; build a problem for each "
+            "value and call solve(problem, start=previous)"
+        )
+    path: list[Solution] = []
+    for gamma in values:
+        changed = replace(problem, loss=with_gamma(problem.loss, gamma))
+        path.append(solve(changed, method, path[-1] if path else None))
+        if path[-1].status == "interrupted":
+            break
+    return path

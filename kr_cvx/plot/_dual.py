@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from kr_cvx._arrays import Array
-from kr_cvx._certificate.scan import Lattice
-from kr_cvx._limits import check_size
-from kr_cvx._operators.base import adjoint, resolutions
-from kr_cvx._solution import Solution
+from kr_cvx._pricing.scan import Lattice
+from kr_cvx._problem import terms_of
+from kr_cvx._solution import Solution, dual_vector
+from kr_cvx._util.arrays import Array
+from kr_cvx._util.limits import check_size
 from kr_cvx.plot import _plane, _style
 from kr_cvx.plot._solution import draw_changes, drawable_dimension, masses
 
@@ -41,7 +41,7 @@ def dual(solution: Solution, ax: Axes | None = None, *, second_derivative: bool 
     problem, (lattice, q) = solution.problem, _sampled(solution, least=2000, density=8)
     x, alpha, ax = lattice.axes[0], problem.norm.alpha, _style.axes(ax)
     ax.plot(x, q / alpha, color=_style.FIT, linewidth=1.1, label="q / α")
-    for bound in (1,) if problem.nonnegative else (1, -1):
+    for bound in terms_of(problem).pricing.signs:
         ax.axhline(bound, color=_style.DATA, linewidth=0.8, linestyle="--", zorder=0)
     marks = [(label, at, colour, shape) for label, at, _, colour, shape in masses(solution.diracs)]
     if len(solution.dipoles):
@@ -57,7 +57,8 @@ def dual(solution: Solution, ax: Axes | None = None, *, second_derivative: bool 
 
 def _draw_bend(solution: Solution, ax: Axes, x: Array) -> Axes:
     def bend(points: Array) -> Array:
-        second = adjoint(solution.problem.operator, solution._u, points.reshape(-1, 1), 2)[2]
+        operator = terms_of(solution.problem).operator
+        second = operator.adjoint(dual_vector(solution), points.reshape(-1, 1), 2)[2]
         return second.ravel() / solution.problem.norm.alpha
 
     twin, at = ax.twinx(), solution.diracs.points.ravel()
@@ -111,7 +112,7 @@ def psi(solution: Solution, ax: Axes | None = None) -> Axes:
         raise ValueError("solution is 2D, where Ψ has four arguments; draw q with plot.dual")
     problem, (lattice, q) = solution.problem, _sampled(solution, least=1500, density=6)
     norm, y, spacing = problem.norm, lattice.axes[0], float(lattice.spacing[0])
-    longest = min(max(1.1 * norm.reach, 3 * resolutions(problem.operator)[0]), y[-1] - y[0])
+    longest = min(max(1.1 * norm.reach, 3 * terms_of(problem).operator.resolution[0]), y[-1] - y[0])
     stride = int(np.ceil(longest / spacing / MOST_SHIFTS))
     count = int(longest / spacing / stride)
     steps = stride * np.arange(-count, count + 1)[:, None]
@@ -137,6 +138,6 @@ def psi(solution: Solution, ax: Axes | None = None) -> Axes:
 def _sampled(solution: Solution, least: int, density: float) -> tuple[Lattice, Array]:
     """q at `density` nodes to a resolution, or more until the longest axis has `least`."""
     problem = solution.problem
-    widths = (problem.domain.upper - problem.domain.lower) / resolutions(problem.operator)
-    lattice = Lattice(problem, max(density, least / widths.max()))
-    return lattice, lattice.sample(solution._u)
+    widths = (problem.domain.upper - problem.domain.lower) / terms_of(problem).operator.resolution
+    lattice = Lattice(terms_of(problem).pricing, max(density, least / widths.max()))
+    return lattice, lattice.sample(dual_vector(solution))

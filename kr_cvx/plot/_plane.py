@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
-from kr_cvx._arrays import Array
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._problem import Problem
+from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _style
 
 FIGURE_SIZE = (7.0, 6.0)

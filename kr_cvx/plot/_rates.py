@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from kr_cvx._arrays import EPS
+from kr_cvx._diagnose.assumptions import SINGULAR
+from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
 from kr_cvx._solution import Solution, as_solution
-from kr_cvx._workflows.assumptions import SINGULAR
-from kr_cvx._workflows.diagnose import Diagnosis, diagnose
+from kr_cvx._util.arrays import EPS
 from kr_cvx.plot import _style
 
 FIGURE_SIZE = (6.5, 4.0)

@@ -3,13 +3,13 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from kr_cvx._arrays import Array
-from kr_cvx._losses import Poisson
-from kr_cvx._measure import Dipoles, Measure
-from kr_cvx._operators.base import Operator, respond
+from kr_cvx._geometry.measure import Dipoles, Measure
+from kr_cvx._losses.losses import Poisson
+from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._solution import Solution, as_solution
+from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _plane, _style
 
 MOST_DOTS = 5000  # More data than this are drawn as a line, which Matplotlib can simplify.
@@ -89,7 +89,7 @@ def _draw_curves(ax: Axes, solution: Solution, sensors: Array) -> float:
     fitted = (solution.fitted.ravel() + level)[order]
     ax.plot(x, fitted, color=_style.FIT, linewidth=0.9, label="fit")
     middle = sensors[order[len(order) // 2]][None]
-    return float(abs(respond(problem.operator, middle, 0).matrix()).max()) or 1.0
+    return float(abs(linear_map(problem.operator).respond(middle, 0).matrix()).max()) or 1.0
 
 
 def _draw_moves(ax: Axes, dipoles: Dipoles, height: float) -> None:

@@ -1,1 +1,0 @@
-"""The dual function q: where it violates optimality, and bounds on the optimum."""

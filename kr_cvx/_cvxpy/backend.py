@@ -1,0 +1,174 @@
+"""Run a conic solver through CVXPY, and keep its last iterate however it stops.
+
+The caller measures that iterate's accuracy, which tells more than the solver's opinion of it.
+"""
+
+import ctypes
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from types import FrameType, SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from kr_cvx._util.errors import SolverError, import_extra, import_private
+
+ECOS_LIMIT, ECOS_NUMERICAL, ECOS_INTERRUPTED = -1, (-2, -3), -4  # Its exit flags.
+SCS_INTERRUPTED = -5
+
+# ECOS, SCS and OSQP put their own handler of Ctrl-C in place, and keep the old one in one global
+# variable. Two of them at once would leave theirs there for good.
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run a solver. A `careful` run refines each linear solve, at up to twice the time."""
+
+    solver: str
+    accuracy: float
+    careful: bool
+    deadline: float
+    verbose: bool
+
+
+def check_installed(solver: str) -> None:
+    """Refuse a solver that CVXPY does not have."""
+    if solver == "ECOS":
+        import_extra("ecos", "ecos", 'Grid(solver="ECOS")')
+    elif solver != "CLARABEL" and solver not in cp.installed_solvers():
+        raise ValueError(f"solver must be one of {', '.join(cp.installed_solvers())}, not {solver}")
+
+
+def run(program: cp.Problem, settings: Settings) -> bool:
+    """Fill in the program's values or raise a `SolverError`. Returns whether Ctrl-C stopped it.
+
+    If Ctrl-C leaves no values, it raises `KeyboardInterrupt`.
+    """
+    solver, interrupted = settings.solver, False
+    try:
+        data, chain, inverse = program.get_problem_data(solver, canon_backend="COO", solver_opts={})
+        if solver == "CLARABEL":
+            result, interrupted = _clarabel(data, settings)
+        else:
+            call = partial(chain.solve_via_data, program, data, False, settings.verbose)
+            result, interrupted = _other(call, settings)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            warnings.simplefilter("ignore", RuntimeWarning)  # CVXPY evaluates the rough iterate.
+            program.unpack_results(result, chain, inverse)
+    except cp.SolverError as error:
+        if interrupted:
+            raise KeyboardInterrupt from None
+        raise SolverError(f"{solver} failed on the grid's program: {error}") from error
+    if interrupted and not _has_iterate(program):
+        raise KeyboardInterrupt
+    if program.status not in cp.settings.SOLUTION_PRESENT:
+        raise SolverError(
+            f"{solver} called the grid's program {program.status}; try another solver, or AGCG"
+        )
+    return interrupted
+
+
+def _has_iterate(program: cp.Problem) -> bool:
+    """Stopped before its first step, ECOS returns whatever its memory held."""
+    values = (variable.value for variable in program.variables())
+    stepped = bool(program.solver_stats.num_iters)
+    return stepped and all(value is not None and np.isfinite(value).all() for value in values)
+
+
+def _clarabel(data: dict[str, Any], settings: Settings) -> tuple[SimpleNamespace, bool]:
+    """Call Clarabel directly, since CVXPY gives no way to stop it with Ctrl-C."""
+    import clarabel
+
+    interface = "cvxpy.reductions.solvers.conic_solvers.clarabel_conif"
+    options = clarabel.DefaultSettings()
+    options.verbose, options.iterative_refinement_enable = settings.verbose, settings.careful
+    options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.accuracy
+    quadratic = sparse.triu(data.get("P", sparse.csc_array((len(data["c"]),) * 2)), format="csc")
+    cones = import_private(interface, "dims_to_solver_cones")(data["dims"])
+    solver = clarabel.DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, options)
+    with _deferred_signals() as raised:
+        solver.set_termination_callback(
+            lambda _: bool(raised) or time.perf_counter() > settings.deadline
+        )
+        found = solver.solve()
+    result = {
+        name: getattr(found, name) for name in ("x", "z", "obj_val", "solve_time", "iterations")
+    }
+    status = found.status if "Infeasible" in str(found.status) else "AlmostSolved"
+    return SimpleNamespace(status=status, **result), bool(raised)
+
+
+def _other(call: Callable[[dict[str, float]], Any], settings: Settings) -> tuple[Any, bool]:
+    """Call a solver that may take Ctrl-C for itself, and pass that on to the application."""
+    with _one_at_a_time, _deferred_signals() as raised:
+        if settings.solver == "ECOS":
+            result, taken = _ecos(call, settings.accuracy)
+        else:
+            result = call({})
+            taken = _reports_interrupt(settings.solver, result)
+        if taken and sys.platform != "win32":  # Aimed at the main thread, it also ends a wait.
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+        elif taken:
+            signal.raise_signal(signal.SIGINT)
+    return result, taken or bool(raised)
+
+
+def _ecos(call: Callable[[dict[str, float]], Any], accuracy: float) -> tuple[Any, bool]:
+    """ECOS's result, and whether it took a Ctrl-C."""
+    # With looser tolerances for an inexact answer, "close to optimal" would hide the interruption.
+    names = ("abstol", "reltol", "feastol", "abstol_inacc", "reltol_inacc", "feastol_inacc")
+    result = call(dict.fromkeys(names, accuracy))
+    taken = result["info"]["exitFlag"] == ECOS_INTERRUPTED
+    if taken or result["info"]["exitFlag"] in ECOS_NUMERICAL:
+        result["info"]["exitFlag"] = ECOS_LIMIT
+    # One in its last iteration shows only in a flag of its own, which not every build exports.
+    with suppress(KeyError, OSError, AttributeError):
+        taken = taken or bool(ctypes.CDLL(sys.modules["_ecos"].__file__).check_ctrlc())
+    return result, taken
+
+
+def _reports_interrupt(solver: str, result: Any) -> bool:
+    if solver == "SCS":
+        return bool(result["info"]["status_val"] == SCS_INTERRUPTED)
+    return solver == "OSQP" and result.info.status == "interrupted"
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[BaseException]]:
+    """Collect what signal handlers raise, which a solver's callback would swallow.
+
+    A `KeyboardInterrupt` is left to the caller. Anything else is raised at the end.
+    """
+    raised: list[BaseException] = []
+    on_main = threading.current_thread() is threading.main_thread()  # No other runs handlers.
+    numbers = signal.valid_signals() if on_main else ()
+    handlers = {int(number): h for number in numbers if callable(h := signal.getsignal(number))}
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        try:
+            handlers[number](number, frame)
+        except BaseException as error:
+            raised.append(error)
+
+    try:
+        for number in handlers:
+            signal.signal(number, handle)
+        yield raised
+    finally:
+        for number, handler in handlers.items():
+            if signal.getsignal(number) is handle:  # A handler may have named its successor.
+                signal.signal(number, handler)
+    for error in raised:
+        if not isinstance(error, KeyboardInterrupt):
+            raise error

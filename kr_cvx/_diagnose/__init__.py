@@ -1,0 +1,1 @@
+"""Uniqueness, and the paper's assumptions. Start at diagnose.py."""

@@ -1,0 +1,1 @@
+"""Measures, domains, and the cost of a move."""

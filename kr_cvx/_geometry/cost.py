@@ -1,0 +1,142 @@
+"""The price of moving mass, β + distance^p, with its derivatives and its bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kr_cvx._util.arrays import EPS, Array, Indices, lengths
+
+# The squares of lengths outside this range underflow or overflow.
+SHORTEST_SQUARABLE, LONGEST_SQUARABLE = 1e-150, 1e150
+BELOW = 1 - 8 * EPS  # Turns a computed cost into a lower bound on the true one.
+
+
+def distances(first: Array, second: Array) -> Array:
+    """Euclidean distances along the last axis, free of underflow and overflow.
+
+    With a small p, even a move of 1e-200 has a cost that matters.
+    """
+    with np.errstate(over="ignore"):
+        steps = first - second
+        result = lengths(steps)
+        unsafe = (result < SHORTEST_SQUARABLE) | np.isinf(result)
+        if unsafe.any():
+            result[unsafe] = np.hypot.reduce(np.abs(steps[unsafe]), axis=-1)
+    return result
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A unit of mass costs α to create or destroy, and β + distance^p to move."""
+
+    alpha: float
+    beta: float
+    p: float
+
+    @classmethod
+    def of(cls, norm: Any) -> Cost:
+        """The cost of a `KRNorm`."""
+        return cls(norm.alpha, norm.beta, norm.p)
+
+    def __call__(self, distance: Array) -> Array:
+        """The price of a move over each distance."""
+        return self.beta + (distance if self.is_linear else distance**self.p)
+
+    def between(self, sources: Array, targets: Array) -> Array:
+        """The price of the move from each source to its target."""
+        return self(distances(sources, targets))
+
+    def pays(self, price: Any) -> Any:
+        """Whether moves at these prices are cheaper than destroying and creating."""
+        return price < 2 * self.alpha
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether p = 1, so that on a line a move costs what its steps do, apart from β."""
+        return self.p == 1
+
+    @property
+    def is_distance(self) -> bool:
+        """Whether β = 0 and p = 1. A move then splits at no charge, so none is extremal."""
+        return self.is_linear and self.beta == 0
+
+    @cached_property
+    def reach(self) -> float:
+        """The distance from which no move pays."""
+        return self.longest(2 * self.alpha)
+
+    def longest(self, price: float) -> float:
+        """The length of the longest move that costs at most `price`."""
+        with np.errstate(over="ignore"):
+            return float(np.float64(max(price - self.beta, 0)) ** (1 / self.p))
+
+    def slope(self, distance: Any) -> Any:
+        """The derivative in the distance, which never rises. Its square stays finite."""
+        return self.p * np.maximum(distance, SHORTEST_SQUARABLE) ** (self.p - 1)
+
+    def derivatives(self, shift: Array) -> tuple[Array, Array]:
+        """The gradient (n, d) and the Hessian (n, d, d) in a move's vector; zero where that is."""
+        length = lengths(shift)
+        slope, length = (length > 0) * self.slope(length), np.where(length > 0, length, 1)
+        unit = shift / length[:, None]
+        bend = np.eye(shift.shape[1]) + (self.p - 2) * unit[:, :, None] * unit[:, None]
+        return slope[:, None] * unit, (slope / length)[:, None, None] * bend
+
+
+@dataclass(frozen=True)
+class CostBounds:
+    """Lower bounds on the cost of the moves whose vectors fill the boxes shift ± spread."""
+
+    cost: Cost
+    shift: Array  # (n, d)
+    distance: Array  # (n,): its length.
+    spread: Array  # (d,)
+    rounding: Array  # (n,): a bound on the error of any distance.
+
+    @staticmethod
+    def of(cost: Cost, coarse: Array, fine: Array, spread: Array) -> CostBounds:
+        """The bounds for the shifts coarse + fine, whose coarse part is exact."""
+        shift = coarse + fine
+        distance = lengths(shift)
+        extent = np.abs(fine).max(initial=0) * len(spread) + lengths(spread)
+        return CostBounds(cost, shift, distance, spread, 16 * EPS * (distance + extent))
+
+    def __getitem__(self, which: Indices) -> CostBounds:
+        shift, distance, rounding = self.shift[which], self.distance[which], self.rounding[which]
+        return CostBounds(self.cost, shift, distance, self.spread, rounding)
+
+    def least(self) -> Array:
+        """The least cost."""
+        nearest = lengths(np.maximum(np.abs(self.shift) - self.spread, 0)) - self.rounding
+        return self.cost(np.maximum(nearest, 0)) * BELOW
+
+    def least_slope(self) -> Array | float:
+        """The least derivative of the cost in the distance."""
+        return BELOW * (1 if self.cost.is_linear else self.cost.slope(self._farthest()))
+
+    def chord(self) -> tuple[Array, Array]:
+        """(c₀, g) with cost ≥ c₀ + g·(x − y − shift): a chord of t^p along the line of centres."""
+        distance = self.distance
+        unit = self.shift / np.where(distance > 0, distance, 1)[:, None]
+        if self.cost.is_linear:
+            return self.cost(distance) * BELOW - self.rounding, unit
+        width = np.abs(unit) @ self.spread + self.rounding
+        near, far = np.maximum(distance - width, 0), distance + width
+        low, high = self.cost(near), self.cost(far)
+        slope = np.maximum(high - low, 0) / (far - near)
+        middle = np.minimum(low + slope * (distance - near), high - slope * width)
+        return middle * BELOW - slope * self.rounding, slope[:, None] * unit
+
+    def along(self, gradient: Array) -> tuple[Array, Array]:
+        """The same with g as near `gradient` as the cost allows, for sets that nearly meet."""
+        size, most = lengths(gradient), self._farthest() ** (self.cost.p - 1) * BELOW
+        g = gradient * (most / np.maximum(size, most))[:, None]
+        rise = np.einsum("ni,ni->n", g, self.shift) - np.minimum(size, most) * self.rounding
+        return self.cost.beta * BELOW + rise, g
+
+    def _farthest(self) -> Array:
+        return lengths(np.abs(self.shift) + self.spread) + self.rounding

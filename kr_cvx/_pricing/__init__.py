@@ -1,0 +1,1 @@
+"""Which atom pays most for what it costs. Start at pricing.py."""

@@ -1,0 +1,86 @@
+"""Climb from many seeds at once to local maxima of the violation."""
+
+import numpy as np
+
+from kr_cvx._pricing.atoms import FREE, Atoms
+from kr_cvx._pricing.dual import DualFunction, LocalModel
+from kr_cvx._util.arrays import EPS, Array, Indices
+
+MOST_STEPS = 40
+FIRST_RADIUS = 0.5  # In resolutions.
+# Over this many resolutions a smooth q bends by their square, and a kink by far more than KINK.
+KINK_SPAN, KINK = 2.0**-18, 3e-8
+
+
+def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Array]:
+    """Local maxima and their violations, by Newton steps in one trust region for each seed.
+
+    A violator stops once its violation is known to the relative `accuracy`. A seed that can become
+    neither a violator nor the best is left early.
+    """
+    space, ends = dual.space, seeds.ends.copy()
+    violation = np.full(len(seeds), -np.inf)
+    radius = np.full(len(seeds), FIRST_RADIUS)
+    step, gain = np.zeros((len(seeds), 2 * ends.shape[2])), np.zeros(len(seeds))
+    climbing, trial = np.arange(len(seeds)), seeds
+    for _ in range(MOST_STEPS if len(seeds) else 0):
+        jets = dual(trial.points, 2)
+        value = dual.violations(trial, jets[0])
+        # The ratio Ψ of a free dipole is stationary where ⟨q, atom⟩ − Ψ·cost is.
+        model = LocalModel.around(space, trial, jets, 1 + value * (trial.line == FREE))
+        new_step, new_gain = model.step(radius[climbing, None])
+        new_gain /= np.maximum(trial.units(space.cost), EPS * space.cost.alpha)
+        better = value > violation[climbing]
+        won, lost = climbing[better], climbing[~better]
+        ends[won], violation[won] = trial.ends[better], value[better]
+        step[won], gain[won] = new_step[better], new_gain[better]
+        radius[won] = np.minimum(2 * radius[won], 2 * FIRST_RADIUS)
+        step[lost] /= 4
+        gain[lost] /= 3
+        radius[lost] = np.abs(step[lost]).max(axis=1) + EPS
+
+        left, here = gain[climbing], violation[climbing]
+        converged = left <= accuracy * np.abs(here) + 8 * EPS
+        hopeless = here + 4 * left < min(violation.max(), 0)
+        climbing = climbing[~(converged | hopeless)]
+        if not len(climbing):
+            break
+        trial = space.moved(Atoms(ends, seeds.present, seeds.line)[climbing], step[climbing])
+    return Atoms(ends, seeds.present, seeds.line), violation
+
+
+def compass_search(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Array]:
+    """Local maxima and their violations, by steps along the axes and with no derivatives.
+
+    A seed is left once no step changes its violation by `accuracy`, or can make it a violator.
+    """
+    ends, d = seeds.ends.copy(), seeds.ends.shape[2]
+    steps = np.vstack([np.eye(2 * d), -np.eye(2 * d)])
+    violation, radius = dual.violations(seeds), np.full(len(seeds), FIRST_RADIUS / 2)
+    climbing: Indices = np.arange(len(seeds))
+    for _ in range(4 * MOST_STEPS if len(seeds) else 0):
+        each = Atoms(ends, seeds.present, seeds.line)[climbing.repeat(len(steps))]
+        step = np.kron(radius[climbing, None], steps) * each.movable.repeat(d, axis=1)
+        trials = dual.space.moved(each, step)
+        rises = dual.violations(trials).reshape(len(climbing), -1) - violation[climbing, None]
+        best, better = rises.argmax(axis=1), rises.max(axis=1) > accuracy / 8
+        ends[climbing[better]] = trials.ends[len(steps) * np.flatnonzero(better) + best[better]]
+        violation[climbing[better]] += rises[better, best[better]]
+        radius[climbing[~better]] /= 4
+        left = np.abs(rises).max(axis=1)
+        going = (left > accuracy) & (radius[climbing] > EPS) & (violation[climbing] + 8 * left > 0)
+        if not len(climbing := climbing[going]):
+            break
+    return Atoms(ends, seeds.present, seeds.line), violation
+
+
+def has_kink(dual: DualFunction, points: Array) -> bool:
+    """Whether q's second differences at any of the points fail to grow as the step squared."""
+    domain, q = dual.space.domain, dual(points)[0]
+    allowed = KINK * np.maximum(np.abs(q), dual.space.cost.alpha)
+    for step in np.diag(KINK_SPAN * dual.space.operator.resolution):
+        near, far = (dual(points + k * step)[0] + dual(points - k * step)[0] for k in (1, 2))
+        inside = domain.contains(points + 2 * step) & domain.contains(points - 2 * step)
+        if (inside & (np.abs(far - 4 * near + 6 * q) > allowed)).any():
+            return True
+    return False

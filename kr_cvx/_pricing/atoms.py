@@ -1,0 +1,186 @@
+"""The elementary changes to the reference: the extremal points of the norm's ball."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kr_cvx._geometry.cost import Cost
+from kr_cvx._geometry.measure import Dipoles, Measure
+from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
+
+HEAD, TAIL = 0, 1
+FREE = -1  # The line of an atom that no reference point holds.
+OPPOSITE = np.array([1.0, -1.0])  # The signs of the head and the tail.
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Atoms δ_head − δ_tail of unit mass, in which either end may be absent.
+
+    A dipole has both ends, an appearance only a head, and a vanishing only a tail. In the
+    non-negative model every tail is pinned to a reference point, its `line`; an atom of a line
+    with neither end is the mass that stays. An absent end repeats the other's position.
+    """
+
+    ends: Array  # (n, 2, d)
+    present: Mask  # (n, 2)
+    line: Indices  # (n,), or FREE
+
+    @staticmethod
+    def of(heads: Array, tails: Array, present: tuple[bool, bool], line: Indices | None) -> Atoms:
+        """Atoms of one kind."""
+        ends = np.empty((len(heads), 2, heads.shape[1]))
+        ends[:, HEAD], ends[:, TAIL] = heads, tails
+        has = np.full((len(heads), 2), present)
+        return Atoms(ends, has, np.full(len(heads), FREE) if line is None else line)
+
+    @staticmethod
+    def diracs(points: Array, sign: int, line: Indices | None = None) -> Atoms:
+        """Appearances for sign +1, vanishings for −1, and mass that stays for 0."""
+        return Atoms.of(points, points, (sign > 0, sign < 0), line)
+
+    @staticmethod
+    def dipoles(heads: Array, tails: Array, line: Indices | None = None) -> Atoms:
+        """Moves from tails to heads."""
+        return Atoms.of(heads, tails, (True, True), line)
+
+    @staticmethod
+    def from_change(diracs: Measure, dipoles: Dipoles, d: int) -> tuple[Atoms, Array]:
+        """Free atoms in d dimensions, and their masses; the inverse of `change`."""
+        points, gained = diracs.points.reshape(-1, d), diracs.weights > 0
+        moves = Atoms.dipoles(dipoles.target.reshape(-1, d), dipoles.source.reshape(-1, d))
+        atoms = Atoms.join(
+            Atoms.diracs(points[gained], 1), Atoms.diracs(points[~gained], -1), moves
+        )
+        return atoms, np.concatenate(
+            [diracs.weights[gained], -diracs.weights[~gained], dipoles.mass]
+        )
+
+    @staticmethod
+    def join(*parts: Atoms) -> Atoms:
+        """The atoms of all parts, in order."""
+        return Atoms(
+            np.concatenate([part.ends for part in parts]),
+            np.concatenate([part.present for part in parts]),
+            np.concatenate([part.line for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def __getitem__(self, which: Indices | Mask | slice) -> Atoms:
+        return Atoms(self.ends[which], self.present[which], self.line[which])
+
+    def moved_to(self, ends: Array) -> Atoms:
+        """The same kinds of atom at other positions."""
+        return Atoms(
+            np.where(self.present[..., None], ends, ends[:, ::-1]), self.present, self.line
+        )
+
+    @cached_property
+    def points(self) -> Array:
+        """The ends that are present, shape (N, d)."""
+        return self.ends[self.present]
+
+    @cached_property
+    def owner(self) -> Indices:
+        """The atom of each of `points`."""
+        return np.nonzero(self.present)[0]
+
+    @cached_property
+    def sign(self) -> Array:
+        """+1 for each of `points` that is a head, −1 for a tail."""
+        return np.where(np.nonzero(self.present)[1] == HEAD, 1.0, -1.0)
+
+    @cached_property
+    def is_dipole(self) -> Mask:
+        return self.present[:, HEAD] & self.present[:, TAIL]
+
+    @cached_property
+    def stays(self) -> Mask:
+        return ~(self.present[:, HEAD] | self.present[:, TAIL])
+
+    @cached_property
+    def movable(self) -> Mask:
+        """The ends that are present and not pinned, shape (n, 2)."""
+        movable = self.present.copy()
+        movable[:, TAIL] &= self.line == FREE
+        return movable
+
+    @cached_property
+    def shift(self) -> Array:
+        """Head less tail, shape (n, d)."""
+        return self.ends[:, HEAD] - self.ends[:, TAIL]
+
+    @cached_property
+    def length(self) -> Array:
+        return lengths(self.shift)
+
+    def costs(self, cost: Cost) -> Array:
+        """The price of each atom."""
+        return np.where(self.is_dipole, cost(self.length), cost.alpha * ~self.stays)
+
+    def units(self, cost: Cost) -> Array:
+        """What each atom's violation is relative to: its cost, or α if it belongs to a line."""
+        return np.where(self.is_dipole & (self.line == FREE), cost(self.length), cost.alpha)
+
+    def change(self, mass: Array) -> tuple[Measure, Dipoles]:
+        """What appears and vanishes, and what moves, if the atoms have these masses."""
+        single, moves = ~self.is_dipole & ~self.stays, self.is_dipole
+        diracs = Measure(
+            self.ends[single, HEAD], np.where(self.present[:, HEAD], mass, -mass)[single]
+        )
+        return diracs, Dipoles(self.ends[moves, TAIL], self.ends[moves, HEAD], mass[moves])
+
+    def in_order(self) -> Indices:
+        """The order of the atoms by their coordinates."""
+        return np.lexsort(self.ends.reshape(len(self), 2 * self.ends.shape[2]).T[::-1])
+
+    def pair(self, values: Array) -> Array:
+        """⟨q, atom⟩ for each atom, from the values of q at `points`."""
+        return sums(self.owner, self.sign * values, len(self))
+
+    def derivatives(
+        self, cost: Cost, jets: tuple[Array, ...], multiplier: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """Gradient (n, 2d) and Hessian (n, 2d, 2d) of ⟨q, atom⟩ − multiplier·cost in the ends.
+
+        `jets` holds q with two derivatives at `points`.
+        """
+        count, _, d = self.ends.shape
+        gradient, hessian = np.zeros((count, 2, d)), np.zeros((count, 2, d, 2, d))
+        side = np.nonzero(self.present)[1]
+        gradient[self.present] = self.sign[:, None] * jets[1]
+        hessian[self.owner, side, :, side, :] = self.sign[:, None, None] * jets[2]
+        factor = np.asarray(multiplier * self.is_dipole)[:, None, None]
+        slope, bend = cost.derivatives(self.shift)
+        gradient -= factor * OPPOSITE[:, None] * slope[:, None]
+        hessian -= (
+            np.outer(OPPOSITE, OPPOSITE)[:, None, :, None] * (factor * bend)[:, None, :, None]
+        )
+        return gradient.reshape(count, 2 * d), hessian.reshape(count, 2 * d, 2 * d)
+
+    def keys(self, spacing: Array) -> Array:
+        """Coordinates in units of `spacing`, in which atoms of different kinds lie far apart."""
+        kind = 4 * self.line + 2 * self.present[:, HEAD] + self.present[:, TAIL]
+        scaled = (self.ends / spacing).reshape(len(self), 2 * len(spacing))
+        return np.column_stack([scaled, 10.0 * kind])
+
+    def first_of_neighbours(self, spacing: Array) -> Mask:
+        """Which atoms have no earlier one of their kind within `spacing` at both ends."""
+        first = np.ones(len(self), dtype=bool)
+        if len(self) > 1:
+            pairs = KDTree(self.keys(spacing)).query_pairs(1, p=np.inf, output_type="ndarray")
+            first[pairs[:, 1]] = False
+        return first
+
+
+def best_of_each(group: Indices, score: Array, most: int) -> Indices:
+    """The positions of the `most` highest scores in each group."""
+    order = np.lexsort((-score, group))
+    ranked = group[order]
+    return order[np.arange(len(order)) - np.searchsorted(ranked, ranked) < most]

@@ -1,0 +1,137 @@
+"""The dual function q = K*u, and how far each atom breaks the optimality condition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kr_cvx._geometry.cost import Cost
+from kr_cvx._geometry.domain import Domain
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._operators.base import LinearMap
+from kr_cvx._pricing.atoms import FREE, Atoms
+from kr_cvx._util.arrays import Array, Mask, lengths
+
+MOST_CLOSING = 0.8  # The share of its length by which one step may shorten a dipole.
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where atoms live, what they cost, how they are measured, and the measure that they change."""
+
+    operator: LinearMap
+    cost: Cost
+    domain: Domain
+    reference: Measure
+
+    @cached_property
+    def reach(self) -> float:
+        """The length of the longest move that pays and fits into the domain."""
+        return min(self.cost.reach, float(lengths(self.domain.upper - self.domain.lower)))
+
+    def moved(self, atoms: Atoms, step: Array) -> Atoms:
+        """The atoms after steps in resolutions, inside the domain, and with no dipole flipped."""
+        move = step.reshape(atoms.ends.shape) * self.operator.resolution
+        closing = np.einsum("ni,ni->n", move[:, 1] - move[:, 0], atoms.shift)
+        allowed = MOST_CLOSING * atoms.length**2
+        too_far = atoms.is_dipole & (closing > allowed)
+        if too_far.any():
+            move[too_far] *= (allowed[too_far] / closing[too_far])[:, None, None]
+        return atoms.moved_to(self.domain.project(atoms.ends + move))
+
+
+@dataclass(frozen=True)
+class DualFunction:
+    """q = K*u, for a candidate that is made of the atoms `active`."""
+
+    space: Space
+    u: Array
+    active: Atoms
+
+    def __call__(self, points: Array, order: int = 0) -> tuple[Array, ...]:
+        """q at points of shape (n, d), and its derivatives up to `order`."""
+        return self.space.operator.adjoint(self.u, points, order)
+
+    @cached_property
+    def at_active(self) -> Array:
+        """q at the points of the active atoms."""
+        return self(self.active.points)[0]
+
+    @cached_property
+    def at_lines(self) -> Array:
+        """q at the reference's points."""
+        return self(self.space.reference.points)[0]
+
+    @cached_property
+    def profits(self) -> Array:
+        """For each line, the least ⟨q, atom⟩ − cost of the options that it uses.
+
+        The entry at FREE is zero, and that of a line with no active atom is infinite.
+        """
+        profits = np.full(len(self.space.reference) + 1, np.inf)
+        if (self.active.line != FREE).any():
+            gains = self.active.pair(self.at_active) - self.active.costs(self.space.cost)
+            np.minimum.at(profits, self.active.line, gains)
+        profits[FREE] = 0
+        return profits
+
+    def violations(self, atoms: Atoms, values: Array | None = None) -> Array:
+        """What each atom gains beyond its line's profit, in `Atoms.units`.
+
+        `values` holds q at the atoms' points, if that is known.
+        """
+        values = self(atoms.points)[0] if values is None else values
+        excess = atoms.pair(values) - atoms.costs(self.space.cost) - self.profits[atoms.line]
+        units = atoms.units(self.space.cost)
+        return np.divide(excess, units, out=np.full(len(atoms), -1.0), where=units > 0)
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """A quadratic model of ⟨q, atom⟩ − cost around each atom, with lengths in resolutions.
+
+    The Hessian is −axes·diag(curvatures)·axesᵀ on the `free` coordinates, which neither a wall
+    nor a reference point holds.
+    """
+
+    gradient: Array  # (n, 2d)
+    curvatures: Array  # (n, 2d)
+    axes: Array  # (n, 2d, 2d)
+    free: Mask  # (n, 2d)
+
+    @staticmethod
+    def around(
+        space: Space, atoms: Atoms, jets: tuple[Array, ...], multiplier: Array | float = 1.0
+    ) -> LocalModel:
+        """The model from q and two derivatives at the atoms' points, with the cost multiplied."""
+        gradient, hessian = atoms.derivatives(space.cost, jets, multiplier)
+        blocked = space.domain.blocked(atoms.ends, gradient.reshape(atoms.ends.shape))
+        free = atoms.movable[..., None] & ~blocked
+        unit = (free * space.operator.resolution).reshape(gradient.shape)
+        free = free.reshape(gradient.shape)
+        hessian *= -unit[:, :, None] * unit[:, None]
+        np.einsum("nii->ni", hessian)[...] += space.cost.alpha * ~free
+        curvatures, axes = np.linalg.eigh(hessian)
+        return LocalModel(gradient * unit, curvatures, axes, free)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The gradient along the axes."""
+        return np.einsum("nij,ni->nj", self.axes, self.gradient)
+
+    def stiffness(self, radius: Array | float) -> Array:
+        """Positive curvatures, raised until a Newton step goes at most `radius` along each axis."""
+        return np.maximum(self.curvatures, np.abs(self.slopes) / radius + 1e-300)
+
+    def decrement(self, radius: float) -> Array:
+        """Newton's estimate of each atom's change in value on its way to a stationary point."""
+        stiffness = np.maximum(-self.curvatures, self.stiffness(radius))
+        return np.einsum("nj,nj->n", self.slopes, self.slopes / stiffness) / 2
+
+    def step(self, radius: Array | float) -> tuple[Array, Array]:
+        """A Newton step uphill, and about what it gains."""
+        along = self.slopes / self.stiffness(radius)
+        gain = np.einsum("nj,nj->n", along, self.slopes - along * self.curvatures / 2)
+        return np.einsum("nij,nj->ni", self.axes, along) * self.free, gain

@@ -1,0 +1,325 @@
+"""Given a vector u: which atom pays most for what it costs, and how much at most?
+
+`Signed` and `Nonnegative` are the two sets of allowed atoms. All that differs between the two
+models is here, in the seeds and claims that each asks for.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from kr_cvx._geometry.measure import Dipoles, Measure, distinct_points, without_zeros
+from kr_cvx._operators.base import Bounded
+from kr_cvx._pricing import seeds
+from kr_cvx._pricing.ascent import KINK_SPAN, climb, compass_search, has_kink
+from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms, best_of_each
+from kr_cvx._pricing.claims import CLEARANCE, Claim, Moves, Pairs, Peaks, Slopes
+from kr_cvx._pricing.dual import DualFunction, Space
+from kr_cvx._pricing.proof import NoProof, Prover
+from kr_cvx._pricing.scan import Lattice, Scan
+from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.limits import current_limits, limits
+
+DENSITY = {1: 4.0, 2: 3.0, 3: 2.0}  # The search's nodes to a resolution, by dimension.
+SECOND_DENSITY = {1: 13.3, 2: 3.9, 3: 2.0}  # The same for a search that stands in for the proof.
+SAME_MAXIMUM = 0.25  # In resolutions. Of violators this close, one is inserted at a time.
+UNCHANGED = 1e-7  # Relative to α. If q moved less, its local maxima are where they were.
+LEFTOVER = 1e3 * EPS  # The share of a line that rounding may leave behind when it moves.
+
+
+@dataclass(frozen=True)
+class Suprema:
+    """Upper bounds on what the dual function q offers.
+
+    `scale` is at least 1. In the signed model it bounds |q|/α and Ψ, and `gains` bounds sign·q(r)
+    at each reference point r, with the sign of its weight. In the non-negative model `scale` bounds
+    q/α, and `gains` both q(r) and q(x) − c(x, r) within the reach.
+    """
+
+    scale: float
+    gains: Array
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Local maxima of the violation, the worst first, and what is known of the supremum."""
+
+    dual: DualFunction
+    atoms: Atoms
+    violations: Array
+    scan: Scan  # The samples of q from which the maxima were found.
+    proven: Suprema | None = None
+    doubt: str = ""  # Why a proof that was asked for is missing.
+    smooth: bool = True  # False if q was seen to have a kink at a maximum.
+
+    @property
+    def violation(self) -> float:
+        """The largest violation, and at least −1."""
+        return float(self.violations.max(initial=-1.0))
+
+    def including(self, atoms: Atoms, violations: Array) -> Prices:
+        """These prices, with further local maxima."""
+        violations = np.append(self.violations, violations)
+        order = np.argsort(-violations, kind="stable")
+        return replace(
+            self, atoms=Atoms.join(self.atoms, atoms)[order], violations=violations[order]
+        )
+
+    def violators(self, threshold: float) -> Atoms:
+        """Distinct atoms whose violation exceeds `threshold`, the worst first, a few to a line."""
+        atoms = self.atoms[self.violations > threshold]
+        atoms = atoms[atoms.first_of_neighbours(SAME_MAXIMUM * self.dual.space.operator.resolution)]
+        kept = atoms.line == FREE
+        kept[best_of_each(atoms.line, -np.arange(float(len(atoms))), seeds.PARTNERS)] = True
+        return atoms[kept]
+
+
+@dataclass(frozen=True)
+class Pricing(Space, ABC):
+    """The search for violating atoms, and the proof that there are no others."""
+
+    density: float | None = None
+    least_weight: ClassVar[float]  # What a weight of the measure must reach.
+    signs: ClassVar[tuple[int, ...]]  # Those of the Diracs that may lie anywhere.
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """The nodes on which the search samples q."""
+        return Lattice(self, self.density or DENSITY[min(self.domain.dimension, 3)])
+
+    def search(
+        self,
+        u: Array,
+        active: Atoms | None = None,
+        accuracy: float = 1e-9,
+        last: Prices | None = None,
+    ) -> Prices:
+        """Scan q = K*u, and climb from every promising point and pair to a local maximum.
+
+        `active` holds the atoms in use; by default the reference stays as it is. Violations are
+        found to the relative `accuracy`. The `last` search saves work if q has hardly changed.
+        """
+        active = self.at_reference()[0] if active is None else active
+        return self.search_in(DualFunction(self, u, active), accuracy, last)
+
+    def search_in(self, dual: DualFunction, accuracy: float, last: Prices | None = None) -> Prices:
+        """The same for a given dual function."""
+        scan = Scan(self.lattice, self.lattice.sample(dual.u))
+        if last and np.abs(scan.values - last.scan.values).max() <= UNCHANGED * self.cost.alpha:
+            scan, starts = last.scan, Atoms.join(dual.active, last.atoms)
+        else:
+            starts = Atoms.join(dual.active, self._seeds(dual, scan))
+        # A seed within a node of an active atom would only climb to it.
+        spacing = np.minimum(self.lattice.spacing, self.operator.resolution / 3)
+        distinct = starts.first_of_neighbours(0.75 * spacing)
+        distinct[: len(dual.active)] = True
+        nothing = Prices(dual, starts[:0], np.empty(0), scan)
+        return nothing.including(*climb(dual, starts[distinct], accuracy))
+
+    def prove(
+        self,
+        prices: Prices,
+        margins: tuple[float, float],
+        wanted: bool | None = None,
+        within: tuple[Array, Array] | None = None,
+    ) -> Prices:
+        """The prices with proven suprema, or else with the reason why there are none.
+
+        The bounds lie above the values found by the `margins`, for the scale and for the gains, or
+        by more if they must; any violators that the search missed are then added. `within` is a
+        vector and a slack around it, for all of which they hold; by default u alone.
+        """
+        dual = prices.dual
+        if not isinstance(self.operator, Bounded):
+            doubt = "the operator gives no bounds on its derivatives"
+            return replace(self._search_again(prices, margins[0]), doubt=doubt)
+        if wanted is None and self.domain.dimension > 2:
+            return replace(prices, doubt="beyond 2D the proof runs only with proof=True")
+        if wanted is not None and not wanted:
+            return replace(prices, doubt="the proof was turned off")
+        found = self.suprema(prices)
+        scale, witnesses = found.scale + margins[0], [dual.active[:0]]
+        try:
+            prover = Prover(self, *(within or (dual.u, np.zeros_like(dual.u))), scale)
+            gains, highest = self._first_gains(prover, found.gains, margins[1]), scale
+            for claims in self._claims(prover, Suprema(scale, gains), margins):
+                prover.settle(claims)
+                highest = max(highest, *(claim.level for claim in claims))
+                witnesses += [atoms for claim in claims for atoms in claim.witnesses]
+        except NoProof as reason:
+            return replace(prices, doubt=str(reason))
+        missed = Atoms.join(*witnesses)
+        prices = prices.including(
+            *climb(dual, missed.moved_to(self.domain.project(missed.ends)), 1e-9)
+        )
+        return replace(prices, proven=Suprema(highest, gains))
+
+    def _search_again(self, prices: Prices, threshold: float) -> Prices:
+        """The prices, with the violators that a denser search finds from values of q alone.
+
+        An operator without bounds is only said to be smooth. At a kink Newton's method stops short
+        of the maximum, and would take it for no violator.
+        """
+        dual = prices.dual
+        with limits(scan_nodes=4 * current_limits()["scan_nodes"]):
+            lattice = Lattice(self, SECOND_DENSITY[min(self.domain.dimension, 3)])
+        starts = Atoms.join(prices.atoms, self._seeds(dual, Scan(lattice, lattice.sample(dual.u))))
+        atoms, violations = compass_search(dual, starts, threshold)
+        smooth = not has_kink(dual, atoms.ends[atoms.movable & (violations > -KINK_SPAN)[:, None]])
+        more = violations > threshold
+        return replace(prices.including(atoms[more], violations[more]), smooth=smooth)
+
+    def suprema(self, prices: Prices) -> Suprema:
+        """The proven bounds, or else the largest values found, which hold if none was missed."""
+        if prices.proven:
+            return prices.proven
+        scale = 1 + float(prices.violations.max(where=prices.atoms.line == FREE, initial=0))
+        return Suprema(scale, self._found_gains(prices))
+
+    def at_reference(self) -> tuple[Atoms, Array]:
+        """The atoms and masses of the measure that is the reference."""
+        nothing = Measure.empty(self.domain.dimension)
+        return self.atoms_of(nothing, Dipoles(nothing.points, nothing.points, nothing.weights))
+
+    def in_use(self, atoms: Atoms, mass: Array) -> Atoms:
+        """The atoms that hold more than rounding leaves of a line that has moved."""
+        return atoms[mass > LEFTOVER * np.append(self.reference.weights, 0)[atoms.line]]
+
+    @abstractmethod
+    def atoms_of(self, diracs: Measure, dipoles: Dipoles) -> tuple[Atoms, Array]:
+        """The atoms and masses of a change to the reference."""
+
+    @abstractmethod
+    def measure_of(self, atoms: Atoms, mass: Array) -> Measure:
+        """The measure that atoms with these masses make of the reference."""
+
+    @abstractmethod
+    def line_prices(self, gains: Array) -> Array:
+        """The least of cost − q for a unit of each reference point, from bounds on its gain."""
+
+    @property
+    @abstractmethod
+    def has_minimiser(self) -> bool:
+        """Whether a best atom always exists."""
+
+    @abstractmethod
+    def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
+        """The atoms from which to climb."""
+
+    @abstractmethod
+    def _found_gains(self, prices: Prices) -> Array:
+        """`Suprema.gains`, as far as the search saw."""
+
+    @abstractmethod
+    def _first_gains(self, prover: Prover, found: Array, margin: float) -> Array:
+        """The gains from which a proof starts, which bound q at the reference's points."""
+
+    @abstractmethod
+    def _claims(
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float]
+    ) -> Iterator[list[Claim]]:
+        """All that must be proven, a tile of cells at a time. Claims raise `levels.gains`."""
+
+
+class Signed(Pricing):
+    """Diracs of either sign, and dipoles between any two points."""
+
+    least_weight, signs = -np.inf, (1, -1)
+
+    def atoms_of(self, diracs: Measure, dipoles: Dipoles) -> tuple[Atoms, Array]:
+        return Atoms.from_change(diracs, dipoles, self.domain.dimension)
+
+    def measure_of(self, atoms: Atoms, mass: Array) -> Measure:
+        diracs, dipoles = atoms.change(mass)
+        return self.reference + diracs + dipoles.as_measure()
+
+    def line_prices(self, gains: Array) -> Array:
+        return -gains
+
+    @property
+    def has_minimiser(self) -> bool:
+        return not self.cost.is_distance
+
+    def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
+        return seeds.signed(dual, scan)
+
+    def _found_gains(self, prices: Prices) -> Array:
+        return np.sign(self.reference.weights) * prices.dual.at_lines
+
+    def _first_gains(self, prover: Prover, found: Array, margin: float) -> Array:
+        values, error = prover.at(self.reference.points)
+        return np.maximum(found, np.where(self.reference.weights < 0, -values, values) + error)
+
+    def _claims(
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float]
+    ) -> Iterator[list[Claim]]:
+        steep, start = np.flatnonzero(prover.is_steep), (margins[0], levels.scale)
+        partners = steep[:0] if self.cost.is_distance else steep
+        for tile, heads, tails in prover.tiles(prover.roots.anchor[partners], cells_across=2):
+            claims: list[Claim] = [Peaks(self.cost, tile, *start, sign=sign) for sign in self.signs]
+            if self.cost.is_distance:
+                yield [*claims, Slopes(self.cost, tile[prover.is_steep[tile[:, 0]]], *start)]
+            else:
+                yield [*claims, Pairs(self.cost, np.column_stack([heads, steep[tails]]), *start)]
+
+
+class Nonnegative(Pricing):
+    """Mass that appears anywhere, and for each reference point staying, vanishing and moving."""
+
+    least_weight, signs = 0.0, (1,)
+
+    def atoms_of(self, diracs: Measure, dipoles: Dipoles) -> tuple[Atoms, Array]:
+        """Tails off the reference are dropped, no line gives more than it has, the rest stays."""
+        atoms, mass = Atoms.from_change(diracs, dipoles, self.domain.dimension)
+        points, weights = self.reference.points, self.reference.weights
+        count, has_tail = len(weights), atoms.present[:, TAIL]
+        group = distinct_points(np.vstack([points, atoms.ends[:, TAIL]]))[1][count:]
+        kept = ~has_tail | (group < count)
+        atoms, mass = replace(atoms, line=np.where(has_tail, group, FREE))[kept], mass[kept]
+        given = np.bincount(atoms.line + 1, mass, count + 1)[1:]
+        share = np.divide(weights, given, out=np.ones(count), where=given > weights)
+        lines = np.flatnonzero(weights)
+        mass = np.append(mass * np.append(share, 1)[atoms.line], (weights - given).clip(0)[lines])
+        atoms = Atoms.join(atoms, Atoms.diracs(points[lines], 0, lines))
+        kept = (mass > 0) | atoms.stays
+        return atoms[kept], mass[kept]
+
+    def measure_of(self, atoms: Atoms, mass: Array) -> Measure:
+        """It adds up what is there, since a difference could round below zero."""
+        there = atoms.present[:, HEAD] | atoms.stays
+        return without_zeros(Measure(atoms.ends[there, HEAD], mass[there]))
+
+    def line_prices(self, gains: Array) -> Array:
+        return np.minimum(-gains, self.cost.alpha)
+
+    @property
+    def has_minimiser(self) -> bool:
+        return True
+
+    def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
+        return seeds.nonnegative(dual, scan)
+
+    def _found_gains(self, prices: Prices) -> Array:
+        dual, line = prices.dual, prices.atoms.line
+        best = np.zeros(len(dual.profits))
+        np.maximum.at(best, line, prices.violations * self.cost.alpha + dual.profits[line])
+        return best[:-1] + dual.at_lines
+
+    def _first_gains(self, prover: Prover, found: Array, margin: float) -> Array:
+        values, error = prover.at(self.reference.points)
+        return np.maximum(found, values + CLEARANCE * error) + margin
+
+    def _claims(
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float]
+    ) -> Iterator[list[Claim]]:
+        sources, lines = self.reference.points, np.flatnonzero(self.reference.weights)
+        for tile, heads, tails in prover.tiles(sources[lines], cells_across=1):
+            own = {"sources": sources, "gains": levels.gains, "lines": lines[tails]}
+            moves = Moves(self.cost, heads[:, None], margins[1], 1, **own)  # type: ignore[arg-type]
+            yield [Peaks(self.cost, tile, margins[0], levels.scale), moves]

@@ -1,0 +1,164 @@
+"""Bound the dual function over the whole domain, by branch and bound. See docs/method/proof.md."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kr_cvx._geometry.domain import Domain
+from kr_cvx._operators.base import Bounded
+from kr_cvx._operators.series import Patches
+from kr_cvx._pricing.cells import Cells
+from kr_cvx._pricing.claims import Claim
+from kr_cvx._pricing.dual import Space
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._util.limits import check_time, current_limits
+
+# Most cells close at once under a rough expansion. The rest are expanded again, to rounding, when
+# their half-width is below REFINED resolutions; so is all of a problem with few products.
+ROUGH, EXACT, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.13, 2e4
+TILE_CELLS, TILE_PAIRS = 2**12, 2**17  # A tile's share of the first cells and of their pairs.
+BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
+OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
+FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
+WIDEST = 0.505  # In resolutions. The series' bounds hold up to this half-width.
+GENEROUS = 1 + 1e-9  # Widens what only selects cells, far beyond its rounding.
+
+
+class NoProof(Exception):
+    """Why the proof was given up."""
+
+
+class Prover:
+    """Settles claims about K*v, for every v within `slack` of u. Every method may raise NoProof.
+
+    Attributes
+    ----------
+    roots : Cells
+        The resolution-wide cells on which q may be steep, or larger than `scale`·α.
+    is_steep : ndarray of bool
+        The roots that can hold an end of a best move, since q may be as steep as the cost there.
+    """
+
+    def __init__(self, space: Space, u: Array, slack: Array, scale: float) -> None:
+        assert isinstance(space.operator, Bounded)
+        self._space, self._operator, self._u, self._slack = space, space.operator, u, slack
+        sides = space.domain.upper - space.domain.lower
+        counts = np.maximum(np.ceil(sides / space.operator.resolution), 2)
+        if counts.prod() > current_limits()["scan_nodes"]:
+            raise NoProof("the domain has more cells than the limit scan_nodes")
+        self._width, self._reach = sides / counts, space.reach * GENEROUS
+        self._limit = current_limits()["proof_cells"]
+        self._budget = self._limit * max(1.0, counts.prod() / BUDGET_CELLS)
+        self._exact = (
+            counts.prod() * space.operator.footprint * 4 ** (len(sides) - 1) <= FEW_PRODUCTS
+        )
+        self.roots = self._first_cells(counts.astype(np.intp), scale * space.cost.alpha)
+        self.is_steep = self._steep(self.roots)
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """q at some points, and bounds on its error."""
+        if not len(points):
+            return np.empty(0), np.empty(0)
+        patches = self._patches(points, self._operator.resolution * 1e-6, EXACT)
+        return patches.coefficients.reshape(len(points), -1)[:, 0], patches.error
+
+    def tiles(self, ends: Array, cells_across: int) -> Iterator[tuple[Indices, Indices, Indices]]:
+        """Groups of roots, shape (n, 1), each with its pairs of a steep root and one of `ends`.
+
+        A pair is listed if it is within the reach, give or take so many half-diagonals of a cell.
+        """
+        roots, tree = self.roots, KDTree(ends)
+        radius = self._reach + cells_across * 1.001 * lengths(roots.half)
+        each = min(len(ends), float(np.prod(2 * radius / self._width + 1)))
+        order = KDTree(roots.anchor).indices  # Compact tiles share few partners.
+        for part in chunks(len(roots), max(each, TILE_PAIRS / TILE_CELLS), TILE_PAIRS):
+            heads = order[part][self.is_steep[order[part]]]
+            near = KDTree(roots.anchor[heads]).sparse_distance_matrix(
+                tree, radius, output_type="ndarray"
+            )
+            yield order[part, None], heads[near["i"]], near["j"]
+
+    def settle(self, claims: list[Claim]) -> None:
+        """Prune and subdivide until none of the claims is open on any cell."""
+        d, exact, cells = self._operator.dimension, self._exact, self.roots
+        ways = 8 if d == 1 else 2
+        claims = [claim for claim in claims if len(claim.open)]
+        cells = _restrict(cells, claims)
+        while True:
+            check_time()
+            for claim in claims:
+                claim.prune(cells, exact)
+            if not (claims := [claim for claim in claims if len(claim.open)]):
+                return
+            cells = _restrict(cells, claims)
+            width = float(np.max(cells.half / self._operator.resolution))
+            if not exact and width < REFINED:
+                cells, exact = self._cells(cells.centres, cells.walls, cells.half, EXACT), True
+            work = sum(len(claim.open) * ways ** (d * claim.open.shape[1]) for claim in claims)
+            work += len(cells) * ways**d * cells.coefficients[0].size / 16
+            self._budget -= work
+            if self._budget < 0 or work > OPEN_SHARE * self._limit or width < FINEST:
+                raise NoProof("the proof would pass its budget, the limit proof_cells")
+            cells = cells.split(ways)
+            for claim in claims:
+                claim.subdivide(ways**d)
+
+    def _first_cells(self, counts: Indices, height: float) -> Cells:
+        total, precision, kept = int(counts.prod()), EXACT if self._exact else ROUGH, []
+        for part in chunks(total, 8 ** len(counts), 2**19):
+            index = np.stack(np.unravel_index(np.arange(*part.indices(total)), tuple(counts)), -1)
+            centres = self._space.domain.lower + (index + 0.5) * self._width
+            walls = np.stack([index == 0, index == counts - 1], axis=1)
+            cells = self._cells(centres, walls, self._width / 2, precision)
+            # Where large terms cancel, a rough expansion decides nothing.
+            while precision > EXACT and cells.error.max() > 0.02 * height:
+                precision /= 1e3
+                cells = self._cells(centres, walls, self._width / 2, precision)
+            every = np.arange(len(cells))
+            size = np.maximum(cells.highest(every, 1), cells.highest(every, -1))
+            kept.append(cells[(size > height) | self._steep(cells)])
+        return Cells.join(kept)
+
+    def _steep(self, cells: Cells) -> Mask:
+        if not self._reach or not len(cells):
+            return np.zeros(len(cells), dtype=bool)
+        return cells.steepest >= self._space.cost.slope(self._reach) / GENEROUS
+
+    def _cells(self, centres: Array, walls: Mask, half: Array, precision: float) -> Cells:
+        centres, half = _covering(self._space.domain, centres, walls, half)
+        if (half > WIDEST * self._operator.resolution).any():
+            raise NoProof("so far from the origin, coordinates are too coarse for the kernel")
+        return Cells.of(centres, walls, self._patches(centres, half, precision), half)
+
+    def _patches(self, centres: Array, half: Array, precision: float) -> Patches:
+        patches = self._operator.patches(self._u, self._slack, centres, half, precision)
+        if not (np.isfinite(patches.error).all() and np.isfinite(patches.coefficients).all()):
+            raise NoProof("the dual function overflows")  # A NaN would pass every comparison.
+        return patches
+
+
+def _covering(domain: Domain, centres: Array, walls: Mask, half: Array) -> tuple[Array, Array]:
+    """Cells widened by the rounding of their centres, so that they leave no gaps.
+
+    Those on a wall grow inward. Beyond the wall q may go on rising, which would loosen the bound.
+    """
+    lower, upper = domain.lower, domain.upper
+    extent = np.maximum(np.abs(lower), np.abs(upper))
+    step = np.spacing(extent)
+    half = np.ceil((half + 2 * EPS * (extent + (upper - lower))) / step) * step
+    first, last = lower + half, upper - half
+    first = np.where(first - lower > half, np.nextafter(first, lower), first)
+    last = np.where(upper - last > half, np.nextafter(last, upper), last)
+    return np.where(walls[:, 0], first, np.where(walls[:, 1], last, centres)), half * (1 + 4 * EPS)
+
+
+def _restrict(cells: Cells, claims: list[Claim]) -> Cells:
+    """Keep the cells that some claim still needs."""
+    needed = np.zeros(len(cells), dtype=bool)
+    for claim in claims:
+        needed[claim.open.ravel()] = True
+    numbers: Indices = np.cumsum(needed) - 1
+    for claim in claims:
+        claim.renumber(numbers)
+    return cells[needed]

@@ -1,0 +1,138 @@
+"""The dual function sampled on a lattice."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kr_cvx._pricing.dual import Space
+from kr_cvx._util.arrays import Array, Indices, Mask
+from kr_cvx._util.limits import check_memory, check_size, check_time
+
+NODE_BYTES = 64  # What a node of the search takes, with all that is derived from it.
+
+
+class Lattice:
+    """Nodes over the domain's bounding box, `density` to a resolution, walls included."""
+
+    def __init__(self, space: Space, density: float) -> None:
+        lower, upper = space.domain.lower, space.domain.upper
+        counts = np.maximum(np.ceil(density * (upper - lower) / space.operator.resolution), 2)
+        check_size(
+            "scan_nodes",
+            float(np.prod(counts + 1)),
+            "the domain, against the operator's resolution,",
+            "check that both have the same units, or solve it in pieces",
+        )
+        check_memory(NODE_BYTES * np.prod(counts + 1), "the search", "solve it in pieces")
+        self.spacing: Array = (upper - lower) / counts
+        self.axes = [
+            np.linspace(low, high, int(count) + 1)
+            for low, high, count in zip(lower, upper, counts, strict=True)
+        ]
+        self.shape = tuple(map(len, self.axes))
+        self.sample = space.operator.scanner(self.axes)
+        around = itertools.product((-1, 0, 1), repeat=len(self.shape))
+        self.steps = np.array([step for step in around if any(step)])  # To a node's neighbours.
+        unit = np.eye(len(self.shape), dtype=np.intp)
+        self.axis_steps = np.vstack([unit, -unit])
+        self.border = self.padding(1)
+
+    def padding(self, width: Indices | int) -> "Padding":
+        return Padding(np.array(self.shape), np.ones(len(self.shape), dtype=np.intp) * width)
+
+    def points(self, nodes: Indices) -> Array:
+        """The positions of nodes given by flat index."""
+        index = np.unravel_index(nodes, self.shape)
+        return np.array([axis[i] for axis, i in zip(self.axes, index, strict=True)]).T
+
+
+@dataclass(frozen=True)
+class Padding:
+    """The lattice with a padding, so that a neighbour is a fixed offset in a flat array."""
+
+    shape: Indices
+    width: Indices
+
+    @cached_property
+    def _padded(self) -> tuple[int, ...]:
+        return tuple((self.shape + 2 * self.width).tolist())
+
+    def pad(self, values: Array, fill: float) -> Array:
+        padded = np.full(self._padded, fill)
+        padded[tuple(slice(w, w + n) for w, n in zip(self.width, self.shape, strict=True))] = values
+        return padded.ravel()
+
+    @cached_property
+    def _strides(self) -> Indices:
+        return np.array([math.prod(self._padded[axis + 1 :]) for axis in range(len(self.shape))])
+
+    def offsets(self, steps: Indices) -> Indices:
+        """The flat offsets of steps of shape (k, d)."""
+        return steps @ self._strides
+
+    def enter(self, nodes: Indices) -> Indices:
+        """Flat indices in the padded array, from flat indices in the lattice."""
+        return self._strides @ (np.unravel_index(nodes, tuple(self.shape)) + self.width[:, None])
+
+    def leave(self, places: Indices) -> Indices:
+        index = np.unravel_index(places, self._padded) - self.width[:, None]
+        return np.ravel_multi_index(tuple(index), tuple(self.shape))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The values of q on a lattice."""
+
+    lattice: Lattice
+    values: Array
+
+    @cached_property
+    def flat(self) -> Array:
+        return self.values.ravel()
+
+    @cached_property
+    def _padded(self) -> Array:
+        return self.lattice.border.pad(self.values, np.nan)
+
+    def around(self, nodes: Indices, steps: Indices) -> Array:
+        """The values one of `steps` from each node, shape (n, k); NaN outside the lattice."""
+        border = self.lattice.border
+        return self._padded[border.enter(nodes)[:, None] + border.offsets(steps)]
+
+    def local_maxima(self, nodes: Indices, heights: Array) -> Mask:
+        """Which nodes are at least as high as their neighbours among `nodes`."""
+        border = self.lattice.border
+        places, field = border.enter(nodes), np.full(len(self._padded), -np.inf)
+        field[places] = heights
+        highest = np.arange(len(nodes))
+        for offset in border.offsets(self.lattice.steps):
+            check_time()
+            # A tie goes to the earlier node, so that a plateau has few maxima.
+            compare = np.greater if offset < 0 else np.greater_equal
+            highest = highest[compare(heights[highest], field[places[highest] + offset])]
+        return np.bincount(highest, minlength=len(nodes)) > 0
+
+    def shortfall(self, nodes: Indices) -> Array:
+        """A generous guess at how far a maximum between the nodes can rise above them."""
+        rises = self.around(nodes, self.lattice.axis_steps) - self.flat[nodes, None]
+        forward, backward = rises[:, : self.values.ndim], rises[:, self.values.ndim :]
+        bend = np.abs(forward + backward)
+        one_sided = np.fmax(np.abs(forward), np.abs(backward))
+        return np.where(np.isnan(bend), 2 * one_sided, bend).sum(axis=1) / 4
+
+    def steep(self, slope: float) -> Indices:
+        """The nodes next to which |∇q| may reach `slope`."""
+        total = np.zeros(self.values.shape)
+        for axis, spacing in enumerate(self.lattice.spacing):
+            values, sums = self.values.swapaxes(0, axis), total.swapaxes(0, axis)
+            rise = values[1:] - values[:-1]
+            rise *= 1 / spacing
+            rise *= rise
+            sums[1:-1] += np.maximum(rise[1:], rise[:-1])
+            # At a wall the slope can be twice that of the one difference there.
+            sums[0] += 4 * rise[0]
+            sums[-1] += 4 * rise[-1]
+        return np.flatnonzero(total >= slope**2)

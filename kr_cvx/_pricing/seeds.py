@@ -1,0 +1,185 @@
+"""From a scan of q to the atoms from which the ascent starts."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kr_cvx._geometry.cost import Cost
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._pricing.atoms import Atoms, best_of_each
+from kr_cvx._pricing.dual import DualFunction
+from kr_cvx._pricing.scan import Scan
+from kr_cvx._util.arrays import Array, Indices, chunks, lengths
+
+NEARLY = 0.85  # A lattice misjudges slopes and directions by less than this factor.
+ALMOST_PAYS = 0.02  # Relative to α: what a move to a known target may still gain by climbing.
+PARTNERS = 4  # The most seeds that share one end.
+# A node is tried against this many partners, or more while all pairs stay within the total.
+STENCIL_NODES, STENCIL_PAIRS = 256, 2e7
+
+
+def signed(dual: DualFunction, scan: Scan) -> Atoms:
+    """Diracs and dipoles that may be violators or, if there are none, the best."""
+    cost = dual.space.cost
+    level = min(1.0, np.abs(scan.flat).max() / cost.alpha)
+    peaks, pits = (_extrema(scan, sign, level * cost.alpha) for sign in (1, -1))
+    seeds = [
+        Atoms.diracs(scan.lattice.points(peaks), 1),
+        Atoms.diracs(scan.lattice.points(pits), -1),
+    ]
+    dearest = np.ptp(scan.flat) / (NEARLY * level) if level else 0  # No dearer move can pay.
+    reach = min(dual.space.reach, cost.longest(dearest))
+    if reach:
+        # Both ends of a best dipole lie where q is as steep as the cost.
+        steep = scan.steep(NEARLY * level * cost.slope(reach))
+        heads, tails, complete = _near_pairs(scan, cost, steep, reach, level)
+        seeds.append(Atoms.dipoles(scan.lattice.points(heads), scan.lattice.points(tails)))
+        if not complete:
+            heads = np.append(heads, _extrema(scan, 1, -np.inf))
+            tails = np.append(tails, _extrema(scan, -1, -np.inf))
+        seeds.append(_recombined(dual, scan, np.unique(heads), np.unique(tails), reach, level))
+    return Atoms.join(*seeds)
+
+
+def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
+    """Appearances and moves that may be violators, and each line's other two options."""
+    cost, reference = dual.space.cost, dual.space.reference
+    lines = np.flatnonzero(reference.weights)
+    sources = reference.points[lines]
+    peaks = _extrema(scan, 1, min(cost.alpha, scan.flat.max()))
+    seeds = [Atoms.diracs(scan.lattice.points(peaks), 1)]
+    seeds += [Atoms.diracs(sources, sign, lines) for sign in (0, -1)]
+    # A move of line j to x is a violator if q(x) − c(x, rⱼ) exceeds this.
+    needed = dual.profits[lines] + dual.at_lines[lines]
+    reach = dual.space.reach if len(lines) else 0
+    if reach:
+        steep = scan.steep(NEARLY * cost.slope(reach))
+        which, nodes = _line_targets(scan, cost, steep, sources, needed, reach)
+        seeds.append(Atoms.dipoles(scan.lattice.points(nodes), sources[which], lines[which]))
+        seeds.append(_shared_targets(dual, lines, needed, reach))
+        seeds.append(_short_moves(dual, lines, min(reach, scan.lattice.spacing.min()) / 2))
+    return Atoms.join(*seeds)
+
+
+def _extrema(scan: Scan, sign: int, height: float) -> Indices:
+    """The local maxima of sign·q that may reach `height`."""
+    nodes = np.flatnonzero(sign * scan.flat >= height - abs(height) / 2)
+    if not len(nodes):
+        return nodes
+    nodes = nodes[scan.local_maxima(nodes, sign * scan.flat[nodes])]
+    return nodes[sign * scan.flat[nodes] + scan.shortfall(nodes) >= height]
+
+
+def _near_pairs(
+    scan: Scan, cost: Cost, steep: Indices, reach: float, level: float
+) -> tuple[Indices, Indices, bool]:
+    """Pairs of nodes at which Ψ, maximised over one end, is a local maximum in the other.
+
+    The flag says whether partners were tried out to the whole reach.
+    """
+    spacing, shape = scan.lattice.spacing, np.array(scan.lattice.shape)
+    wanted = np.minimum(np.ceil(reach / spacing), shape - 1)
+    affordable = max(STENCIL_NODES, STENCIL_PAIRS / max(len(steep), 1)) ** (1 / len(shape)) // 2
+    width = np.minimum(wanted, affordable).astype(np.intp)
+    steps = lattice([np.arange(-w, w + 1) for w in width]).astype(np.intp)
+    distance = lengths(steps * spacing)
+    near = (distance > 0) & (distance <= reach + lengths(spacing))
+    padding = scan.lattice.padding(width)
+    offsets, costs = padding.offsets(steps[near]), cost(distance[near])
+    places = padding.enter(steep)
+    pairs = []
+    for sign in (1, -1):
+        field = padding.pad(sign * scan.values, np.inf)
+        best, ratio = np.empty(len(steep), dtype=np.intp), np.empty(len(steep))
+        for part in chunks(len(steep), len(offsets), 2**16):
+            ratios = field[places[part], None] - field[places[part, None] + offsets]
+            ratios /= costs
+            best[part] = ratios.argmax(axis=1)
+            ratio[part] = ratios[np.arange(len(ratios)), best[part]]
+        top = scan.local_maxima(steep, ratio)
+        own, partner = steep[top], padding.leave(places[top] + offsets[best[top]])
+        shortfall = scan.shortfall(np.append(own, partner)).reshape(2, -1).sum(axis=0)
+        hope = ratio[top] + shortfall / costs[best[top]]
+        pairs.append(np.stack([own, partner])[::sign, hope >= NEARLY * level])
+    heads, tails = np.hstack(pairs)
+    return heads, tails, bool((width == wanted).all())
+
+
+def _recombined(
+    dual: DualFunction, scan: Scan, heads: Indices, tails: Indices, reach: float, level: float
+) -> Atoms:
+    """Other pairings of the ends that are known, those of the active atoms among them.
+
+    A violator beside an active dipole often shares an end with it, and then is neither end's best.
+    """
+    active, known = dual.active, []
+    for nodes, sign in ((heads, 1), (tails, -1)):
+        own = active.sign == sign
+        points = np.vstack([scan.lattice.points(nodes), active.points[own]])
+        known.append((points, np.append(scan.flat[nodes], dual.at_active[own])))
+    (high, high_values), (low, low_values) = known
+    found = [Atoms.dipoles(high[:0], low[:0])]
+    tree = KDTree(low)
+    share = float(np.prod(np.minimum(2 * reach / scan.lattice.spacing / scan.values.shape, 1)))
+    for part in chunks(len(high), share * len(low), 2**21) if len(high) and len(low) else ():
+        near = KDTree(high[part]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        near = near[near["v"] > 0]
+        i, j = near["i"] + part.start, near["j"]
+        ratio = (high_values[i] - low_values[j]) / dual.space.cost(near["v"])
+        good = np.flatnonzero(ratio >= (1 + NEARLY) / 2 * level)
+        good = good[best_of_each(i[good], ratio[good], PARTNERS)]
+        found.append(Atoms.dipoles(high[i[good]], low[j[good]]))
+    return Atoms.join(*found)
+
+
+def _line_targets(
+    scan: Scan, cost: Cost, steep: Indices, sources: Array, needed: Array, reach: float
+) -> tuple[Indices, Indices]:
+    """The lines and nodes at which q(x) − c(x, r) has a local maximum that may reach `needed`."""
+    spacing, places = scan.lattice.spacing, scan.lattice.points(steep)
+    hope = scan.flat[steep] + scan.shortfall(steep)
+    tree, radius = KDTree(places, balanced_tree=False), reach + float(lengths(spacing))
+    found = []
+    for part in chunks(len(sources), min(len(steep), math.prod(2 * radius / spacing)), 2**20):
+        near = KDTree(sources[part]).sparse_distance_matrix(tree, radius, output_type="ndarray")
+        line, node, price = near["i"] + part.start, near["j"], cost(near["v"])
+        # The cost bends too, most of all near the line.
+        bend = (price - cost.beta) / np.maximum(near["v"] ** 2 / (spacing @ spacing), 1) / 4
+        good = (hope[node] + bend - price >= needed[line]) & (near["v"] > 0)
+        line, node, value = line[good], node[good], (scan.flat[steep[node]] - price)[good]
+        shifts = (places[node] - sources[line])[:, None] + scan.lattice.steps * spacing
+        beside = scan.around(steep[node], scan.lattice.steps) - cost(lengths(shifts))
+        top = np.flatnonzero(~(beside > value[:, None]).any(axis=1))
+        top = top[best_of_each(line[top], value[top], 2 * PARTNERS)]
+        found.append(np.stack([line[top], steep[node[top]]]))
+    which, nodes = np.hstack(found)
+    return which, nodes
+
+
+def _shared_targets(dual: DualFunction, lines: Indices, needed: Array, reach: float) -> Atoms:
+    """Moves to the places that other atoms already reach, where they nearly pay.
+
+    Lines that lie close together have nearly the same maxima, which a lattice can miss.
+    """
+    cost, sources = dual.space.cost, dual.space.reference.points[lines]
+    heads = dual.active.sign > 0
+    targets, values = dual.active.points[heads], dual.at_active[heads]
+    near = KDTree(sources).sparse_distance_matrix(KDTree(targets), reach, output_type="ndarray")
+    line, target = near["i"], near["j"]
+    excess = values[target] - cost(near["v"]) - needed[line]
+    good = np.flatnonzero((excess > -ALMOST_PAYS * cost.alpha) & (near["v"] > 0))
+    good = good[best_of_each(line[good], excess[good], 2 * PARTNERS)]
+    return Atoms.dipoles(targets[target[good]], sources[line[good]], lines[line[good]])
+
+
+def _short_moves(dual: DualFunction, lines: Indices, length: float) -> Atoms:
+    """Moves uphill that are too short for the lattice, from lines where q is steep enough."""
+    space = dual.space
+    sources = space.reference.points[lines]
+    gradient = dual(sources, 1)[1]
+    gradient = gradient * ~space.domain.blocked(sources, gradient)
+    slope = lengths(gradient)
+    steep = slope >= NEARLY * space.cost.slope(2 * length)
+    targets = sources[steep] + length * gradient[steep] / slope[steep, None]
+    return Atoms.dipoles(space.domain.project(targets), sources[steep], lines[steep])

@@ -1,0 +1,1 @@
+"""Arrays, errors, limits, threads, tables and linear algebra."""
