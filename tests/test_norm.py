@@ -187,7 +187,7 @@ def test_generated_arcs_find_the_best_assignment(scene, norm, generated):
     plan = network.solve_network(
         np.vstack([before, after]), np.repeat([-1.0, 1.0], 60), Cost.of(norm)
     )  # Not the sweep, also on a line.
-    cost = plan.cost(plan.prices(np.vstack([before, after]), norm), norm.alpha)
+    cost = plan.cost(plan.prices(np.vstack([before, after]), Cost.of(norm)), norm.alpha)
     assert cost == pytest.approx(assignment_cost(before, after, norm), rel=1e-12)
 
 

@@ -14,6 +14,7 @@ import pytest
 
 import kr_cvx as kr
 from kr_cvx._cli import main
+from kr_cvx._gridless.run import Run
 from tests.test_track import OPTIONS, film, table
 
 pytestmark = pytest.mark.filterwarnings("always::kr_cvx.ConvergenceWarning", "ignore:Glyph")
@@ -60,12 +61,12 @@ def fail_at(monkeypatch, owner, name, call, error):
     ("command", "solve"), [(f"{FIT} {BOTH}", 0), (f"{FIT} {BOTH}", 1), ("demo --plot out.svg", 0)]
 )
 def test_ctrl_c_in_a_solve_keeps_the_earlier_files_and_exits_with_130(monkeypatch, command, solve):
-    fail_at(monkeypatch, kr.AGCG, "_iterate", solve, KeyboardInterrupt)
+    fail_at(monkeypatch, Run, "descend", solve, KeyboardInterrupt)
     assert (main(command.split()), outputs()) == (130, EARLIER)
 
 
 def test_ctrl_c_ends_a_comparison(monkeypatch):
-    fail_at(monkeypatch, kr.AGCG, "_iterate", 1, KeyboardInterrupt)
+    fail_at(monkeypatch, Run, "descend", 1, KeyboardInterrupt)
     with pytest.warns(kr.ConvergenceWarning):
         rows = kr.compare(kr.examples.experiment_1(), [kr.AGCG()] * 3)
     assert [row.solution.status for row in rows] == ["optimal", "interrupted"]
@@ -73,7 +74,7 @@ def test_ctrl_c_ends_a_comparison(monkeypatch):
 
 def test_ctrl_c_ends_a_diagnosis(monkeypatch):
     rough = kr.solve(kr.examples.experiment_1(), kr.AGCG.paper(tol=0.1))
-    fail_at(monkeypatch, kr.AGCG, "_iterate", 0, KeyboardInterrupt)
+    fail_at(monkeypatch, Run, "descend", 0, KeyboardInterrupt)
     with pytest.raises(KeyboardInterrupt):
         kr.diagnose(rough)
 
