@@ -53,7 +53,8 @@ def text_jobs(path):
     np.savetxt(small, np.column_stack([np.arange(99), np.random.default_rng(0).normal(size=99)]))
     for reader in ("read_spectrum", "read_lines", "read_measure"):
         yield reader, ["-c", CALL.format(f"kr.{reader}(sys.argv[1])"), path]
-    fit = ["-m", "kr_cvx", "fit", "--fwhm", 13]
+    # With long tails the time would grow with the square of the rows.
+    fit = ["-m", "kr_cvx", "fit", "--kernel", "gaussian", "--fwhm", 13]
     yield "kr-cvx fit", [*fit, path]
     yield "kr-cvx fit --reference", [*fit, small, "--reference", path, "--max-shift", 1]
     yield "kr-cvx distance", ["-m", "kr_cvx", "distance", path, path]
