@@ -127,7 +127,7 @@ def largest_atom(problem):
 
 
 def check_rates(number, slow, best, ax, targets):
-    """Hold Algorithm 1's residuals against both theorems, and draw them. See docs/paper.md."""
+    """Hold the residuals against both theorems, in a figure. See docs/method/paper.md."""
     problem, objective, rounding = slow.problem, slow.history.objective, best.certificate.rounding
     residual, step = objective - best.objective, np.arange(len(objective))
     radius = objective + problem.norm.distance(best.measure, problem.reference)

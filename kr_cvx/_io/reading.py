@@ -1,4 +1,4 @@
-"""Spectra, line lists and measures from text files as people save them. See docs/files.md."""
+"""Spectra, line lists and measures from text files. See docs/reference/files.md."""
 
 import math
 import warnings

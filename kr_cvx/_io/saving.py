@@ -1,4 +1,4 @@
-"""A solution and its problem in a file, without pickle. docs/saving.md gives the format."""
+"""A solution and its problem in a file, without pickle. See docs/reference/saving.md."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""From a spectrum and a line list to a table of shifts. See docs/line-fit.md."""
+"""From a spectrum and a line list to a table of shifts. See docs/method/line-fit.md."""
 
 from kr_cvx._lines.result import LineFit
 from kr_cvx._lines.workflow import fit

@@ -1,4 +1,4 @@
-"""Follow spots through a sequence of frames. See docs/tracking.md."""
+"""Follow spots through a sequence of frames. See docs/guides/tracking.md."""
 
 from kr_cvx._tracking.result import Tracks
 from kr_cvx._tracking.workflow import track

@@ -1,4 +1,4 @@
-"""α, β, γ and σ from what a user knows. See docs/parameters.md."""
+"""α, β, γ and σ from what a user knows. See docs/guides/parameters.md."""
 
 import math
 
