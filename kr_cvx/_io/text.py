@@ -1,36 +1,44 @@
-"""From a file's bytes to its lines, in whatever encoding it was saved."""
+"""From a file's bytes to lines, from a line to cells, and from cells to numbers."""
 
-import codecs
+import csv
 import os
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from kr_cvx._util.limits import check_memory, check_size, memory_guard
 
 PathLike = str | os.PathLike[str]
+Cell = tuple[int, int, str]  # A line's number, a column, and what is written there.
 
 FEWER = "keep only the rows and columns that you need"
-# The peak memory of reading a table, for each byte, each line and each number that is read. The
-# first few hundred lines are split in several ways, and their numbers cost more.
-BYTE_BYTES, LINE_BYTES, NUMBER_BYTES, SAMPLED_NUMBER_BYTES = 4, 200, 110, 400
-SAMPLED_LINES = 300  # The separator and the columns are judged from about this many lines.
-BLOCK = 2**20
+RESAVE = "save the file with decimal points and no thousands separators"
+BLOCK = 2**20  # Bytes that are read at a time.
+PROBED_BYTES = 1000  # UTF-16 without a byte-order mark is told by the zeros among so many.
+QUOTED = 40  # Characters of a user's text that a message shows.
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CONTAINERS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"%PDF-": "a PDF",
-    b"{\\rtf": "rich text",
-}
+WHITESPACE = " "  # As a separator: any run of spaces and tabs.
+SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
+
+_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # UTF-32's mark begins with UTF-16's.
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-", b"{\\rtf")
+
+_FAULTS = r"div/0!|value!|wert!|ref!|name\?|num!|null!"  # As spreadsheets show them, after a #.
+COMMENT = re.compile(rf"[^\S\n]*(?:#(?!(?i:n/a|nv\b|{_FAULTS}))|[%!]|//)")
+_REMARK = re.compile(r"(?<=\d)[ \t]*(#(?![A-Z/0]{2,}[!?A]|##|IN|QNAN)|//).*")
+_GAPS = r"[+-]?(nan|inf|infinity|∞|1\.#(inf|ind|qnan)\d*)|n/?a|n\.[ad]\.|<na>|null|none|missing"
+_MISSING = re.compile(rf"{_GAPS}|[-—.?]+|\*+|#(n/a|nv|{_FAULTS}|#+)", re.IGNORECASE)
+_PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   ")
+_FORM = r"[+-]?((\d+|[1-9]\d?\d?([{1} ']\d\d\d)+)({0}\d{2})?|{0}\d+)([eEdD][+-]?\d{{1,4}})?"
+# With either decimal mark. A cell such as 1,234 fits both.
+_POINT = re.compile(_FORM.format(r"\.", ",", "*"), re.ASCII)
+_COMMA = re.compile(_FORM.format(",", ".", "+"), re.ASCII)
+_TO_FLOAT = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans(",dD", ".ee", ". '")}
+_MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def as_path(path: object) -> Path:
@@ -41,15 +49,14 @@ def as_path(path: object) -> Path:
 
 
 def check_rows(paths: Sequence[PathLike], row_bytes: float, job: str, remedy: str) -> None:
-    """Refuse a job for whose rows there is no memory now, and not after a minute of reading."""
-    rows = 0
-    for path in map(as_path, paths):
-        if path.is_file():  # A pipe can be read only once.
-            rows += _count_lines(_content(path))
+    """Refuse a job for whose rows there is no memory, before they are read."""
+    files = filter(Path.is_file, map(as_path, paths))  # A pipe can be read only once.
+    rows = sum(max(data.count(b"\n"), data.count(b"\r")) for data in map(read_bytes, files))
     check_memory(rows * row_bytes, f"{job} of {rows:,} rows", remedy)
 
 
-def _content(path: Path) -> bytearray:
+def read_bytes(path: Path) -> bytearray:
+    """A file's content, if it is within the limit on size."""
     data = bytearray()
     with path.open("rb") as file, memory_guard(str(path), FEWER):
         check_size("file_bytes", os.fstat(file.fileno()).st_size, str(path), FEWER)
@@ -59,52 +66,123 @@ def _content(path: Path) -> bytearray:
     return data
 
 
-def _count_lines(data: bytearray) -> int:
-    return max(data.count(b"\n"), data.count(b"\r"), 1)
+def decode(data: bytearray) -> str:
+    """The text of a file in any common encoding, with a line feed at the end of each line."""
+    if data.startswith(_NOT_TEXT):
+        raise ValueError("it is a workbook or a document, or compressed; save the data as CSV")
+    wide = [encoding for encoding in _WIDE if data.startswith("\ufeff".encode(encoding))]
+    even, odd = data[:PROBED_BYTES:2], data[1:PROBED_BYTES:2]
+    if max(even.count(0), odd.count(0)) > len(even) / 2:
+        wide.append("utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be")
+    for encoding in wide[:1] or ["utf-8", "cp1252", "latin-1"]:
+        with suppress(UnicodeDecodeError):
+            text = data.removeprefix("\ufeff".encode()).decode(encoding)
+            # Old programs end a file with Ctrl-Z or NULs, and joined files keep their marks.
+            if "\0" not in (text := text.rstrip("\x1a\0").replace("\ufeff", "")):
+                return text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
+    raise ValueError("it is binary, or text that is cut short or damaged; save the data as CSV")
 
 
-def _reading_bytes(text: str, lines: int, columns: float) -> float:
-    """About the memory that it takes to read so many columns of a table."""
-    sample = text[len(text) // 2 : len(text) // 2 + BLOCK]
-    numbers = len(re.findall(r"\d[\d.eE+-]*", sample)) * len(text) / max(len(sample), 1)
-    return (
-        BYTE_BYTES * len(text)
-        + LINE_BYTES * lines
-        + NUMBER_BYTES * min(numbers, columns * lines)
-        + SAMPLED_NUMBER_BYTES * numbers * min(SAMPLED_LINES / lines, 1)
-    )
+class Lines:
+    """The lines of a text by their numbers, kept as one string. Line 0 is blank.
+
+    Attributes
+    ----------
+    text : str
+    has_digits : ndarray of bool
+        For each line, whether it has a digit and is no comment. Only such a line can hold data.
+    """
+
+    def __init__(self, text: str) -> None:
+        self.text = f"\n\n{text}\n"
+        codes = np.frombuffer(self.text.encode("ascii", "replace"), np.uint8)
+        self._breaks = np.flatnonzero(codes == ord("\n"))
+        others = re.finditer(rf"\n(?!\d)(?={COMMENT.pattern}|[^\d\n]*\n)", self.text)
+        self.has_digits = np.ones(len(self._breaks) - 1, bool)
+        self.has_digits[self._breaks.searchsorted([match.start() for match in others])] = False
+
+    def __getitem__(self, number: int) -> str:
+        return self.between(number, number)
+
+    def between(self, first: int, last: int) -> str:
+        """The text from the start of one line to the end of another."""
+        return self.text[self._breaks[first] + 1 : self._breaks[last + 1]]
 
 
-def lines_of(path: Path, columns: float) -> list[str]:
-    """The lines of a text file, without their ends, if there is memory to read so many columns."""
-    data = _content(path)
-    for start, kind in _CONTAINERS.items():
-        if data.startswith(start):
-            raise ValueError(f"{path} is {kind}, not a text table; save the data as CSV")
-    # Old programs end a file with Ctrl-Z or pad it with NUL, and joined files keep their marks.
-    text = _decode(path, data).rstrip("\x1a\0").replace("\ufeff", "")
-    if "\0" in text:
-        raise ValueError(f"{path} is a binary file, not a text table; save the data as CSV")
-    check_memory(_reading_bytes(text, _count_lines(data), columns), str(path), FEWER)
-    return re.split(r"\r{0,2}\n|\r", text)
+def split(line: str, separator: str) -> list[str]:
+    """The cells of a line, without quotes or outer spaces."""
+    if separator == WHITESPACE:
+        return [word.strip('"').strip() for word in re.findall(r'"[^"]*"|[^ \t]+', line)]
+    cells = line.split(separator)
+    if '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
 
 
-def _decode(path: Path, data: bytearray) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    even, odd = data[:1000:2], data[1:1000:2]
-    if encoding is None and max(even.count(0), odd.count(0)) > len(even) / 2:
-        encoding = "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
-    if encoding is not None:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            raise ValueError(
-                f"{path} is binary, or {encoding.upper()} text that is cut short or damaged; "
-                "save the data again as CSV"
-            ) from None
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.removeprefix(codecs.BOM_UTF8).decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+def split_row(line: str, separator: str) -> list[str]:
+    """The cells of a data row, in plain digits and signs, without a comment after its numbers."""
+    if ("#" in line or "//" in line) and not line.lstrip(' \t"')[:1].isalpha():
+        line = _REMARK.sub("", line)
+    cells = split(line, separator)
+    return cells if line.isascii() else [cell.translate(_PLAIN) for cell in cells]
+
+
+def kind(cell: str) -> str:
+    """What a cell holds: `n` a number, `t` text, `-` a sign for no value, or `_` nothing."""
+    if _POINT.fullmatch(cell) or _COMMA.fullmatch(cell):
+        return "n"
+    return "_" if not cell else "-" if _MISSING.fullmatch(cell) else "t"
+
+
+def kinds(cells: Iterable[str]) -> str:
+    """The `kind` of each cell, as one word."""
+    return "".join(map(kind, cells))
+
+
+def to_float(cell: str, mark: str) -> float:
+    """The value of a cell that holds a number, given the decimal mark."""
+    return float(cell.translate(_TO_FLOAT[mark or "."]))
+
+
+def decimal_mark(cells: Iterable[Cell], others: Iterable[Cell], separator: str) -> tuple[str, str]:
+    """The decimal mark of some numbers, or "" if they have none, and a notice or "".
+
+    A number like 1,234 does not tell. Its fellows settle it, or else the table's `others`.
+    """
+    first: dict[str, tuple[int, str]] = {}  # The line and the text that first show each sign.
+    columns = defaultdict(set)
+    for line, column, cell in cells:
+        first.setdefault(sign := _evidence(cell), (line, cell))
+        columns[sign].add(column)
+    if len(proofs := first.keys() & _MARK_NAMES) > 1:
+        point, comma = (f"line {first[m][0]} has a decimal {_MARK_NAMES[m]}" for m in ".,")
+        raise ValueError(f"{point}, while {comma}, in {quoted(first[','][1])}; use one throughout")
+    if not (doubts := {mark for mark in ".," if f"{mark}?" in first}):
+        return "".join(proofs), ""
+    known = "".join(proofs or {_evidence(cell) for *_, cell in others} & _MARK_NAMES.keys())
+    doubt = min(doubts - {known}, default=known)
+    (line, cell), name = first[f"{doubt}?"], _MARK_NAMES[doubt]
+    read = f"The {name} in numbers like {quoted(cell)} (line {line}) was read as a"
+    if len(known) == 1:
+        reason = f"since others have a decimal {_MARK_NAMES[known]}"
+        return known, "" if doubt == known else f"{read} thousands separator, {reason}."
+    # Thousands separators would leave 900 bare, in one column with 1.200.
+    unsure = columns[f"{doubt}?"] & columns["bare"] or len(doubts) > 1 or separator == ","
+    if doubt == "." and separator != ";" and not (unsure and separator == "\t"):
+        return ".", ""
+    if unsure:
+        cause = f"the {name} in {quoted(cell)} may be a decimal mark or a thousands separator"
+        raise ValueError(f"line {line}: {cause}, and no other number tells which; {RESAVE}")
+    return doubt, f"{read} decimal mark."
+
+
+def _evidence(number: str) -> str:
+    """The decimal mark that a number proves, or its mark and `?`, or `bare` if it is like 900."""
+    if not (point := _POINT.fullmatch(number)) or not _COMMA.fullmatch(number):
+        return "." if point else ","
+    return "bare" if re.fullmatch(r"-?\d\d\d", number) else re.sub("[^.,]", "", number) + "?"
+
+
+def quoted(text: str) -> str:
+    """A user's text, short and safe to print."""
+    return repr(text.strip()[:QUOTED] + "..." * (len(text.strip()) > QUOTED))
