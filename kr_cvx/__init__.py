@@ -35,9 +35,9 @@ from kr_cvx._workflows.solve import solve
 
 if _typing.TYPE_CHECKING:
     from kr_cvx import plot as plot
-    from kr_cvx._lines import LineFit, fit
+    from kr_cvx._spectra import LineFit, fit
     from kr_cvx._modelling.atom import kr_norm
-    from kr_cvx._tracking import Tracks, track
+    from kr_cvx._films import Tracks, track
 
 __version__ = "0.1.0"
 
@@ -102,10 +102,10 @@ __all__ = [
 # These load CVXPY or more of SciPy, which takes up to a second, so each waits for its first use.
 _LAZY = {
     "kr_norm": "_modelling.atom",
-    "fit": "_lines",
-    "LineFit": "_lines",
-    "track": "_tracking",
-    "Tracks": "_tracking",
+    "fit": "_spectra",
+    "LineFit": "_spectra",
+    "track": "_films",
+    "Tracks": "_films",
 }
 
 

@@ -12,8 +12,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import least_squares
 
 import kr_cvx as kr
-from kr_cvx._tracking.linking import NEW, link
-from kr_cvx._tracking.spots import Spots
+from kr_cvx._films.tracker import link
+from kr_cvx._peaks.matching import NONE
 
 SHAPE = (28, 36)
 OPTIONS = {"kernel": kr.Gaussian(1.5), "max_shift": 3}
@@ -195,10 +195,10 @@ def test_a_track_ends_when_its_centre_leaves_the_field():
 def test_links_are_the_best_of_all_assignments():
     rng = np.random.default_rng(0)
     for _ in range(30):
-        before, after = (Spots(rng.uniform(0, 5, (n, 2)), np.ones(n), np.ones(n)) for n in (4, 3))
-        squares = np.sum((after.position[:, None] - before.position) ** 2, axis=2)
+        before, after = (rng.uniform(0, 5, (n, 2)) for n in (4, 3))
+        squares = np.sum((after[:, None] - before) ** 2, axis=2)
         cost = np.column_stack([squares, np.full(3, 2.0**2)])
-        options = itertools.permutations([0, 1, 2, 3, NEW, NEW, NEW], 3)
+        options = itertools.permutations([0, 1, 2, 3, NONE, NONE, NONE], 3)
         best = min(options, key=lambda source: cost[range(3), source].sum())
         assert link(before, after, 2.0).tolist() == list(best)
 
@@ -218,7 +218,7 @@ def test_memory_grows_with_the_spots_and_not_with_pixels_times_spots():
 
 
 @pytest.mark.parametrize(
-    "where", ["kr_cvx._gridless.agcg.fit_weights", "kr_cvx._tracking.tracker.select"]
+    "where", ["kr_cvx._gridless.agcg.fit_weights", "kr_cvx._films.tracker.converge"]
 )
 def test_ctrl_c_keeps_the_finished_frames(told, monkeypatch, where):
     def interrupt(*_):

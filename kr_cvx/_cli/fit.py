@@ -10,9 +10,9 @@ from kr_cvx._arrays import Array, as_array, as_positive
 from kr_cvx._cli.outputs import check_outputs
 from kr_cvx._io.reading import Spectrum, read_lines, read_spectrum
 from kr_cvx._io.writing import write_csv
-from kr_cvx._lines import LineFit, fit
-from kr_cvx._lines.noise import COUNTS
-from kr_cvx._lines.workflow import METHOD
+from kr_cvx._spectra import LineFit, fit
+from kr_cvx._spectra.inputs import COUNTS
+from kr_cvx._spectra.workflow import METHOD
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel, PseudoVoigt
 from kr_cvx._workflows.backgrounds import spline_background
 

@@ -16,8 +16,8 @@ from kr_cvx._io.stacks import read_stack
 from kr_cvx._io.writing import write_csv
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
 from kr_cvx._tables import format_table
-from kr_cvx._tracking import Tracks, track
-from kr_cvx._tracking.workflow import METHOD
+from kr_cvx._films import Tracks, track
+from kr_cvx._films.workflow import METHOD
 
 FORMATS = {"frame": "d", "particle": "d", "mass": ".5g", "width": ".2f"}  # Positions get ".3f".
 

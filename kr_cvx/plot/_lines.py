@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kr_cvx._arrays import Array
-from kr_cvx._lines import LineFit
-from kr_cvx._lines.samples import fwhm_of
+from kr_cvx._spectra import LineFit
+from kr_cvx._peaks.model import fwhm_of
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx.plot import _style
 from kr_cvx.plot._solution import MOST_DOTS

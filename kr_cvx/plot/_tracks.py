@@ -6,7 +6,7 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
 from kr_cvx._arrays import as_array
-from kr_cvx._tracking import Tracks
+from kr_cvx._films import Tracks
 from kr_cvx.plot import _style
 from kr_cvx.plot._plane import FIGURE_SIZE
 

@@ -1,6 +1,6 @@
 """Follow spots through a sequence of frames. See docs/tracking.md."""
 
-from kr_cvx._tracking.result import Tracks
-from kr_cvx._tracking.workflow import track
+from kr_cvx._films.result import Tracks
+from kr_cvx._films.workflow import track
 
 __all__ = ["Tracks", "track"]

@@ -7,23 +7,24 @@ and areas the listed ones. How closely they do is learnt from the spectrum.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from kr_cvx._arrays import Array, Indices, Mask
-from kr_cvx._lines.peaks import Peaks
+from kr_cvx._arrays import Array, Indices
+from kr_cvx._peaks.matching import NONE, match, within
+from kr_cvx._peaks.model import T, Model, Peaks, fwhm_of
+from kr_cvx._peaks.noise import CLEAR
 
-NONE = -1
 ODDS = 7.0  # The log odds of one line that moved, against one that vanished and one that is new.
 STRAYS = 0.1  # The share of lines whose shift, or whose area, follows no pattern.
 LOOSE_SHIFT = 0.7  # The scatter of such shifts about zero, in reaches.
 LOOSE_AREA = 1.5  # And that of the logarithm of their area over the expected one.
-AREA_SCATTERS = (0.15, 0.4, LOOSE_AREA)
-TIGHTEST_SHIFT = 0.15  # In widths: about the error of a weak peak's position.
+TIGHTEST = 0.15  # The least scatter of shifts, in widths, and of log areas.
+LADDER = 3.0  # The ratio of one scatter that is tried to the next.
 PREFERENCE = 0.25  # Without intensities, the log odds in favour of a peak e times stronger.
+RESOLVED = 0.9  # In widths. Closer peaks count as one, unless both are listed: then half a width.
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Catalogue:
     scale: float = np.nan  # The area of a line of unit intensity.
     offset: float = 0.0  # The shift that most lines share, in reaches.
     shift_scatter: float = LOOSE_SHIFT
-    area_scatter: float = AREA_SCATTERS[1]
+    area_scatter: float = LOOSE_AREA / LADDER
 
     @property
     def expected(self) -> Array:
@@ -45,14 +46,13 @@ class Catalogue:
             return np.full(len(self.position), np.nan)
         return self.scale * self.intensities
 
-    def within_reach(self, peaks: Peaks) -> Mask:
-        """A row for each line, and a column for each peak."""
-        distance = np.abs(peaks.position - self.position[:, None])
-        return (distance <= self.reach) & (peaks.mass > 0)
+    def in_reach(self, peaks: Peaks) -> tuple[Indices, Indices]:
+        """The pairs of a peak and a line that could have moved to it."""
+        return within(peaks.position, self.position[:, None], self.reach)
 
     def pair(self, peaks: Peaks) -> Indices:
         """For each peak its line, or NONE."""
-        return self._plan(peaks)[0]
+        return self._plan(peaks, self.in_reach(peaks))[0]
 
     def areas(self, peaks: Peaks) -> Array:
         """The mass of each line's peak, or zero."""
@@ -60,55 +60,65 @@ class Catalogue:
         areas[line[line != NONE]] = peaks.mass[line != NONE]
         return areas
 
+    def prices(self, model: Model, peaks: Peaks, z: float) -> Array:
+        """What each peak must gain in χ²: z², and less if a line claims it.
+
+        Of two that are not resolved, the weaker cannot stay. Of two that overlap and both have
+        the listed areas, it needs no evidence against one broad peak.
+        """
+        line = self.pair(peaks)
+        prices = np.where(line == NONE, z, min(CLEAR, z)) ** 2.0
+        order = np.argsort(peaks.position[:, 0])
+        both = np.array([order[:-1], order[1:]])
+        weaker = np.where(peaks.mass[both[0]] < peaks.mass[both[1]], *both)
+        fwhm = fwhm_of(model.kernel) * model.usual_width(peaks.position[weaker])
+        gap = np.diff(peaks.position[order, 0]) / fwhm
+        ratio = np.append(self.expected, np.nan)[line] / peaks.mass
+        as_listed = (np.abs(ratio - 1) < T("ASL", 0.4))[both].all(axis=0)
+        prices[weaker[as_listed & (gap < RESOLVED)]] = T("CONF", 0)
+        prices[weaker[gap < np.where((line[both] != NONE).all(axis=0), 1 / 2, RESOLVED)]] = np.inf
+        return prices
+
     def learn(self, peaks: Peaks, fwhm: float, find_scale: bool) -> Catalogue:
         """The same lines, with the offset, the scatters and the scale that suit these peaks."""
-        guesses = self._scale_guesses(peaks) if find_scale else [self]
-        best = _likeliest(
-            (each for guess in guesses for each in guess._shift_patterns(fwhm)), peaks
-        )
+        pairs = self.in_reach(peaks)
+
+        def evidence(candidate: Catalogue) -> float:
+            # One of many tight patterns fits by chance more easily than the single loose one.
+            chance = np.log(candidate.shift_scatter / 2) if candidate.offset else 0
+            return candidate._plan(peaks, pairs)[1] + chance
+
+        guesses = [self]
+        if find_scale:  # From the strongest peak in each line's reach, and from a plan without areas.
+            strongest = np.zeros(len(self.position))
+            np.maximum.at(strongest, pairs[1], peaks.mass[pairs[0]])
+            guesses = self._scaled_to(strongest) + self._scaled_to(self.areas(peaks))
+        best = max((each for guess in guesses for each in guess._patterns(fwhm)), key=evidence)
         for _ in range(2):
-            best = _likeliest(best._scaled_to(best.areas(peaks)), peaks) if find_scale else best
-            best = _likeliest((replace(best, area_scatter=s) for s in AREA_SCATTERS), peaks)
+            best = max(best._scaled_to(best.areas(peaks)), key=evidence) if find_scale else best
+            scatters = _ladder(LOOSE_AREA, TIGHTEST)
+            best = max((replace(best, area_scatter=each) for each in scatters), key=evidence)
         return best
 
-    def _plan(self, peaks: Peaks) -> tuple[Indices, float]:
+    def _plan(self, peaks: Peaks, pairs: tuple[Indices, Indices]) -> tuple[Indices, float]:
         """The best plan, and its log odds against pairing nothing."""
-        rows, columns = np.nonzero(self.within_reach(peaks))
-        shift, mass = (
-            (peaks.position[columns] - self.position[rows]) / self.reach,
-            peaks.mass[columns],
-        )
+        peak, line = pairs
+        shift, mass = (peaks.position[peak, 0] - self.position[line]) / self.reach, peaks.mass[peak]
         odds = ODDS + _log_density(shift, self.offset, self.shift_scatter, LOOSE_SHIFT)
         if np.isnan(self.scale):
             odds += PREFERENCE * np.log(mass / mass.min(initial=np.inf))
         else:
-            ratio = np.maximum(self.expected[rows] / mass, np.finfo(float).tiny)
+            ratio = np.maximum(self.expected[line] / mass, np.finfo(float).tiny)
             odds += _log_density(np.log(ratio), 0, self.area_scatter, LOOSE_AREA)
-        gain = np.zeros((len(self.position), len(peaks)))
-        gain[rows, columns] = np.maximum(odds, 0)
-        rows, columns = linear_sum_assignment(gain, maximize=True)
-        line = np.full(len(peaks), NONE)
-        line[columns] = np.where(gain[rows, columns] > 0, rows, NONE)
-        return line, float(gain[rows, columns].sum())
+        plan = match(len(peaks), peak, line, odds)
+        return plan, float(odds[plan[peak] == line].sum())
 
-    def _shift_patterns(self, fwhm: float) -> Iterator[Catalogue]:
-        """No pattern, then common shifts of every size, shared loosely and tightly."""
-        yield replace(self, offset=0.0, shift_scatter=LOOSE_SHIFT)
-        # Where the reach is generous, the real shifts may be small on its scale.
-        scatter = 1 / 100
-        while scatter > fwhm / self.reach / 8:
-            yield replace(self, offset=0.0, shift_scatter=scatter)
-            scatter /= 4
-        for steps in (4, 20):
-            scatter = max(1 / steps, TIGHTEST_SHIFT * fwhm / self.reach)
-            count = int(1 / scatter + 0.5) if scatter < LOOSE_SHIFT else -1
+    def _patterns(self, fwhm: float) -> Iterator[Catalogue]:
+        """No pattern, then common shifts that are shared ever more tightly."""
+        for scatter in _ladder(LOOSE_SHIFT, TIGHTEST * fwhm / self.reach):
+            count = min(round(1 / scatter), 20) if scatter < LOOSE_SHIFT else 0
             for step in range(-count, count + 1):
                 yield replace(self, offset=step * scatter, shift_scatter=scatter)
-
-    def _scale_guesses(self, peaks: Peaks) -> list[Catalogue]:
-        """From the strongest peak in each line's reach, and from a plan that ignores areas."""
-        strongest = np.max(self.within_reach(peaks) * peaks.mass, axis=1, initial=0)
-        return self._scaled_to(strongest) + self._scaled_to(self.areas(peaks))
 
     def _scaled_to(self, areas: Array) -> list[Catalogue]:
         """With the intensity-weighted median of area over intensity, among the lines seen.
@@ -127,13 +137,10 @@ class Catalogue:
         return [replace(self, scale=float(scale)) for scale in scales]
 
 
-def _likeliest(candidates: Iterable[Catalogue], peaks: Peaks) -> Catalogue:
-    def evidence(candidate: Catalogue) -> float:
-        # One of many tight patterns fits by chance more easily than the single loose one.
-        chance = np.log(candidate.shift_scatter / 2) if candidate.offset else 0
-        return candidate._plan(peaks)[1] + chance
-
-    return max(candidates, key=evidence)
+def _ladder(loose: float, tight: float) -> Array:
+    """Scatters in equal ratios of about LADDER, from the loose one down to the tight one."""
+    steps = max(round(np.log(loose / tight) / np.log(LADDER)), 0)
+    return np.geomspace(loose, tight, steps + 1)
 
 
 def _log_density(values: Array, centre: float, scatter: float, loose: float) -> Array:

@@ -1,30 +1,30 @@
 """Tracking, from the user's frames to the table."""
 
 import itertools
+import os
 import sys
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_count, as_positive
+from kr_cvx._arrays import Array, as_array, as_count, as_positive
 from kr_cvx._errors import ConvergenceWarning
+from kr_cvx._films.result import Finished, Tracks, shortfall, tabulate
+from kr_cvx._films.tracker import LEAST_NOISE, Tracker, frame_model, mend
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
+from kr_cvx._limits import check_size
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, check_kernel
+from kr_cvx._peaks.model import T, Model
 from kr_cvx._solution import Method, as_method
-from kr_cvx._tracking import inputs
-from kr_cvx._tracking.defects import mend
-from kr_cvx._tracking.detection import Detector
-from kr_cvx._tracking.model import Model
-from kr_cvx._tracking.noise import LEAST_NOISE
-from kr_cvx._tracking.result import Finished, Tracks, shortfall, tabulate
-from kr_cvx._tracking.tracker import Tracker
-from kr_cvx._workflows.parameters import choose_norm
+from kr_cvx._workflows.parameters import as_sigma, choose_norm
 
 METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.
-LOPSIDED = 2.0  # A tail this many times as long as the other shows which way the spots point.
+TAIL = 0.002  # The share of the pixels, at each end, that shows which way the spots point.
+LEAST_SIDE = 3  # Pixels along an axis that it takes to place a spot.
+LEAST_BLUR = 0.4  # In pixels. A narrower spot lights one pixel, which does not place it.
 
 
 def track(
@@ -85,17 +85,18 @@ def track(
     """
     max_shift, z = as_positive("max_shift", max_shift), as_positive("z", z)
     degree = None if background is None else as_count("background", background, least=0)
-    sign = -1 if inputs.as_flag("dark", dark) else 1
-    fixed_width = inputs.as_flag("fixed_width", fixed_width)
+    sign = -1 if _as_flag("dark", dark) else 1
+    spread = 0 if _as_flag("fixed_width", fixed_width) else T("FSPREAD", 0.2)
     as_method(method)
-    stream = inputs.checked_frames(frames)
+    stream = _checked_frames(frames)
     first = next(stream)
-    blur = inputs.as_blur(kernel, first.shape)
-    noise, weight = inputs.as_noise(1 if sigma is None else sigma, first.shape)
-    model = Model.of(first.shape, blur, weight, degree, fixed_width)
+    _check_kernel(kernel, first.shape)
+    noise = _as_noise(1 if sigma is None else sigma, first.shape)
+    typical = float(np.median(noise))
+    model = frame_model(first.shape, kernel, noise / typical, degree, spread)
     _check_polarity(model, sign * first, dark)
-    detector = Detector(model, choose_norm(max_shift, FWHM_PER_SIGMA * blur.min()), z, method)
-    tracker = Tracker(detector, max_shift, None if sigma is None else noise)
+    norm = choose_norm(max_shift, FWHM_PER_SIGMA * model.resolution.min())
+    tracker = Tracker(model, degree, norm, z, method, None if sigma is None else typical)
 
     total, began, interrupted = getattr(frames, "__len__", int)(), time.perf_counter(), False
     try:
@@ -111,11 +112,11 @@ def track(
 
 
 def _check_polarity(model: Model, frame: Array, dark: bool) -> None:
-    if model.degree is None:
+    if not model.columns.size:
         return
-    values = model.flatten(mend(frame, model.blur)[0].ravel() * model.weight)
-    low, middle, high = np.quantile(values, [0.002, 0.5, 0.998])
-    if np.ptp(frame) and middle - low > LOPSIDED * max(high - middle, LEAST_NOISE * np.ptp(frame)):
+    values = model.flatten(model.whiten(mend(frame, model.resolution)[0].ravel()))
+    low, middle, high = np.quantile(values, [TAIL, 0.5, 1 - TAIL])
+    if np.ptp(frame) and middle - low > 2 * max(high - middle, LEAST_NOISE * np.ptp(frame)):
         looks, remedy = ("brighter", "leave out") if dark else ("darker", "pass")
         warnings.warn(
             f"the spots look {looks} than the ground; if so, {remedy} dark=True (--dark)",
@@ -147,3 +148,70 @@ def _warn(tracks: Tracks, defects: int) -> None:
         notices.append(f"interrupted; the result holds the {len(tracks.status)} finished frame(s)")
     for notice in notices:
         warnings.warn(notice, ConvergenceWarning, stacklevel=3)
+
+
+def _checked_frames(frames: Iterable[ArrayLike]) -> Iterator[Array]:
+    """The frames as float arrays of one shape, each checked when its turn comes."""
+    if isinstance(frames, str | bytes | os.PathLike) or not np.iterable(frames):
+        raise ValueError(
+            f"frames must be an array or an iterable of arrays, not {type(frames).__name__}; "
+            "load a file with numpy.load or tifffile.imread"
+        )
+    shape = None
+    for number, given in enumerate(frames):
+        name = f"frames[{number}]"
+        check_size("array_bytes", 8 * getattr(given, "size", 0), name, "split it into tiles")
+        frame = as_array(name, given)
+        shape = shape or _frame_shape(frame.shape)
+        if frame.shape != shape:
+            raise ValueError(
+                f"{name} has shape {frame.shape}, but the first has {shape}; crop them to one shape"
+            )
+        yield frame
+    if shape is None:
+        raise ValueError("frames is empty; give at least one frame")
+
+
+def _frame_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    if len(shape) not in (2, 3):
+        raise ValueError(
+            f"frames must hold 2D images or 3D volumes, not arrays of shape {shape}; "
+            "give a single image as [image]"
+        )
+    if shape[-1] in (3, 4):
+        raise ValueError(
+            f"frames of shape {shape} look like colour; choose one channel, as in frames[..., 1]"
+        )
+    if min(shape) < LEAST_SIDE:
+        raise ValueError(
+            f"frames of shape {shape} are too thin; each axis needs {LEAST_SIDE} pixels, "
+            "so remove the short one"
+        )
+    return shape
+
+
+def _check_kernel(kernel: object, shape: tuple[int, ...]) -> None:
+    if type(kernel) is not Gaussian:
+        raise ValueError(f"kernel must be a Gaussian(sigma in pixels), not {type(kernel).__name__}")
+    check_kernel(kernel, len(shape))
+    blur = np.ones(len(shape)) * kernel.sigma
+    if (blur < LEAST_BLUR).any() or (blur > shape).any():
+        raise ValueError(
+            f"kernel: its σ, which is FWHM/2.355, must lie between {LEAST_BLUR} pixels and the "
+            f"size of a frame, {shape}, not at {blur.round(3).tolist()}; give the width in pixels"
+        )
+
+
+def _as_noise(sigma: ArrayLike, shape: tuple[int, ...]) -> Array:
+    values = as_array("sigma", sigma)
+    if values.shape not in ((), shape):
+        raise ValueError(
+            f"sigma must be one number or an array of a frame's shape {shape}, not {values.shape}"
+        )
+    return as_sigma(values, int(np.prod(shape)))
+
+
+def _as_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

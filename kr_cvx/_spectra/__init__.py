@@ -1,6 +1,6 @@
 """From a spectrum and a line list to a table of shifts. See docs/line-fit.md."""
 
-from kr_cvx._lines.result import LineFit
-from kr_cvx._lines.workflow import fit
+from kr_cvx._spectra.result import LineFit
+from kr_cvx._spectra.workflow import fit
 
 __all__ = ["LineFit", "fit"]

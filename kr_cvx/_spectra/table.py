@@ -5,39 +5,43 @@ from typing import Any
 import numpy as np
 
 from kr_cvx._arrays import Array, Indices, Mask
-from kr_cvx._lines.pairing import NONE, Catalogue
-from kr_cvx._lines.peaks import NARROWEST, WIDEST
-from kr_cvx._lines.refit import Refit
-from kr_cvx._lines.selection import RESOLVED, VISIBLE
+from kr_cvx._peaks.matching import NONE, within
+from kr_cvx._peaks.model import NARROWEST, WIDEST, Peaks, fwhm_of
+from kr_cvx._peaks.noise import CLEAR, Misfit, misfit
+from kr_cvx._peaks.refit import Fit
+from kr_cvx._spectra.pairing import RESOLVED, Catalogue
 
 Records = np.recarray[Any, Any]
 
 MARGIN = 2.0  # Standard errors above z, from which a line would surely have been seen.
+AREA_DOUBT = 0.2  # The share of a peak's area by which it may differ from the list unremarked.
 
 
-def tabulate(refit: Refit, catalogue: Catalogue, z: float) -> tuple[Records, Records]:
+def tabulate(fit: Fit, catalogue: Catalogue, z: float) -> tuple[Records, Records]:
     """The table of the listed lines, and that of the new peaks."""
-    peaks, line = refit.peaks, catalogue.pair(refit.peaks)
+    peaks, line, seen, (x,) = fit.peaks, catalogue.pair(fit.peaks), misfit(fit), fit.model.axes
     own = np.full(len(catalogue.position), NONE)
     own[line[line != NONE]] = np.flatnonzero(line != NONE)
-    host = np.where(own == NONE, _hosts(refit, catalogue, line), NONE)
-    columns = _peak_columns(refit, blend=np.isin(np.arange(len(peaks)), host))
+    host, least = np.full(len(own), NONE), np.zeros(len(own))
+    for k in np.flatnonzero(own == NONE):
+        host[k] = _host(fit, catalogue, line, k)
+        least[k] = (z + MARGIN) * _mass_error(fit, seen, catalogue, k)
+    columns = _peak_columns(fit, seen, blend=np.isin(np.arange(len(peaks)), host))
     new = np.flatnonzero(line == NONE)
-    new = new[np.argsort(peaks.position[new])]
+    new = new[np.argsort(peaks.position[new, 0])]
 
     # NONE picks the entry that is appended here.
     blank: dict[str, Any] = {"mass": 0.0, "note": ""}
     paired = {name: np.append(c, blank.get(name, np.nan))[own] for name, c in columns.items()}
     position, error, note = (paired.pop(name) for name in ("position", "position_error", "note"))
     shift = position - catalogue.position
-    x = refit.samples.x
     at_edge = np.minimum(catalogue.position - x[0], x[-1] - catalogue.position) < catalogue.reach
     fates = {
-        "moved": np.abs(shift) > VISIBLE * error,
+        "moved": np.abs(shift) > CLEAR * error,
         "stayed": own != NONE,
         "blended": host != NONE,
         "not found": np.isnan(catalogue.expected),
-        "too weak": catalogue.expected < (z + MARGIN) * _mass_errors(refit, catalogue),
+        "too weak": catalogue.expected < least,
     }
     lines = _records(
         reference=catalogue.position,
@@ -74,60 +78,56 @@ def common_offset(lines: Records) -> tuple[float, float, float]:
     )
 
 
-def _peak_columns(refit: Refit, blend: Mask) -> dict[str, Array]:
-    peaks, x, fwhm = refit.peaks, refit.samples.x, refit.samples.fwhm(refit.peaks)
-    mass_error, position_error, width_error = refit.errors * np.sqrt(refit.misfit.local)
-    at_bound = np.isclose(peaks.width[:, None], [NARROWEST, WIDEST], atol=0).any(axis=1)
+def _peak_columns(fit: Fit, seen: Misfit, blend: Mask) -> dict[str, Array]:
+    model, peaks, (x,) = fit.model, fit.peaks, fit.model.axes
+    position, fwhm = peaks.position[:, 0], fwhm_of(model.kernel) * peaks.width
+    mass_error, position_error, width_error = fit.errors * np.sqrt(seen.local)
+    width = peaks.width / model.stretch_at(peaks.position)
+    at_bound = np.isclose(width[:, None], [NARROWEST, WIDEST]).any(axis=1)
     notes = {
-        "poor fit": refit.misfit.poor,
-        "width at limit": at_bound & peaks.free,
+        "poor fit": seen.poor,
+        "width at limit": at_bound & (peaks.spread > 0),
         "blend": blend,
-        "edge": np.minimum(peaks.position - x[0], x[-1] - peaks.position) < fwhm,
+        "edge": np.minimum(position - x[0], x[-1] - position) < fwhm,
     }
     note = [", ".join(name for name, holds in notes.items() if holds[k]) for k in range(len(peaks))]
     return {
-        "position": peaks.position,
+        "position": position,
         "position_error": position_error,
         "mass": peaks.mass,
-        "mass_error": mass_error,
+        "mass_error": peaks.mass * mass_error,
         "fwhm": fwhm,
         "fwhm_error": fwhm * width_error,
         "note": np.array(note, dtype=str),
     }
 
 
-def _hosts(refit: Refit, catalogue: Catalogue, line: Indices) -> Indices:
-    """For each line, the peak of another line in which it may be hidden, or NONE.
+def _host(fit: Fit, catalogue: Catalogue, line: Indices, missing: int) -> int:
+    """The peak of another line in which a missing line may be hidden, or NONE.
 
     Either that peak has the mass of both, or the two lines are too close in the list to resolve
     and the peak's mass does not rule it out.
     """
     paired = np.flatnonzero(line != NONE)
-    if not len(paired):
-        return np.full(len(catalogue.position), NONE)
-    peaks, theirs, expected = refit.peaks[paired], line[paired], catalogue.expected[:, None]
-    distance = np.abs(catalogue.position[:, None] - catalogue.position[theirs])
-    unresolved = distance < RESOLVED * refit.samples.fwhm(peaks)
-    surplus, doubt = peaks.mass - catalogue.expected[theirs], 0.2 * peaks.mass
-    holds_both = (surplus > np.maximum(expected / 2, doubt)) & catalogue.within_reach(peaks)
+    peaks, theirs = fit.peaks[paired], line[paired]
+    place, expected = catalogue.position[missing], catalogue.expected[missing]
+    distance = np.abs(catalogue.position[theirs] - place)
+    unresolved = distance < RESOLVED * fwhm_of(fit.model.kernel) * peaks.width
+    surplus, doubt = peaks.mass - catalogue.expected[theirs], AREA_DOUBT * peaks.mass
+    in_reach = np.abs(peaks.position[:, 0] - place) <= catalogue.reach
+    holds_both = (surplus > np.maximum(expected / 2, doubt)) & in_reach
     hidden = holds_both | (unresolved & ~(surplus + doubt < expected))
-    nearest = np.argmin(np.where(hidden, distance, np.inf), axis=1)
-    return np.where(hidden.any(axis=1), paired[nearest], NONE)
+    return int(paired[hidden][distance[hidden].argmin()]) if hidden.any() else NONE
 
 
-def _mass_errors(refit: Refit, catalogue: Catalogue) -> Array:
-    """The standard error that the mass of a further peak would have, anywhere in a line's reach.
-
-    It is the median over the reach, and infinite where there are no data.
-    """
-    samples, misfit, peaks = refit.samples, refit.misfit, refit.peaks
-    noise = np.max(catalogue.within_reach(peaks) * misfit.local, axis=1, initial=misfit.overall)
-    sizes = []
-    for share in np.linspace(-1, 1, 5):
-        places = np.clip(catalogue.position + share * catalogue.reach, samples.x[0], samples.x[-1])
-        sizes.append(refit.further_peaks(places, refit.typical_width)[1])
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.sqrt(noise) / np.median(sizes, axis=0)
+def _mass_error(fit: Fit, seen: Misfit, catalogue: Catalogue, missing: int) -> float:
+    """The standard error of the mass of a further peak: the median over a missing line's reach."""
+    model, place = fit.model, catalogue.position[missing]
+    places = np.clip(place + catalogue.reach * np.linspace(-1, 1, 5), *model.axes[0][[0, -1]])
+    probes = model.peaks(places[:, None], np.full(len(places), model.sigma.min()))
+    in_reach = np.abs(fit.peaks.position[:, 0] - place) <= catalogue.reach
+    precision = np.median(fit.further(model.images(probes))[1] / probes.mass)
+    return float(np.sqrt(seen.local[in_reach].max(initial=seen.overall)) / precision)
 
 
 def _records(**columns: Any) -> Records:

@@ -1,18 +1,20 @@
-"""Checks on what `fit` is given."""
+"""Checks on what `fit` is given, and the model of the spectrum that they lead to."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, Indices, as_array, as_count
-from kr_cvx._lines.noise import first_noise
-from kr_cvx._lines.samples import Samples, fwhm_of
+from kr_cvx._arrays import EPS, Array, Indices, as_array, as_count
 from kr_cvx._operators.kernels import Kernel, check_kernel
+from kr_cvx._peaks.model import T, Model, fwhm_of
 from kr_cvx._workflows.backgrounds import polynomial_background
+from kr_cvx._workflows.parameters import as_sigma, estimate_noise
 
+COUNTS = "counts"
 LEAST_POINTS = 8  # Beyond the background's terms: a peak, and something to judge it by.
+LEAST_NOISE = 1e-6  # No estimate of σ is below this share of the data's span.
 
 
-def as_samples(
+def as_spectrum(
     x: ArrayLike,
     y: ArrayLike,
     sigma: ArrayLike | None,
@@ -20,8 +22,8 @@ def as_samples(
     stretch: ArrayLike | None,
     background: ArrayLike | None,
     x_range: ArrayLike | None,
-) -> Samples:
-    """The data within the range, in ascending order."""
+) -> tuple[Model, Array]:
+    """The model and the data within the range, in ascending order."""
     check_kernel(kernel, 1)
     x = _as_column("x", x)
     y = _as_column("y", y, len(x), "x")
@@ -43,23 +45,48 @@ def as_samples(
             f"{where} holds {len(distinct)} distinct points; give at least {LEAST_POINTS}"
         )
     _check_width(fwhm_of(kernel) * float(np.median(factors[rows])), distinct)
-    columns = _as_columns(background, x, rows)
-    return Samples(x[rows], y[rows], first_noise(sigma, y, rows), factors[rows], columns, kernel)
+    columns, noise = _as_columns(background, x, rows), _as_noise(sigma, y, rows)
+    varying = None if (factors[rows] == 1).all() else factors[rows]
+    return Model((x[rows],), kernel, noise, columns, T("SSPREAD", 0.2), varying), y[rows]
+
+
+def least_noise(y: Array) -> float:
+    """The σ that stands in for none, well above the rounding of the data."""
+    return float(max(LEAST_NOISE * np.ptp(y), EPS**0.5 * np.abs(y).max())) or 1.0
+
+
+def counting_noise(rate: Array) -> Array:
+    """The σ of counts. The floor keeps a stray count on an empty background from being a peak."""
+    return np.sqrt(np.maximum(rate, 1))
+
+
+def _as_noise(sigma: ArrayLike | None, y: Array, rows: Indices) -> Array:
+    if sigma is None:
+        return np.full(len(rows), max(estimate_noise(y[rows]), least_noise(y[rows])))
+    if not isinstance(sigma, str):
+        return as_sigma(sigma, len(y))[rows]
+    if sigma != COUNTS:
+        raise ValueError(f"sigma must be numbers, None or {COUNTS!r}, not {sigma!r}")
+    if (y[rows] < 0).any():
+        raise ValueError(
+            f"sigma is {COUNTS!r}, but y has negative values; state σ, or leave it out"
+        )
+    return counting_noise(y[rows])
 
 
 def as_lines(
-    reference: ArrayLike | None, intensities: ArrayLike | None, samples: Samples
+    reference: ArrayLike | None, intensities: ArrayLike | None, x: Array
 ) -> tuple[Array, Array | None, list[str]]:
     """The distinct lines among the samples, their intensities, and notices about the others."""
     if reference is None and intensities is not None:
         raise ValueError("intensities needs reference, the positions that they belong to")
     given = _as_column("reference", [] if reference is None else reference)
     positions, group = np.unique(given, return_inverse=True)
-    inside = (positions >= samples.x[0]) & (positions <= samples.x[-1])
+    inside = (positions >= x[0]) & (positions <= x[-1])
     notices = []
     if not inside.all():
         notices.append(
-            f"Left out the lines outside {samples.x[0]:g} to {samples.x[-1]:g}: "
+            f"Left out the lines outside {x[0]:g} to {x[-1]:g}: "
             f"{listing(positions[~inside])}."
             + " That is all of them; check that the list has the units of x."
             * (not inside.any())

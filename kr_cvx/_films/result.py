@@ -10,7 +10,7 @@ import numpy as np
 
 from kr_cvx._arrays import Array, Indices, frozen
 from kr_cvx._errors import import_extra
-from kr_cvx._tracking.spots import Spots
+from kr_cvx._peaks.model import Peaks
 
 if TYPE_CHECKING:
     import pandas
@@ -128,14 +128,14 @@ def shortfall(statuses: Sequence[str]) -> str:
 class Finished:
     """One frame's part of the table."""
 
-    spots: Spots
+    spots: Peaks
     particle: Indices
     status: str
     sigma: float
 
 
 def tabulate(frames: list[Finished], shape: tuple[int, ...], interrupted: bool) -> Tracks:
-    spots = Spots.joined([Spots.none(len(shape)), *(frame.spots for frame in frames)])
+    spots = Peaks.joined([Peaks.none(len(shape)), *(frame.spots for frame in frames)])
     *z, y, x = frozen(spots.position.T.copy())
     return Tracks(
         frame=frozen(np.repeat(np.arange(len(frames)), [len(frame.spots) for frame in frames])),

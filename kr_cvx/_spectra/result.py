@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kr_cvx._arrays import Array, frozen
-from kr_cvx._lines.accounts import Records
+from kr_cvx._spectra.table import Records
 from kr_cvx._solution import Solution
 from kr_cvx._tables import format_table
 

@@ -1,0 +1,313 @@
+"""Peaks, and what they look like on a lattice of samples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import orth
+from scipy.ndimage import correlate1d, maximum_filter
+from scipy.spatial import KDTree
+
+from kr_cvx._arrays import Array, Indices, Mask, chunks, lengths, sums
+from kr_cvx._domain import lattice
+from kr_cvx._limits import check_memory
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Kernel
+from kr_cvx._operators.responses import Matrix
+import os
+T = lambda name, default: float(os.environ.get(name, default))
+
+NARROWEST, WIDEST = 0.5, T("WIDEST", 4.0)  # The widths that a peak may take, over the kernel's.
+NEIGHBOURHOOD = T("NB", 4.0)  # In resolutions. Peaks this close overlap enough to be fitted together.
+# A peak is drawn out to where it falls below this share of the noise, and its derivatives to where
+# it falls below a tenth of this share of its height. So long tails cost a fixed number of samples.
+NEGLIGIBLE = 1e-3
+DENSE_ENTRIES = 2**16  # With no more zeros than this, a dense matrix is the faster one.
+
+
+def fwhm_of(kernel: Kernel) -> float:
+    """The kernel's FWHM if it is built in, or else that of a Gaussian of equal resolution."""
+    return FWHM_PER_SIGMA * float(np.max(kernel.resolution))
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """Positions (n, d), and masses, widths and spreads (n,).
+
+    A width is a multiple of the kernel's. Its spread is the scale of the prior on its logarithm:
+    0 holds the width, and infinity leaves it to the data.
+    """
+
+    position: Array
+    mass: Array
+    width: Array
+    spread: Array
+
+    @classmethod
+    def none(cls, dimension: int) -> Peaks:
+        return cls(np.empty((0, dimension)), np.empty(0), np.empty(0), np.empty(0))
+
+    @classmethod
+    def joined(cls, parts: list[Peaks]) -> Peaks:
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, fields))
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    def __getitem__(self, chosen: Indices | Mask | slice) -> Peaks:
+        return Peaks(*(field[chosen] for field in vars(self).values()))
+
+    def __add__(self, others: Peaks) -> Peaks:
+        """These peaks, followed by the others."""
+        return Peaks.joined([self, others])
+
+    def scaled(self, factor: float | Array) -> Peaks:
+        """The same peaks with their masses multiplied."""
+        return replace(self, mass=factor * self.mass)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The samples around each of some peaks. An entry is one peak at one sample."""
+
+    starts: Indices  # Each peak's first entry, as in a CSR matrix.
+    sample: Indices
+    offsets: Array  # Sample less position, over the peak's width; shape (d, entries).
+
+    def each(self, values: Array) -> Array:
+        """A value for each peak, repeated at its entries."""
+        return values.repeat(self.starts[1:] - self.starts[:-1])
+
+    def totals(self, values: Array) -> Array:
+        """Values at the entries, added up for each peak."""
+        count = len(self.starts) - 1
+        return sums(self.each(np.arange(count)), values, count)
+
+
+@dataclass(frozen=True)
+class Model:
+    """How peaks and a background become samples. It holds no data, so frames can share it.
+
+    Curves are flat arrays over the lattice `axes`. *Whitened* ones have been transformed so that
+    their noise is independent and of variance 1.
+    """
+
+    axes: tuple[Array, ...]  # Each ascending, at any spacing.
+    kernel: Kernel
+    sigma: Array  # Of each sample. One of infinite σ is left out.
+    columns: Array  # They span the background; shape (m, k).
+    spread: float  # That of a new peak; see `Peaks`.
+    stretch: Array | None = None  # Along the first axis: the local width over the kernel's.
+    typical: float = 1.0  # The width that most peaks have, over the local one.
+    correlation: float = 0.0  # Of the errors of consecutive samples.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @cached_property
+    def resolution(self) -> Array:
+        """The kernel's, along each axis."""
+        return np.ones(len(self.axes)) * self.kernel.resolution
+
+    def stretch_at(self, position: Array) -> Array:
+        """The local width over the kernel's, at positions (n, d)."""
+        if self.stretch is None:
+            return np.ones(len(position))
+        return np.interp(position[:, 0], self.axes[0], self.stretch)
+
+    def usual_width(self, position: Array) -> Array:
+        """The centre of the prior on a width."""
+        return self.typical * self.stretch_at(position)
+
+    def peaks(self, position: Array, mass: Array, width: Array | None = None) -> Peaks:
+        """New peaks within the bounds, by default of the usual width."""
+        width = self.usual_width(position) if width is None else width
+        return self.confine(Peaks(position, mass, width, np.full(len(mass), self.spread)))
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The least and the greatest position: a FWHM beyond the samples, which it still lights."""
+        ends = np.array([axis[[0, -1]] for axis in self.axes]).T
+        return ends + FWHM_PER_SIGMA * np.outer([-1, 1] * self.stretch_at(ends), self.resolution)
+
+    def confine(self, peaks: Peaks) -> Peaks:
+        """The nearest peaks within the bounds. Widths that are held become the usual ones."""
+        position = peaks.position.clip(*self.bounds)
+        local = self.stretch_at(position)
+        width = np.where(peaks.spread > 0, peaks.width, self.typical * local)
+        return Peaks(position, peaks.mass, width.clip(NARROWEST * local, WIDEST * local), peaks.spread)
+
+    def pool(self, peaks: Peaks, group: Indices) -> Peaks:
+        """One peak for each group 0, 1, ..., with the group's mass, centre and second moment."""
+        mass = sums(group, peaks.mass)
+        share = peaks.mass / mass[group]
+        centre = np.column_stack([sums(group, share * x) for x in peaks.position.T])
+        scatter = np.mean(((peaks.position - centre[group]) / self.resolution) ** 2, axis=1)
+        return self.peaks(centre, mass, np.sqrt(sums(group, share * (peaks.width**2 + scatter))))
+
+    def pairs(self, peaks: Peaks, radius: float = NEIGHBOURHOOD) -> tuple[Indices, Indices, Array]:
+        """The pairs i < j within `radius`, and their distances, in resolutions at their mean width."""
+        points = peaks.position / self.resolution
+        i, j = KDTree(points).query_pairs(radius * peaks.width.max(initial=0), output_type="ndarray").T
+        distance = 2 * lengths(points[i] - points[j]) / (peaks.width[i] + peaks.width[j])
+        close = distance <= radius
+        return i[close], j[close], distance[close]
+
+    def windows(self, peaks: Peaks, radius: float | Array = NEIGHBOURHOOD) -> Windows:
+        """The samples within `radius` resolutions of each peak, at its own width."""
+        position, width = peaks.position.T, peaks.width
+        room, sample = (radius * width) ** 2, np.zeros(len(peaks), np.intp)
+        peak, starts = np.arange(len(peaks)), np.arange(len(peaks) + 1)
+        offsets = np.empty((0, len(peaks)))
+        for axis, centre, unit in zip(self.axes, position, self.resolution, strict=True):
+            # Each pass turns every entry into a run of samples along one more axis.
+            centre, half = centre[peak], unit * np.sqrt(np.maximum(room, 0))
+            first, stop = axis.searchsorted([centre - half, centre + half])
+            count = stop - first
+            ends = np.concatenate([[0], count.cumsum()])
+            index = np.arange(ends[-1]) + (first - ends[:-1]).repeat(count)
+            offset = axis[index] - centre.repeat(count)
+            sample, starts = (sample * len(axis)).repeat(count) + index, ends[starts]
+            offsets = np.concatenate([offsets.repeat(count, axis=1), offset[None]])
+            if len(offsets) < len(self.axes):
+                peak, room = peak.repeat(count), room.repeat(count) - (offset / unit) ** 2
+        offsets /= width.repeat(starts[1:] - starts[:-1])
+        return Windows(starts, sample, offsets)
+
+    def images(self, peaks: Peaks) -> Matrix:
+        """Each peak's whitened curve, as a row."""
+        return self._rows(peaks, 0, lambda offsets, value: [value])
+
+    def jacobian(self, peaks: Peaks) -> Matrix:
+        """The whitened derivatives of the peaks, d + 2 rows each.
+
+        They are with respect to log mass, to position in resolutions at the peak's own width, and
+        to log width.
+        """
+
+        def derivatives(offsets: Array, value: Array, slope: Array) -> list[Array]:
+            widening = -len(offsets) * value - np.einsum("ie,ie->e", offsets, slope)
+            return [value, *(slope * -self.resolution[:, None]), widening]
+
+        return self._rows(peaks, 1, derivatives)
+
+    def elongations(self, peaks: Peaks) -> Matrix:
+        """The whitened change of each peak under a linear strain, d² rows each."""
+
+        def strains(offsets: Array, value: Array, slope: Array) -> list[Array]:
+            unit = self.resolution[:, None]
+            return [-along * across for along in offsets / unit for across in slope * unit]
+
+        return self._rows(peaks, 1, strains)
+
+    def _rows(self, peaks: Peaks, order: int, curves: Callable[..., list[Array]]) -> Matrix:
+        """The rows that `curves` makes of offsets and the kernel there, one kind after another."""
+        height, size = peaks.mass / peaks.width ** len(self.axes), len(self.sigma)
+        distances, envelope = self._envelope
+        level = np.full(len(peaks), NEGLIGIBLE / 10 * envelope[0])
+        if order == 0:
+            level = np.minimum(level, NEGLIGIBLE * self._least_sigma / np.abs(height))
+        windows = self.windows(peaks, np.interp(-level, -envelope, distances))
+        value, *slope = self.kernel.derivatives(windows.offsets.T, order)[: order + 1]
+        values = np.array(curves(windows.offsets, value, *(each.T for each in slope)))
+        values *= windows.each(height) / self.sigma[windows.sample]
+        kinds, entries = values.shape
+        if len(peaks) * size < DENSE_ENTRIES + 4 * entries:
+            rows = np.zeros((kinds, len(peaks) * size))
+            places = windows.each(size * np.arange(len(peaks))) + windows.sample
+            for row, each in zip(rows, values):
+                row[places] = each
+            return self._decorrelate(rows.reshape(-1, size))
+        stops = windows.starts[1:] + entries * np.arange(kinds)[:, None]
+        parts = (values.ravel(), np.tile(windows.sample, kinds), np.append(0, stops))
+        return self._decorrelate(sparse.csr_array(parts, shape=(kinds * len(peaks), size)))
+
+    @cached_property
+    def _least_sigma(self) -> float:
+        return float(self.sigma.min())
+
+    @cached_property
+    def _envelope(self) -> tuple[Array, Array]:
+        """Distances in resolutions, and the largest |kernel| from each of them outward."""
+        span = lengths((self.bounds[1] - self.bounds[0]) / self.resolution)
+        least = NARROWEST * (1 if self.stretch is None else self.stretch.min())
+        distances = np.geomspace(1, 1 + span / least, 200) - 1
+        rays = lattice([[-1.0, 0.0, 1.0]] * len(self.axes))
+        rays = rays[rays.any(axis=1)]
+        offsets = distances[:, None, None] * rays / lengths(rays)[:, None] * self.resolution
+        sizes = np.abs(self.kernel.derivatives(offsets, 0)[0]).max(axis=1)
+        return distances, np.maximum.accumulate(sizes[::-1])[::-1]
+
+    def curve(self, peaks: Peaks) -> Array:
+        """The sum of the peaks, not whitened."""
+        return replace(self, correlation=0.0).images(peaks).sum(axis=0) * self.sigma
+
+    def whiten(self, curves: Array) -> Array:
+        """The curves along the last axis, whitened."""
+        return self._decorrelate(curves / self.sigma)
+
+    def _decorrelate(self, rows: Matrix) -> Matrix:
+        """Prais and Winsten's transform, for errors that follow a first-order autoregression."""
+        if not self.correlation:
+            return rows
+        if isinstance(rows, np.ndarray):
+            rho, result = self.correlation, rows.copy()
+            result[..., 1:] = (rows[..., 1:] - rho * rows[..., :-1]) / np.sqrt(1 - rho**2)
+            return result
+        return rows @ self._filter
+
+    @cached_property
+    def _filter(self) -> Matrix:
+        diagonal = np.full(len(self.sigma), (1 - self.correlation**2) ** -0.5)
+        diagonal[0] = 1
+        return sparse.diags_array([diagonal, -self.correlation * diagonal[1:]], offsets=[0, 1]).tocsr()
+
+    @cached_property
+    def basis(self) -> Array:
+        """Orthonormal columns that span the whitened backgrounds."""
+        rows = self.whiten(self.columns.T)
+        return orth(rows.T / lengths(rows))
+
+    def flatten(self, whitened: Array) -> Array:
+        """What the background cannot explain of a whitened curve."""
+        return whitened - self.basis @ (whitened @ self.basis)
+
+    def background(self, curve: Array) -> Array:
+        """The background that fits a curve best."""
+        mixing = self.whiten(self.columns.T) @ self.basis
+        return self.columns @ np.linalg.lstsq(mixing.T, self.whiten(curve) @ self.basis)[0]
+
+    @cached_property
+    def blur(self) -> Array:
+        """The usual peak's resolution along each axis, in samples."""
+        stretch = self.typical * (1 if self.stretch is None else np.median(self.stretch))
+        return stretch * self.resolution * self.shape / [np.ptp(axis) for axis in self.axes]
+
+    def smooth(self, curve: Array, share: float = 1.0) -> Array:
+        """A curve under a Gaussian of this share of `blur`, scaled so that white noise keeps its σ."""
+        image = curve.reshape(self.shape)
+        for axis, blur in enumerate(share * self.blur):
+            half = min(int(NEIGHBOURHOOD * blur), self.shape[axis]) + 1
+            weights = np.exp(-0.5 * (np.arange(-half, half + 1) / blur) ** 2)
+            image = correlate1d(image, weights / lengths(weights), axis, mode="constant")
+        return image
+
+    def maxima(self, whitened: Array, least: float) -> tuple[Peaks, Array]:
+        """Peaks of unit mass where a matched filter has a maximum above `least`, and its values."""
+        score = self.smooth(whitened)
+        high = (score > least) & (score == maximum_filter(score, 3))
+        position = np.transpose([x[k] for x, k in zip(self.axes, high.nonzero(), strict=True)])
+        return self.peaks(position, np.ones(len(position))), score[high]
+
+
+def squared_norms(rows: Matrix) -> Array:
+    """The squared length of each row."""
+    if isinstance(rows, np.ndarray):
+        return np.einsum("ij,ij->i", rows, rows)
+    count = rows.shape[0]
+    return sums(np.arange(count).repeat(np.diff(rows.indptr)), rows.data**2, count)

@@ -1,0 +1,200 @@
+"""Least squares on a fixed number of peaks, and the standard errors that come with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from kr_cvx._arrays import EPS, Array, Indices, chunks, sums
+from kr_cvx._gridless.linalg import best_format, bordered, components, factorise
+from kr_cvx._operators.responses import Matrix
+from kr_cvx._peaks.model import T, NARROWEST, NEGLIGIBLE, WIDEST, Model, Peaks, squared_norms
+
+ROUGH = T("ROUGH", 0.3)  # In standard errors: the precision that is enough to compare two fits.
+LONGEST_STEP = 0.7  # Relative to the mass, and to the width.
+LEAST_DAMPING = 1e-5
+MOST_STEPS = int(T("STEPS", 30))
+HELD = EPS**-4  # The curvature that keeps a parameter where it is.
+NU = T("NU", 4)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Peaks, and the whitened residual that they and the best background leave of the data."""
+
+    model: Model
+    peaks: Peaks
+    residual: Array
+
+    @classmethod
+    def of(cls, model: Model, data: Array, peaks: Peaks) -> Fit:
+        """The peaks as they are, set against flat data."""
+        return cls(model, peaks, model.flatten(model.whiten(data) - model.images(peaks).sum(axis=0)))
+
+    @property
+    def chi2(self) -> float:
+        return float(self.residual @ self.residual)
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom, and at least one."""
+        fitted = self.peaks.position.size + len(self.peaks) + np.count_nonzero(self.peaks.spread)
+        return max(int(np.isfinite(self.model.sigma).sum() - self.model.basis.shape[1] - fitted), 1)
+
+    def exchanged(self, removed: Indices, added: Peaks) -> Fit:
+        """The fit without some peaks, and with others after those that remain."""
+        change = self.model.images(added + self.peaks[removed].scaled(-1)).sum(axis=0)
+        kept = self.peaks[np.delete(np.arange(len(self.peaks)), removed)]
+        return Fit(self.model, kept + added, self.model.flatten(self.residual - change))
+
+    @cached_property
+    def errors(self) -> Array:
+        """Standard errors of log mass, position and log width, shape (d + 2, n), if σ is right.
+
+        Each block of nearby peaks is inverted together with all that overlaps it and with the
+        background, so the cost is linear. A width that is held has the error NaN.
+        """
+        peaks, normal = self.peaks, self._normal
+        rows = np.arange(len(normal.coupling)).reshape(len(self.model.axes) + 2, -1)
+        variance = np.empty(rows.size)
+        order = KDTree(peaks.position / self.model.resolution).indices
+        for part in chunks(len(peaks), 1, 32) if len(peaks) else ():
+            own = rows[:, order[part]].ravel()
+            near = np.flatnonzero(abs(normal.gram[own]).sum(axis=0))
+            block = normal.gram[near][:, near] - normal.coupling[near] @ normal.coupling[near].T
+            scale = np.sqrt(normal.diagonal[near])
+            inverse = np.linalg.inv(block / scale / scale[:, None] + 1e-12 * np.eye(len(near)))
+            variance[own] = (inverse.diagonal() / scale**2)[near.searchsorted(own)]
+        errors = np.sqrt(np.abs(variance[rows]))
+        errors[1:-1] *= np.outer(self.model.resolution, peaks.width)
+        errors[-1, peaks.spread == 0] = np.nan
+        return errors
+
+    def further(self, curves: Matrix) -> tuple[Array, Array]:
+        """How much of each whitened row the residual holds, and one over the error of that amount.
+
+        The first is in standard errors. Only what no small change of the fit can mimic counts.
+        """
+        normal = self._normal
+        mimicked = np.zeros(curves.shape[0])
+        overlaps = np.hstack([_dense(curves @ normal.jacobian.T), curves @ self.model.basis])
+        for k, overlap in enumerate(overlaps if overlaps.size else ()):
+            mimicked[k] = overlap @ normal.solve(overlap)
+        precision = np.sqrt(np.maximum(squared_norms(curves) - mimicked, EPS**2))
+        return curves @ self.residual / precision, precision
+
+    @cached_property
+    def _normal(self) -> _NormalEquations:
+        ridge = np.full((len(self.model.axes) + 2, len(self.peaks)), EPS)
+        ridge[-1] += _width_prior(self.model, self.peaks)[1]
+        return _NormalEquations(self.model, self.model.jacobian(self.peaks), ridge.ravel())
+
+
+class _NormalEquations:
+    """Those of the peaks' parameters, with a ridge, followed by those of the background."""
+
+    def __init__(self, model: Model, jacobian: Matrix, ridge: Array) -> None:
+        diagonal = np.diag if isinstance(jacobian, np.ndarray) else sparse.diags_array
+        self.jacobian, self.coupling = jacobian, jacobian @ model.basis
+        self.gram = best_format(jacobian @ jacobian.T + diagonal(ridge))
+        self.diagonal = self.gram.diagonal()
+
+    @cached_property
+    def solve(self) -> Callable[[Array], Array]:
+        terms = self.coupling.shape[1]
+        system = bordered(self.gram, np.hstack([self.coupling.T, np.eye(terms)])) if terms else self.gram
+        return factorise(system, system.diagonal())
+
+
+def _dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def width_penalty(model: Model, peaks: Peaks) -> Array:
+    """What each peak's width adds to χ². The prior is Student's, so clear evidence overrules it."""
+    deviation = np.log(peaks.width / model.usual_width(peaks.position))
+    return NU * np.log1p(deviation**2 / (NU * peaks.spread**2 + EPS))
+
+
+def _width_prior(model: Model, peaks: Peaks) -> tuple[Array, Array]:
+    """Each log width less the usual one, and the weight with which the prior pulls it back."""
+    deviation = np.log(peaks.width / model.usual_width(peaks.position))
+    return deviation, 1 / (peaks.spread**2 + deviation**2 / NU + 1 / HELD)
+
+
+def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> Fit:
+    """Levenberg-Marquardt steps for all or the chosen peaks, until within `precision` errors.
+
+    All clusters of neighbours step at once. Each has its own damping and stops on its own, so a
+    hard cluster neither holds up the others nor makes them pay for its steps.
+    """
+    model, peaks, residual = fit.model, fit.peaks, fit.residual
+    active = np.arange(len(peaks)) if chosen is None else chosen
+    cluster = components(len(active), *model.pairs(peaks[active])[:2])
+    damping = np.full(len(active), LEAST_DAMPING)
+    tolerance = precision**2 * max(fit.chi2 / len(residual), 1)
+    for _ in range(MOST_STEPS):
+        if not len(active):
+            break
+        old, cluster = peaks[active], np.unique(cluster, return_inverse=True)[1]
+        new = _stepped(model, old, residual, damping)
+        change = summed(model.images(new + old.scaled(-1)), np.tile(cluster, 2))
+        size = squared_norms(change)
+        # What χ² would rise by if one cluster alone went back.
+        gain = size + 2 * (change @ model.flatten(residual - change.sum(axis=0)))
+        gain += sums(cluster, width_penalty(model, old) - width_penalty(model, new))
+        taken = gain > -NEGLIGIBLE  # A sample that enters a window changes χ² by about this.
+        residual = model.flatten(residual - taken.astype(float) @ change)
+        order = np.arange(len(peaks))
+        order[active[taken[cluster]]] = len(peaks) + np.flatnonzero(taken[cluster])
+        peaks = (peaks + new)[order]
+        factor = np.where(taken, np.where(gain < size / 2, 3, 1 / 4), 30)
+        damping = np.maximum(damping * factor[cluster], LEAST_DAMPING)
+        moving = (size > tolerance)[cluster]
+        active, cluster, damping = active[moving], cluster[moving], damping[moving]
+    return Fit(model, peaks, residual)
+
+
+def converge(fit: Fit, precision: float) -> tuple[Fit, bool]:
+    """Refit until that gains nothing, and say whether it came to that.
+
+    One pass is not enough, since a cluster may stop before those that it shares a background with.
+    """
+    for _ in range(10):
+        before, fit = fit, refit(fit, precision)
+        if np.sum((before.residual - fit.residual) ** 2) <= len(fit.peaks) * (10 * precision)**2 * max(fit.chi2 / len(fit.residual), 1):
+            return fit, True
+    return fit, False
+
+
+def summed(rows: Matrix, group: Indices) -> Matrix:
+    """The sum of the rows in each group 0, 1, ...."""
+    if isinstance(rows, np.ndarray):
+        return (group == np.arange(group.max() + 1)[:, None]) @ rows
+    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group))))) @ rows
+
+
+def _stepped(model: Model, peaks: Peaks, residual: Array, damping: Array) -> Peaks:
+    """The peaks after one damped Gauss-Newton step. Parameters that press on a bound are held."""
+    jacobian = model.jacobian(peaks)
+    slope = (jacobian @ residual).reshape(-1, len(peaks))
+    deviation, weight = _width_prior(model, peaks)
+    slope[-1] -= np.where(peaks.spread > 0, weight * deviation, 0)
+    # The unit keeps a peak that has all but faded from wandering off.
+    ridge = np.tile(damping * squared_norms(jacobian)[: len(peaks)] + 1, (len(slope), 1))
+    ridge[-1] += weight
+    width = peaks.width / model.stretch_at(peaks.position)
+    low = np.vstack([(peaks.position <= model.bounds[0]).T, width <= NARROWEST * (1 + 1e-9)])
+    high = np.vstack([(peaks.position >= model.bounds[1]).T, width >= WIDEST * (1 - 1e-9)])
+    ridge[1:][np.where(slope[1:] < 0, low, high)] = HELD
+    solve = _NormalEquations(model, jacobian, ridge.ravel()).solve
+    step = solve(np.append(slope, np.zeros(model.basis.shape[1])))[: slope.size]
+    step = step.reshape(slope.shape).clip(-LONGEST_STEP, LONGEST_STEP)
+    position = peaks.position + step[1:-1].T * np.outer(peaks.width, model.resolution)
+    mass, width = peaks.mass * (1 + step[0]), peaks.width * np.exp(step[-1])
+    return model.confine(Peaks(position, mass, width, peaks.spread))
