@@ -181,37 +181,37 @@ class Model:
 
     def images(self, peaks: Peaks) -> Matrix:
         """Each peak's whitened curve, as a row."""
-        return self._rows(peaks, 0, lambda offsets, value: [value])
+        height = np.abs(peaks.mass) / peaks.width ** len(self.axes) * self._envelope[1][0]
+        cut = NEGLIGIBLE / np.maximum(height / self._least_sigma, 1)
+        return self._rows(peaks, cut, 0, lambda offsets, value: [value])
 
-    def jacobian(self, peaks: Peaks) -> Matrix:
-        """The whitened derivatives of the peaks, d + 2 rows each.
+    def jacobian(self, peaks: Peaks, cut: float) -> Matrix:
+        """The whitened derivatives, out to where the peaks fall to the share `cut` of their height.
 
-        They are with respect to log mass, to position in resolutions at the peak's own width, and
-        to log width.
+        There are d + 2 blocks of rows: for log mass, for position in resolutions at the peak's own
+        width, and for log width.
         """
 
         def derivatives(offsets: Array, value: Array, slope: Array) -> list[Array]:
             widening = -len(offsets) * value - np.einsum("ie,ie->e", offsets, slope)
             return [value, *(slope * -self.resolution[:, None]), widening]
 
-        return self._rows(peaks, 1, derivatives)
+        return self._rows(peaks, cut, 1, derivatives)
 
-    def elongations(self, peaks: Peaks) -> Matrix:
-        """The whitened change of each peak under a linear strain, d² rows each."""
+    def strains(self, peaks: Peaks, cut: float) -> Matrix:
+        """The same for a linear strain of each peak, in d² blocks."""
 
-        def strains(offsets: Array, value: Array, slope: Array) -> list[Array]:
+        def derivatives(offsets: Array, value: Array, slope: Array) -> list[Array]:
             unit = self.resolution[:, None]
             return [-along * across for along in offsets / unit for across in slope * unit]
 
-        return self._rows(peaks, 1, strains)
+        return self._rows(peaks, cut, 1, derivatives)
 
-    def _rows(self, peaks: Peaks, order: int, curves: Callable[..., list[Array]]) -> Matrix:
-        """The rows that `curves` makes of offsets and the kernel there, one kind after another."""
+    def _rows(self, peaks: Peaks, cut: float | Array, order: int, curves: Callable[..., list[Array]]) -> Matrix:
+        """The blocks of rows that `curves` makes of offsets and of the kernel there."""
         height, size = peaks.mass / peaks.width ** len(self.axes), len(self.sigma)
         distances, envelope = self._envelope
-        level = np.full(len(peaks), NEGLIGIBLE / 10 * envelope[0])
-        if order == 0:
-            level = np.minimum(level, NEGLIGIBLE * self._least_sigma / np.abs(height))
+        level = cut * envelope[0]
         windows = self.windows(peaks, np.interp(-level, -envelope, distances))
         value, *slope = self.kernel.derivatives(windows.offsets.T, order)[: order + 1]
         values = np.array(curves(windows.offsets, value, *(each.T for each in slope)))
@@ -271,7 +271,7 @@ class Model:
     def basis(self) -> Array:
         """Orthonormal columns that span the whitened backgrounds."""
         rows = self.whiten(self.columns.T)
-        return orth(rows.T / lengths(rows))
+        return np.ascontiguousarray(orth(rows.T / lengths(rows)))
 
     def flatten(self, whitened: Array) -> Array:
         """What the background cannot explain of a whitened curve."""

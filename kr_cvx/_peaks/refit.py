@@ -11,13 +11,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from kr_cvx._arrays import EPS, Array, Indices, chunks, sums
-from kr_cvx._gridless.linalg import best_format, bordered, components, factorise
+from kr_cvx._gridless.linalg import add_entries, best_format, components, factorise
 from kr_cvx._operators.responses import Matrix
 from kr_cvx._peaks.model import T, NARROWEST, NEGLIGIBLE, WIDEST, Model, Peaks, squared_norms
 
 ROUGH = T("ROUGH", 0.3)  # In standard errors: the precision that is enough to compare two fits.
 LONGEST_STEP = 0.7  # Relative to the mass, and to the width.
-LEAST_DAMPING = 1e-5
+LEAST_DAMPING = T("LD", 1e-5)
 MOST_STEPS = int(T("STEPS", 30))
 HELD = EPS**-4  # The curvature that keeps a parameter where it is.
 NU = T("NU", 4)
@@ -52,23 +52,23 @@ class Fit:
         kept = self.peaks[np.delete(np.arange(len(self.peaks)), removed)]
         return Fit(self.model, kept + added, self.model.flatten(self.residual - change))
 
-    @cached_property
-    def errors(self) -> Array:
+    def errors(self, precision: float = 0.0) -> Array:
         """Standard errors of log mass, position and log width, shape (d + 2, n), if σ is right.
 
         Each block of nearby peaks is inverted together with all that overlaps it and with the
         background, so the cost is linear. A width that is held has the error NaN.
         """
-        peaks, normal = self.peaks, self._normal
+        peaks, normal = self.peaks, self._linearised(precision)
         rows = np.arange(len(normal.coupling)).reshape(len(self.model.axes) + 2, -1)
         variance = np.empty(rows.size)
         order = KDTree(peaks.position / self.model.resolution).indices
         for part in chunks(len(peaks), 1, 32) if len(peaks) else ():
             own = rows[:, order[part]].ravel()
-            near = np.flatnonzero(abs(normal.gram[own]).sum(axis=0))
-            block = normal.gram[near][:, near] - normal.coupling[near] @ normal.coupling[near].T
-            scale = np.sqrt(normal.diagonal[near])
-            inverse = np.linalg.inv(block / scale / scale[:, None] + 1e-12 * np.eye(len(near)))
+            near = np.unique(normal.gram[own].nonzero()[1])
+            block = _dense(normal.gram[near][:, near])
+            scale = np.sqrt(block.diagonal())
+            block = (block - normal.coupling[near] @ normal.coupling[near].T) / scale / scale[:, None]
+            inverse = np.linalg.inv(block + 1e-12 * np.eye(len(near)))
             variance[own] = (inverse.diagonal() / scale**2)[near.searchsorted(own)]
         errors = np.sqrt(np.abs(variance[rows]))
         errors[1:-1] *= np.outer(self.model.resolution, peaks.width)
@@ -80,35 +80,49 @@ class Fit:
 
         The first is in standard errors. Only what no small change of the fit can mimic counts.
         """
-        normal = self._normal
-        mimicked = np.zeros(curves.shape[0])
-        overlaps = np.hstack([_dense(curves @ normal.jacobian.T), curves @ self.model.basis])
-        for k, overlap in enumerate(overlaps if overlaps.size else ()):
-            mimicked[k] = overlap @ normal.solve(overlap)
-        precision = np.sqrt(np.maximum(squared_norms(curves) - mimicked, EPS**2))
+        normal, shared = self._linearised(0.0), curves @ self.model.basis
+        overlaps = _dense(curves @ normal.jacobian.T) - shared @ normal.coupling.T
+        mimicked = [each @ normal.solve(each) for each in overlaps] if len(self.peaks) else 0
+        squares = squared_norms(curves) - squared_norms(shared) - mimicked
+        precision = np.sqrt(np.maximum(squares, EPS**2))
         return curves @ self.residual / precision, precision
 
+    def _linearised(self, precision: float) -> _NormalEquations:
+        if precision not in self._cache:
+            ridge = np.full((len(self.model.axes) + 2, len(self.peaks)), EPS)
+            ridge[-1] += _width_prior(self.model, self.peaks)[1]
+            jacobian = self.model.jacobian(self.peaks, cut_for(precision))
+            self._cache[precision] = _NormalEquations(self.model, jacobian, ridge.ravel())
+        return self._cache[precision]
+
     @cached_property
-    def _normal(self) -> _NormalEquations:
-        ridge = np.full((len(self.model.axes) + 2, len(self.peaks)), EPS)
-        ridge[-1] += _width_prior(self.model, self.peaks)[1]
-        return _NormalEquations(self.model, self.model.jacobian(self.peaks), ridge.ravel())
+    def _cache(self):
+        return {}
+
+
+def cut_for(precision):
+    return max(precision / T("CUT", 30), 1e-4)
 
 
 class _NormalEquations:
-    """Those of the peaks' parameters, with a ridge, followed by those of the background."""
+    """Those of the peaks' parameters, with a ridge, and with the background eliminated.
 
-    def __init__(self, model: Model, jacobian: Matrix, ridge: Array) -> None:
-        diagonal = np.diag if isinstance(jacobian, np.ndarray) else sparse.diags_array
+    The matrix is gram − coupling·couplingᵀ. Only the first term is sparse, so they are kept apart.
+    """
+
+    def __init__(self, model: Model, jacobian: Matrix, ridge: Array, damping: Array | float = 0.0) -> None:
         self.jacobian, self.coupling = jacobian, jacobian @ model.basis
-        self.gram = best_format(jacobian @ jacobian.T + diagonal(ridge))
-        self.diagonal = self.gram.diagonal()
+        gram, rows = best_format(jacobian @ jacobian.T), np.arange(len(ridge))
+        sizes = np.tile(damping * gram.diagonal()[: len(ridge) // (len(model.axes) + 2)], len(model.axes) + 2)
+        self.gram = add_entries(gram, rows, rows, ridge + sizes)
 
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
-        terms = self.coupling.shape[1]
-        system = bordered(self.gram, np.hstack([self.coupling.T, np.eye(terms)])) if terms else self.gram
-        return factorise(system, system.diagonal())
+        """By Woodbury's identity."""
+        solve, coupling = factorise(self.gram, self.gram.diagonal()), self.coupling
+        solved = np.reshape([solve(column) for column in coupling.T], coupling.T.shape)
+        mixed = np.linalg.solve((1 + 1e-12) * np.eye(len(solved)) - solved @ coupling, solved)
+        return lambda right: solve(right) + solved @ right @ mixed
 
 
 def _dense(matrix: Matrix) -> Array:
@@ -138,27 +152,35 @@ def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> 
     cluster = components(len(active), *model.pairs(peaks[active])[:2])
     damping = np.full(len(active), LEAST_DAMPING)
     tolerance = precision**2 * max(fit.chi2 / len(residual), 1)
-    for _ in range(MOST_STEPS):
+    # The loop leaves in the residual what the background would take up, and only keeps its level.
+    level, count = np.zeros(model.basis.shape[1]), len(active)
+    for _ in range(MOST_STEPS if chosen is None else int(T("TSTEPS", 30))):
         if not len(active):
             break
-        old, cluster = peaks[active], np.unique(cluster, return_inverse=True)[1]
-        new = _stepped(model, old, residual, damping)
-        change = summed(model.images(new + old.scaled(-1)), np.tile(cluster, 2))
-        size = squared_norms(change)
-        # What χ² would rise by if one cluster alone went back.
-        gain = size + 2 * (change @ model.flatten(residual - change.sum(axis=0)))
-        gain += sums(cluster, width_penalty(model, old) - width_penalty(model, new))
+        COUNT[chosen is None] += 1
+        old = peaks[active]
+        new = _stepped(model, old, residual, level, damping, cut_for(precision))
+        change, owner = model.images(new + old.scaled(-1)), np.tile(cluster, 2)
+        total, lift = np.ones(len(owner)) @ change, change @ model.basis
+        # ‖r‖² − ‖r′‖² = ⟨change, 2r − change⟩, which is a sum over the clusters.
+        size = sums(owner, change @ total - lift @ lift.sum(axis=0), count)
+        gain = 2 * sums(owner, change @ residual - lift @ level, count) - size
+        gain += sums(cluster, width_penalty(model, old) - width_penalty(model, new), count)
         taken = gain > -NEGLIGIBLE  # A sample that enters a window changes χ² by about this.
-        residual = model.flatten(residual - taken.astype(float) @ change)
+        residual = residual - (total if taken.all() else taken[owner].astype(float) @ change)
+        level = level - taken[owner] @ lift
         order = np.arange(len(peaks))
         order[active[taken[cluster]]] = len(peaks) + np.flatnonzero(taken[cluster])
         peaks = (peaks + new)[order]
-        factor = np.where(taken, np.where(gain < size / 2, 3, 1 / 4), 30)
+        factor = np.where(taken, np.where(gain < size / 2, 3, 1 / 4), T("UP", 30))
         damping = np.maximum(damping * factor[cluster], LEAST_DAMPING)
-        moving = (size > tolerance)[cluster]
+        moving = (np.abs(size) > tolerance)[cluster]
         active, cluster, damping = active[moving], cluster[moving], damping[moving]
-    return Fit(model, peaks, residual)
+    return Fit(model, peaks, residual - model.basis @ level)
 
+COUNT = [0, 0]
+import atexit
+if T("C", 0): atexit.register(lambda: print("iterations trial/global", COUNT))
 
 def converge(fit: Fit, precision: float) -> tuple[Fit, bool]:
     """Refit until that gains nothing, and say whether it came to that.
@@ -172,28 +194,20 @@ def converge(fit: Fit, precision: float) -> tuple[Fit, bool]:
     return fit, False
 
 
-def summed(rows: Matrix, group: Indices) -> Matrix:
-    """The sum of the rows in each group 0, 1, ...."""
-    if isinstance(rows, np.ndarray):
-        return (group == np.arange(group.max() + 1)[:, None]) @ rows
-    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group))))) @ rows
-
-
-def _stepped(model: Model, peaks: Peaks, residual: Array, damping: Array) -> Peaks:
+def _stepped(model: Model, peaks: Peaks, residual: Array, level: Array, damping: Array, cut: float) -> Peaks:
     """The peaks after one damped Gauss-Newton step. Parameters that press on a bound are held."""
-    jacobian = model.jacobian(peaks)
-    slope = (jacobian @ residual).reshape(-1, len(peaks))
+    jacobian = model.jacobian(peaks, cut)
+    slope = (jacobian @ residual - jacobian @ model.basis @ level).reshape(-1, len(peaks))
     deviation, weight = _width_prior(model, peaks)
     slope[-1] -= np.where(peaks.spread > 0, weight * deviation, 0)
     # The unit keeps a peak that has all but faded from wandering off.
-    ridge = np.tile(damping * squared_norms(jacobian)[: len(peaks)] + 1, (len(slope), 1))
+    ridge = np.ones_like(slope)
     ridge[-1] += weight
     width = peaks.width / model.stretch_at(peaks.position)
     low = np.vstack([(peaks.position <= model.bounds[0]).T, width <= NARROWEST * (1 + 1e-9)])
     high = np.vstack([(peaks.position >= model.bounds[1]).T, width >= WIDEST * (1 - 1e-9)])
     ridge[1:][np.where(slope[1:] < 0, low, high)] = HELD
-    solve = _NormalEquations(model, jacobian, ridge.ravel()).solve
-    step = solve(np.append(slope, np.zeros(model.basis.shape[1])))[: slope.size]
+    step = _NormalEquations(model, jacobian, ridge.ravel(), damping).solve(slope.ravel())
     step = step.reshape(slope.shape).clip(-LONGEST_STEP, LONGEST_STEP)
     position = peaks.position + step[1:-1].T * np.outer(peaks.width, model.resolution)
     mass, width = peaks.mass * (1 + step[0]), peaks.width * np.exp(step[-1])

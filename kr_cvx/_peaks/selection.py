@@ -59,13 +59,17 @@ class Selection:
 
     def __call__(self, fit: Fit) -> Fit:
         """Refit, remove what the start has too many, insert what it lacks, and remove again."""
+        settled = None
         for propose in (self._removals, self._insertions, self._removals):
-            fit = self._exhaust(refit(fit), propose)
+            if fit is not settled:
+                fit = settled = refit(fit)
+                overall = misfit(fit).overall
+            fit = self._exhaust(fit, propose, overall)
         return fit
 
-    def _exhaust(self, fit: Fit, propose: Callable[[Fit, float], Edits]) -> Fit:
+    def _exhaust(self, fit: Fit, propose: Callable[[Fit, float], Edits], overall: float) -> Fit:
         """Try edits until each has been refused since its surroundings last changed."""
-        first, overall = fit, misfit(fit).overall
+        first = fit
         refused: set[bytes] = set()
         edits = propose(fit, overall)
         for _ in range(MOST_ROUNDS):
@@ -110,7 +114,7 @@ class Selection:
         """Merge each doubtful peak with its nearest neighbour, or drop it if it has none."""
         model, peaks = fit.model, fit.peaks
         # Wald's test estimates what χ² would rise by.
-        promise = SLACK * self.prices(peaks) * variance_near(fit, peaks, overall) * fit.errors[0] ** 2
+        promise = SLACK * self.prices(peaks) * variance_near(fit, peaks, overall) * fit.errors(ROUGH)[0] ** 2
         doubtful = np.flatnonzero(promise > 1)
         other = _nearest(model, peaks)[doubtful]
         merges = np.flatnonzero(other != NONE)
@@ -147,7 +151,7 @@ def _halves(fit: Fit, least: float) -> tuple[Indices, Peaks, Array]:
     the second derivative, whose squared norm is ‖g‖²/2 once the mass has adjusted.
     """
     model, peaks, d = fit.model, fit.peaks, len(fit.model.axes)
-    moments = (model.elongations(peaks) @ fit.residual).reshape(d, d, -1).T
+    moments = (model.strains(peaks, 1e-2) @ fit.residual).reshape(d, d, -1).T
     strengths, axes = np.linalg.eigh(moments)
     information = np.maximum(squared_norms(model.images(peaks)) / 2, EPS)
     usual = model.usual_width(peaks.position) / peaks.width
@@ -168,7 +172,7 @@ def _overlooked(fit: Fit, least: float) -> tuple[Peaks, Array]:
     # Beside a peak, the fit has already taken up a part of what is missing.
     keep = (score > least) | (_nearest(model, probes + fit.peaks)[: len(probes)] >= len(probes))
     probes, score = probes[keep], score[keep]
-    size = np.sqrt(squared_norms(model.jacobian(probes))[: len(probes)])
+    size = np.sqrt(squared_norms(model.jacobian(probes, 1e-2))[: len(probes)])
     return probes.scaled(score / np.maximum(size, EPS)), score
 
 

@@ -89,11 +89,12 @@ class Catalogue:
             return candidate._plan(peaks, pairs)[1] + chance
 
         guesses = [self]
+        shifts = (peaks.position[pairs[0], 0] - self.position[pairs[1]]) / self.reach
         if find_scale:  # From the strongest peak in each line's reach, and from a plan without areas.
             strongest = np.zeros(len(self.position))
             np.maximum.at(strongest, pairs[1], peaks.mass[pairs[0]])
             guesses = self._scaled_to(strongest) + self._scaled_to(self.areas(peaks))
-        best = max((each for guess in guesses for each in guess._patterns(fwhm)), key=evidence)
+        best = max((each for guess in guesses for each in guess._patterns(shifts, fwhm)), key=evidence)
         for _ in range(2):
             best = max(best._scaled_to(best.areas(peaks)), key=evidence) if find_scale else best
             scatters = _ladder(LOOSE_AREA, TIGHTEST)
@@ -113,11 +114,11 @@ class Catalogue:
         plan = match(len(peaks), peak, line, odds)
         return plan, float(odds[plan[peak] == line].sum())
 
-    def _patterns(self, fwhm: float) -> Iterator[Catalogue]:
-        """No pattern, then common shifts that are shared ever more tightly."""
-        for scatter in _ladder(LOOSE_SHIFT, TIGHTEST * fwhm / self.reach):
-            count = min(round(1 / scatter), 20) if scatter < LOOSE_SHIFT else 0
-            for step in range(-count, count + 1):
+    def _patterns(self, shifts: Array, fwhm: float) -> Iterator[Catalogue]:
+        """No pattern, then common shifts near the possible ones, shared ever more tightly."""
+        yield self
+        for scatter in _ladder(LOOSE_SHIFT, TIGHTEST * fwhm / self.reach)[1:]:
+            for step in np.unique(np.append(0, np.round(shifts / scatter).clip(-20, 20))):
                 yield replace(self, offset=step * scatter, shift_scatter=scatter)
 
     def _scaled_to(self, areas: Array) -> list[Catalogue]:

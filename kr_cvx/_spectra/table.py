@@ -81,7 +81,7 @@ def common_offset(lines: Records) -> tuple[float, float, float]:
 def _peak_columns(fit: Fit, seen: Misfit, blend: Mask) -> dict[str, Array]:
     model, peaks, (x,) = fit.model, fit.peaks, fit.model.axes
     position, fwhm = peaks.position[:, 0], fwhm_of(model.kernel) * peaks.width
-    mass_error, position_error, width_error = fit.errors * np.sqrt(seen.local)
+    mass_error, position_error, width_error = fit.errors() * np.sqrt(seen.local)
     width = peaks.width / model.stretch_at(peaks.position)
     at_bound = np.isclose(width[:, None], [NARROWEST, WIDEST]).any(axis=1)
     notes = {

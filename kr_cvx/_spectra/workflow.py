@@ -197,7 +197,8 @@ def _without_prior(fit: Fit) -> Fit:
 def _measurable(fit: Fit):
     """Which widths the data have made twice as precise as the prior, or moved clearly off it."""
     deviation = np.log(fit.peaks.width / fit.model.usual_width(fit.peaks.position))
-    return (fit.errors[-1] < T("MEAS", 0.6) * fit.model.spread) | (np.abs(deviation) > 2 * fit.errors[-1])
+    error = fit.errors(0.3)[-1]
+    return (error < T("MEAS", 0.6) * fit.model.spread) | (np.abs(deviation) > 2 * error)
 
 
 def _revised(fit: Fit, y: Array, sigma: ArrayLike | None) -> Model:
