@@ -141,12 +141,12 @@ class Tracker:
         middle = frame[tuple(map(slice, starts, starts + sides))]
         model = frame_model(middle.shape, self.model.kernel, np.ones(middle.size), self.degree, T("FSPREAD", 0.2))
         quick = replace(self, model=model, method=AGCG(tol=1e-2, proof=False, max_iterations=4))
-        noise = least
+        noise, independent = least, middle.size / np.prod(np.maximum(model.blur * np.sqrt(np.pi / 2), 1))
         while True:
-            fit = refit(quick._solve(middle / noise, Peaks.none(frame.ndim))[0], precision=1)
+            fit = refit(quick._solve(middle / noise, Peaks.none(frame.ndim))[0])
             smooth = model.smooth(fit.residual, 1 / 2)
             excess = robust_deviation(smooth - np.median(smooth))
-            if excess <= CORRELATED:
+            if excess <= 1 + CLEAR / np.sqrt(independent):
                 return 0.0 if noise == least else noise * excess
             noise *= 2
 

@@ -52,6 +52,20 @@ def misfit(fit: Fit) -> Misfit:
 
 def variance_near(fit: Fit, peaks: Peaks, overall: float) -> Array:
     """The variance against which a change near each of any peaks is judged."""
+    if T("HARSH", 0) == 2:
+        windows = fit.model.windows(peaks, T("VRAD", 4))
+        counts = np.diff(windows.starts).clip(1)
+        mean = windows.totals(fit.model.smooth(fit.residual, T("SH", 0.5)).ravel()[windows.sample] ** 2) / counts
+        degrees = counts / np.prod(np.maximum(fit.model.blur * T("SH", 0.5) * np.sqrt(2 * np.pi), 1))
+        return np.maximum(mean * (chdtrc(degrees, degrees * mean / overall) < T("DOUBT", 0.02)), overall)
+    if T("HARSH", 0):
+        windows = fit.model.windows(peaks, RAD)
+        around = fit.residual[windows.sample]
+        squares, counts = windows.totals(around**2), np.diff(windows.starts)
+        degrees = np.maximum(counts - len(fit.model.axes) - 2, 1)
+        rho = _significant(windows.totals(around * fit.residual[windows.sample - 1]) / np.maximum(squares, counts + 1), counts)
+        local = squares / degrees * _repeats(rho, MEMORY * fit.model.blur[-1] * peaks.width / np.median(fit.model.usual_width(peaks.position)) if len(peaks) else 1)
+        return np.maximum(local * (chdtrc(degrees, squares / overall) < T("DOUBT", 0.02)), overall)
     windows = fit.model.windows(peaks, T("VRAD", 4))
     squares, counts = windows.totals(fit.residual[windows.sample] ** 2), np.diff(windows.starts)
     excess = squares - overall * (counts + T("VS", 1) * np.sqrt(2 * counts))
