@@ -139,7 +139,7 @@ class Tracker:
         sides = np.ceil(self.model.resolution.clip(1) * SAMPLE_VOLUME ** (1 / frame.ndim)).astype(int)
         starts = np.maximum(frame.shape - sides, 0) // 2
         middle = frame[tuple(map(slice, starts, starts + sides))]
-        model = frame_model(middle.shape, self.model.kernel, np.ones(middle.size), self.degree, T("FSPREAD", 0.2))
+        model = frame_model(middle.shape, self.model.kernel, np.ones(middle.size), self.degree, T("FSPREAD", 0.3))
         quick = replace(self, model=model, method=AGCG(tol=1e-2, proof=False, max_iterations=4))
         noise, independent = least, middle.size / np.prod(np.maximum(model.blur * np.sqrt(np.pi / 2), 1))
         while True:

@@ -86,7 +86,7 @@ def track(
     max_shift, z = as_positive("max_shift", max_shift), as_positive("z", z)
     degree = None if background is None else as_count("background", background, least=0)
     sign = -1 if _as_flag("dark", dark) else 1
-    spread = 0 if _as_flag("fixed_width", fixed_width) else T("FSPREAD", 0.2)
+    spread = 0 if _as_flag("fixed_width", fixed_width) else T("FSPREAD", 0.3)
     as_method(method)
     stream = _checked_frames(frames)
     first = next(stream)

@@ -22,9 +22,10 @@ T = lambda name, default: float(os.environ.get(name, default))
 
 NARROWEST, WIDEST = 0.5, T("WIDEST", 4.0)  # The widths that a peak may take, over the kernel's.
 NEIGHBOURHOOD = T("NB", 4.0)  # In resolutions. Peaks this close overlap enough to be fitted together.
-# A peak is drawn out to where it falls below this share of the noise, and its derivatives to where
-# it falls below a tenth of this share of its height. So long tails cost a fixed number of samples.
-NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3  # Of the noise. A peak is drawn out to where it falls below this.
+# A tail that is cut off a derivative, at some share of the height, moves the fit by at most about
+# this many times that share in standard errors. The least share keeps long tails' rows short.
+TAIL_WEIGHT, LEAST_TAIL = 30, 1e-4
 DENSE_ENTRIES = 2**16  # With no more zeros than this, a dense matrix is the faster one.
 
 
@@ -179,53 +180,59 @@ class Model:
         offsets /= width.repeat(starts[1:] - starts[:-1])
         return Windows(starts, sample, offsets)
 
+    def curve(self, peaks: Peaks) -> Array:
+        """The sum of the peaks, not whitened."""
+        windows, values, _ = self._draw(peaks, self._tail(peaks), 0)
+        return sums(windows.sample, values, len(self.sigma))
+
     def images(self, peaks: Peaks) -> Matrix:
         """Each peak's whitened curve, as a row."""
-        height = np.abs(peaks.mass) / peaks.width ** len(self.axes) * self._envelope[1][0]
-        cut = NEGLIGIBLE / np.maximum(height / self._least_sigma, 1)
-        return self._rows(peaks, cut, 0, lambda offsets, value: [value])
+        windows, values, _ = self._draw(peaks, self._tail(peaks), 0)
+        return self._rows(windows, values[None])
 
-    def jacobian(self, peaks: Peaks, cut: float) -> Matrix:
-        """The whitened derivatives, out to where the peaks fall to the share `cut` of their height.
+    def jacobian(self, peaks: Peaks, precision: float) -> Matrix:
+        """The whitened derivatives, with as much of their tails as a fit to `precision` errors needs.
 
         There are d + 2 blocks of rows: for log mass, for position in resolutions at the peak's own
         width, and for log width.
         """
+        windows, values, slopes = self._draw(peaks, max(precision / TAIL_WEIGHT, LEAST_TAIL), 1)
+        widening = -len(slopes) * values - np.einsum("ie,ie->e", windows.offsets, slopes)
+        return self._rows(windows, np.vstack([values, slopes * -self.resolution[:, None], widening]))
 
-        def derivatives(offsets: Array, value: Array, slope: Array) -> list[Array]:
-            widening = -len(offsets) * value - np.einsum("ie,ie->e", offsets, slope)
-            return [value, *(slope * -self.resolution[:, None]), widening]
-
-        return self._rows(peaks, cut, 1, derivatives)
-
-    def strains(self, peaks: Peaks, cut: float) -> Matrix:
+    def strains(self, peaks: Peaks, precision: float) -> Matrix:
         """The same for a linear strain of each peak, in d² blocks."""
+        windows, _, slopes = self._draw(peaks, precision / TAIL_WEIGHT, 1)
+        unit = self.resolution[:, None]
+        return self._rows(windows, np.vstack((windows.offsets / -unit)[:, None] * (slopes * unit)))
 
-        def derivatives(offsets: Array, value: Array, slope: Array) -> list[Array]:
-            unit = self.resolution[:, None]
-            return [-along * across for along in offsets / unit for across in slope * unit]
+    def _tail(self, peaks: Peaks) -> Array:
+        """The share of each peak's height below which it is lost in the noise."""
+        height = np.abs(peaks.mass) / peaks.width ** len(self.axes) * self._envelope[1][0]
+        return NEGLIGIBLE / np.maximum(height / self._least_sigma, 1)
 
-        return self._rows(peaks, cut, 1, derivatives)
-
-    def _rows(self, peaks: Peaks, cut: float | Array, order: int, curves: Callable[..., list[Array]]) -> Matrix:
-        """The blocks of rows that `curves` makes of offsets and of the kernel there."""
-        height, size = peaks.mass / peaks.width ** len(self.axes), len(self.sigma)
+    def _draw(self, peaks: Peaks, tail: float | Array, order: int) -> tuple[Windows, Array, Array]:
+        """The peaks out to the share `tail` of their height, and for order 1 their gradients."""
         distances, envelope = self._envelope
-        level = cut * envelope[0]
-        windows = self.windows(peaks, np.interp(-level, -envelope, distances))
-        value, *slope = self.kernel.derivatives(windows.offsets.T, order)[: order + 1]
-        values = np.array(curves(windows.offsets, value, *(each.T for each in slope)))
-        values *= windows.each(height) / self.sigma[windows.sample]
-        kinds, entries = values.shape
-        if len(peaks) * size < DENSE_ENTRIES + 4 * entries:
-            rows = np.zeros((kinds, len(peaks) * size))
-            places = windows.each(size * np.arange(len(peaks))) + windows.sample
-            for row, each in zip(rows, values):
-                row[places] = each
+        windows = self.windows(peaks, np.interp(-tail * envelope[0], -envelope, distances))
+        jets = self.kernel.derivatives(windows.offsets.T, order)
+        height = windows.each(peaks.mass / peaks.width ** len(self.axes))
+        values = jets[0] * height
+        return windows, values, jets[1].T * height if order else values[:0]
+
+    def _rows(self, windows: Windows, values: Array) -> Matrix:
+        """A whitened row for each peak, in a block for each row of values (blocks, entries)."""
+        values /= self.sigma[windows.sample]
+        (blocks, entries), count, size = values.shape, len(windows.starts) - 1, len(self.sigma)
+        if count * size < DENSE_ENTRIES + 4 * entries:
+            rows, places = np.zeros((blocks, count * size)), windows.each(size * np.arange(count))
+            places += windows.sample
+            for row, block in zip(rows, values, strict=True):
+                row[places] = block
             return self._decorrelate(rows.reshape(-1, size))
-        stops = windows.starts[1:] + entries * np.arange(kinds)[:, None]
-        parts = (values.ravel(), np.tile(windows.sample, kinds), np.append(0, stops))
-        return self._decorrelate(sparse.csr_array(parts, shape=(kinds * len(peaks), size)))
+        stops = windows.starts[1:] + entries * np.arange(blocks)[:, None]
+        parts = (values.ravel(), np.tile(windows.sample, blocks), np.append(0, stops))
+        return self._decorrelate(sparse.csr_array(parts, shape=(blocks * count, size)))
 
     @cached_property
     def _least_sigma(self) -> float:
@@ -242,10 +249,6 @@ class Model:
         offsets = distances[:, None, None] * rays / lengths(rays)[:, None] * self.resolution
         sizes = np.abs(self.kernel.derivatives(offsets, 0)[0]).max(axis=1)
         return distances, np.maximum.accumulate(sizes[::-1])[::-1]
-
-    def curve(self, peaks: Peaks) -> Array:
-        """The sum of the peaks, not whitened."""
-        return replace(self, correlation=0.0).images(peaks).sum(axis=0) * self.sigma
 
     def whiten(self, curves: Array) -> Array:
         """The curves along the last axis, whitened."""

@@ -1,4 +1,7 @@
-"""What the residuals of a fit say about the noise."""
+"""What the residuals of a fit say about the noise.
+
+Variances are in units of σ², so 1 means that σ and the model are right.
+"""
 
 from dataclasses import dataclass
 
@@ -6,70 +9,55 @@ import numpy as np
 from scipy.special import chdtrc
 
 from kr_cvx._arrays import Array, Mask
-from kr_cvx._peaks.model import T, Peaks
+from kr_cvx._peaks.model import NEIGHBOURHOOD, Peaks, Windows, T
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE
 
-CLEAR = 3.0  # In standard errors: what noise alone hardly gives.
-UNLIKELY = 1e-3  # The chance that noise alone makes a peak count as poorly fitted.
-OUTLIER = 6.0  # In standard errors. A spike like this says nothing about the noise elsewhere.
-MEMORY = 3.5  # In resolutions. Correlation beyond it adds nothing to the error of a peak.
-RAD = T("RAD", 4.7)
+CLEAR = 3.0  # In standard errors: what noise alone seldom gives at one place.
+OUTLIER = 6.0  # And what it gives nowhere.
+DOUBTFUL = 0.02  # The chance that noise alone gives a peak a larger variance than the others.
+UNLIKELY = 1e-3  # And that it makes a peak count as poorly fitted.
 
 
 @dataclass(frozen=True)
-class Misfit:
-    """Factors on variances: 1 means that σ and the model are right."""
+class Noise:
+    """The noise away from outliers and from poorly fitted peaks."""
 
-    regular: Mask  # The samples that are neither outliers nor near a poorly fitted peak.
+    regular: Mask  # The samples there.
     level: float  # Their reduced χ².
-    overall: float  # The same, but at least 1, and raised if the residuals are correlated.
-    local: Array  # For each peak: `overall`, or more where the residuals are clearly larger.
-    poor: Mask
+    repeats: float  # How many of them hold one independent value.
 
+    @classmethod
+    def of(cls, fit: Fit) -> "Noise":
+        model, residual = fit.model, fit.residual
+        regular = np.isfinite(model.sigma)
+        share = fit.freedom / regular.sum()
+        guess = max(robust_deviation(residual[regular]) ** 2 / share, 1)
+        windows, squares, degrees = _surroundings(fit, fit.peaks)
+        regular &= residual**2 < OUTLIER**2 * guess
+        regular[windows.sample[windows.each(chdtrc(degrees, squares / guess) < UNLIKELY)]] = False
+        kept = residual[regular]
+        level = float(kept @ kept / (share * len(kept))) if len(kept) else guess
+        repeats = _repeats(correlation(kept), NEIGHBOURHOOD * model.blur[-1])
+        return cls(regular, level, float(repeats) ** len(model.axes))
 
-def misfit(fit: Fit) -> Misfit:
-    """Compare the residuals with the noise, everywhere and around each peak."""
-    model, residual = fit.model, fit.residual
-    windows = model.windows(fit.peaks, RAD)
-    around = residual[windows.sample]
-    squares, counts = windows.totals(around**2), np.diff(windows.starts)
-    degrees = np.maximum(counts - len(model.axes) - 2, 1)
-    share = fit.freedom / len(residual)
-    guess = max(robust_deviation(residual) ** 2 / share, 1)
-    regular = residual**2 < OUTLIER**2 * guess
-    regular[windows.sample[windows.each(chdtrc(degrees, squares / guess) < UNLIKELY)]] = False
-    level = float(np.mean(residual[regular] ** 2)) / share if regular.any() else guess
-    rho = correlation(residual[regular])
-    repeats = float(_repeats(rho, MEMORY * model.blur[-1])) ** len(model.axes)
-    overall = max(level * repeats, 1)
-    chance = chdtrc(degrees / repeats, squares / overall)
-    shared = windows.totals(around * residual[windows.sample - 1])
-    rho = _significant(shared / np.maximum(squares, counts + 1), counts)
-    local = squares / degrees * _repeats(rho, MEMORY * counts / (2 * RAD))
-    return Misfit(regular, level, overall, np.maximum(local * (chance < T("DOUBT", 0.02)), overall), chance < UNLIKELY)
+    @property
+    def variance(self) -> float:
+        """The factor on the variance of a peak's parameters, which is at least 1."""
+        return max(self.level * self.repeats, 1)
 
+    def near(self, fit: Fit, peaks: Peaks) -> tuple[Array, Mask]:
+        """The variance around each of any peaks, and whether the fit is poor there.
 
-def variance_near(fit: Fit, peaks: Peaks, overall: float) -> Array:
-    """The variance against which a change near each of any peaks is judged."""
-    if T("HARSH", 0) == 2:
-        windows = fit.model.windows(peaks, T("VRAD", 4))
-        counts = np.diff(windows.starts).clip(1)
-        mean = windows.totals(fit.model.smooth(fit.residual, T("SH", 0.5)).ravel()[windows.sample] ** 2) / counts
-        degrees = counts / np.prod(np.maximum(fit.model.blur * T("SH", 0.5) * np.sqrt(2 * np.pi), 1))
-        return np.maximum(mean * (chdtrc(degrees, degrees * mean / overall) < T("DOUBT", 0.02)), overall)
-    if T("HARSH", 0):
-        windows = fit.model.windows(peaks, RAD)
-        around = fit.residual[windows.sample]
-        squares, counts = windows.totals(around**2), np.diff(windows.starts)
-        degrees = np.maximum(counts - len(fit.model.axes) - 2, 1)
-        rho = _significant(windows.totals(around * fit.residual[windows.sample - 1]) / np.maximum(squares, counts + 1), counts)
-        local = squares / degrees * _repeats(rho, MEMORY * fit.model.blur[-1] * peaks.width / np.median(fit.model.usual_width(peaks.position)) if len(peaks) else 1)
-        return np.maximum(local * (chdtrc(degrees, squares / overall) < T("DOUBT", 0.02)), overall)
-    windows = fit.model.windows(peaks, T("VRAD", 4))
-    squares, counts = windows.totals(fit.residual[windows.sample] ** 2), np.diff(windows.starts)
-    excess = squares - overall * (counts + T("VS", 1) * np.sqrt(2 * counts))
-    return overall + np.maximum(excess, 0) / np.clip(counts, 1, T("SHAPES", 15) )
+        It is `variance`, unless the residuals there are clearly larger. So it takes in shot noise
+        and departures from the kernel's shape, which grow with the signal.
+        """
+        windows, squares, degrees = _surroundings(fit, peaks)
+        chance = chdtrc(degrees / self.repeats, squares / self.variance)
+        products = windows.totals(fit.residual[windows.sample] * fit.residual[windows.sample - 1])
+        rho = _correlation(products, squares, degrees)
+        local = squares / degrees * _repeats(rho, degrees ** (1 / len(fit.model.axes)) / 2)
+        return np.maximum(local * (chance < DOUBTFUL), self.variance), chance < UNLIKELY
 
 
 def robust_deviation(values: Array) -> float:
@@ -78,21 +66,28 @@ def robust_deviation(values: Array) -> float:
 
 
 def correlation(residual: Array) -> float:
-    """That of consecutive residuals, or 0 if white noise could give as much.
-
-    Residuals well below σ, however smooth, show little: the rest of σ counts as white.
-    """
-    total = max(residual @ residual, len(residual), 1)
-    return float(_significant(residual[1:] @ residual[:-1] / total, len(residual)))
+    """That of consecutive whitened residuals, or 0 if white noise could give as much."""
+    return float(_correlation(residual[1:] @ residual[:-1], residual @ residual, len(residual)))
 
 
-def _significant(rho: Array, count: Array | int) -> Array:
+def _correlation(products: Array, squares: Array, count: Array | int) -> Array:
+    """Residuals well below σ, however smooth, show little: the rest of σ counts as white."""
+    rho = products / np.maximum(squares, count + 1)
     return np.where(rho * np.sqrt(count) > CLEAR, rho, 0)
 
 
 def _repeats(rho: Array | float, most: Array) -> Array:
     """How many samples hold one independent value: (1 + ρ)/(1 − ρ) if neighbours correlate by ρ.
 
-    A wrong shape, like smoothed noise, does not average out as white noise does.
+    A wrong shape, like smoothed noise, does not average out as white noise does. Correlation that
+    reaches beyond a peak adds nothing to its error, which sets the `most`.
     """
-    return np.maximum((1 + rho) / np.maximum(1 - rho, (1 + rho) / np.maximum(most, 1)), 1)
+    return (1 + rho) / np.maximum(1 - rho, (1 + rho) / np.maximum(most, 1))
+
+
+def _surroundings(fit: Fit, peaks: Peaks) -> tuple[Windows, Array, Array]:
+    """The samples near each peak, their χ², and its degrees of freedom."""
+    windows = fit.model.windows(peaks, T("RAD", 4))
+    counts = windows.totals(np.isfinite(fit.model.sigma[windows.sample]))
+    degrees = np.maximum(counts - len(fit.model.axes) - 2, 1)
+    return windows, windows.totals(fit.residual[windows.sample] ** 2), degrees

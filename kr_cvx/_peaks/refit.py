@@ -20,7 +20,6 @@ LONGEST_STEP = 0.7  # Relative to the mass, and to the width.
 LEAST_DAMPING = T("LD", 1e-5)
 MOST_STEPS = int(T("STEPS", 30))
 HELD = EPS**-4  # The curvature that keeps a parameter where it is.
-NU = T("NU", 4)
 
 
 @dataclass(frozen=True)
@@ -91,17 +90,13 @@ class Fit:
         if precision not in self._cache:
             ridge = np.full((len(self.model.axes) + 2, len(self.peaks)), EPS)
             ridge[-1] += _width_prior(self.model, self.peaks)[1]
-            jacobian = self.model.jacobian(self.peaks, cut_for(precision))
+            jacobian = self.model.jacobian(self.peaks, precision)
             self._cache[precision] = _NormalEquations(self.model, jacobian, ridge.ravel())
         return self._cache[precision]
 
     @cached_property
     def _cache(self):
         return {}
-
-
-def cut_for(precision):
-    return max(precision / T("CUT", 30), 1e-4)
 
 
 class _NormalEquations:
@@ -130,15 +125,14 @@ def _dense(matrix: Matrix) -> Array:
 
 
 def width_penalty(model: Model, peaks: Peaks) -> Array:
-    """What each peak's width adds to χ². The prior is Student's, so clear evidence overrules it."""
-    deviation = np.log(peaks.width / model.usual_width(peaks.position))
-    return NU * np.log1p(deviation**2 / (NU * peaks.spread**2 + EPS))
+    """What the prior on each peak's width adds to χ²."""
+    deviation, weight = _width_prior(model, peaks)
+    return np.where(peaks.spread > 0, weight * deviation**2, 0)
 
 
 def _width_prior(model: Model, peaks: Peaks) -> tuple[Array, Array]:
     """Each log width less the usual one, and the weight with which the prior pulls it back."""
-    deviation = np.log(peaks.width / model.usual_width(peaks.position))
-    return deviation, 1 / (peaks.spread**2 + deviation**2 / NU + 1 / HELD)
+    return np.log(peaks.width / model.usual_width(peaks.position)), 1 / (peaks.spread**2 + 1 / HELD)
 
 
 def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> Fit:
@@ -159,7 +153,7 @@ def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> 
             break
         COUNT[chosen is None] += 1
         old = peaks[active]
-        new = _stepped(model, old, residual, level, damping, cut_for(precision))
+        new = _stepped(model, old, residual, level, damping, precision)
         change, owner = model.images(new + old.scaled(-1)), np.tile(cluster, 2)
         total, lift = np.ones(len(owner)) @ change, change @ model.basis
         # ‖r‖² − ‖r′‖² = ⟨change, 2r − change⟩, which is a sum over the clusters.
@@ -194,9 +188,9 @@ def converge(fit: Fit, precision: float) -> tuple[Fit, bool]:
     return fit, False
 
 
-def _stepped(model: Model, peaks: Peaks, residual: Array, level: Array, damping: Array, cut: float) -> Peaks:
+def _stepped(model: Model, peaks: Peaks, residual: Array, level: Array, damping: Array, precision: float) -> Peaks:
     """The peaks after one damped Gauss-Newton step. Parameters that press on a bound are held."""
-    jacobian = model.jacobian(peaks, cut)
+    jacobian = model.jacobian(peaks, precision)
     slope = (jacobian @ residual - jacobian @ model.basis @ level).reshape(-1, len(peaks))
     deviation, weight = _width_prior(model, peaks)
     slope[-1] -= np.where(peaks.spread > 0, weight * deviation, 0)

@@ -2,34 +2,34 @@
 
 One rule decides: a change is made if it lowers χ²/variance + the sum of the peaks' prices. The
 variance is that of the residuals nearby, and a price is the square of the standard errors that a
-peak needs. Dropping, merging, adding and splitting only differ in what they propose.
+peak needs. Dropping, merging, adding and splitting differ only in what they propose.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.ndimage import maximum_filter
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, Indices, Mask, sums
+from kr_cvx._arrays import EPS, Array, Indices, sums
 from kr_cvx._measure import Measure
 from kr_cvx._peaks.matching import NONE
-from kr_cvx._peaks.model import T, Model, Peaks, squared_norms
-from kr_cvx._peaks.noise import misfit, variance_near
+from kr_cvx._peaks.model import Model, Peaks, squared_norms, T
+from kr_cvx._peaks.noise import Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, refit, width_penalty
 
-GROUP_RADIUS = T("GROUP", 1.5)  # In resolutions. A convex solve often spends several atoms this close on a peak.
-SLACK = T("SLACK", 4.0)  # A trial may do this many times better than its linear estimate.
-MOST_ROUNDS = 20
+POOL_RADIUS = T("POOL", 1.5)  # In resolutions. A convex solve often spends several atoms this close on a peak.
+SLACK = T("SLACK", 4.0)  # A trial may do this many times better in χ² than its linear estimate.
 
 
 def pool_atoms(model: Model, measure: Measure) -> Peaks:
-    """Peaks from a convex solution: each atom, from the heaviest down, takes the free ones near it."""
-    atoms = model.peaks(measure.points.reshape(-1, len(model.axes)), measure.weights)[measure.weights > 0]
+    """Peaks from a convex solution. Each atom, from the heaviest down, takes those left near it."""
+    points = measure.points.reshape(-1, len(model.axes))
+    atoms = model.peaks(points, measure.weights)[measure.weights > 0]
     points = atoms.position / model.resolution
-    near = KDTree(points).query_ball_point(points, GROUP_RADIUS * atoms.width)
+    near = KDTree(points).query_ball_point(points, POOL_RADIUS * atoms.width)
     leader = np.full(len(atoms), NONE)
     for atom in np.argsort(-atoms.mass):
         if leader[atom] == NONE:
@@ -37,101 +37,102 @@ def pool_atoms(model: Model, measure: Measure) -> Peaks:
     return model.pool(atoms, np.unique(leader, return_inverse=True)[1])
 
 
-@dataclass(frozen=True)
-class Edits:
-    """Proposed changes. Row k takes out the peaks old[k], and puts in proposed[new[k]].
+class Edit(NamedTuple):
+    """Peaks to take out and peaks to put in, by their places in the fit's and the proposed ones."""
 
-    Both have the shape (edits, 2), and are padded with NONE.
-    """
+    promise: float  # The highest are tried first.
+    old: list[int]
+    new: list[int]
 
-    old: Indices
-    new: Indices
-    proposed: Peaks
-    promise: Array  # Above 1 if the edit is worth a trial. The highest are tried first.
+
+Variance = Callable[[Fit, Peaks], Array]
+Proposer = Callable[[Fit], tuple[list[Edit], Peaks]]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Applies the rule. `prices` gives each peak of a set its price, which may be infinite."""
+    """Applies the rule."""
 
-    prices: Callable[[Peaks], Array]
+    prices: Callable[[Peaks], Array]  # For each of a whole set. An infinite one forbids a peak.
     z: float  # The standard errors that a peak needs if nothing was known of it.
 
     def __call__(self, fit: Fit) -> Fit:
-        """Refit, remove what the start has too many, insert what it lacks, and remove again."""
-        settled = None
-        for propose in (self._removals, self._insertions, self._removals):
-            if fit is not settled:
-                fit = settled = refit(fit)
-                overall = misfit(fit).overall
-            fit = self._exhaust(fit, propose, overall)
-        return fit
+        """Refit, remove what the start has too much, insert what it lacks, and remove again."""
+        # The misfit that a missing peak leaves must not count against its neighbours, so the first
+        # removals take σ at its word, and the last ones the variance of the fullest fit.
+        fit = self._remove(refit(fit), lambda _, peaks: np.ones(len(peaks)))
+        noise = Noise.of(fit)
+        propose = partial(self._insertions, noise.variance)
+        fullest = self._exhaust(fit, propose, lambda trial, peaks: noise.near(trial, peaks)[0])
+        noise = noise if fullest is fit else Noise.of(fullest)
+        return self._remove(fullest, lambda _, peaks: noise.near(fullest, peaks)[0])
 
-    def _exhaust(self, fit: Fit, propose: Callable[[Fit, float], Edits], overall: float) -> Fit:
-        """Try edits until each has been refused since its surroundings last changed."""
-        first = fit
-        refused: set[bytes] = set()
-        edits = propose(fit, overall)
-        for _ in range(MOST_ROUNDS):
-            pool = fit.peaks + edits.proposed
-            members = np.hstack([edits.old, np.where(edits.new == NONE, NONE, len(fit.peaks) + edits.new)])
-            chosen, site = _apart(fit.model, pool, members, edits.promise, refused, len(fit.peaks))
-            if not len(chosen):
-                break
-            after = self._try(first, fit, overall, pool, members[chosen], site)
-            if after is not fit:
-                fit, edits = after, propose(after, overall)
-        return fit
+    def _remove(self, fit: Fit, variance: Variance) -> Fit:
+        return self._exhaust(fit, partial(self._removals, variance), variance)
 
-    def _try(self, first: Fit, fit: Fit, overall: float, pool: Peaks, members: Indices, site: Indices) -> Fit:
+    def _exhaust(self, start: Fit, propose: Proposer, variance: Variance) -> Fit:
+        """Try edits until each has been refused since its peaks last moved."""
+        fit, tried = start, set[bytes]()
+        edits, pool = propose(fit)
+        while True:
+            chosen, site = _apart(fit, pool, edits, tried)
+            if not chosen:
+                return fit if fit is start else refit(fit)
+            if (changed := self._try(fit, pool, chosen, site, variance)) is not fit:
+                fit, (edits, pool) = changed, propose(changed)
+
+    def _try(self, fit: Fit, pool: Peaks, edits: list[Edit], site: Indices, variance: Variance) -> Fit:
         """Make all these edits, refit around them, and keep those that the rule supports."""
-        count, model = len(members), fit.model
+        model, count = fit.model, len(edits)
         old = np.flatnonzero(site[: len(fit.peaks)] != NONE)
-        start = np.setdiff1d(np.flatnonzero(site != NONE), members[:, :2])
-        places = len(fit.peaks) - len(old) + np.arange(len(start))
-        trial = refit(fit.exchanged(old, pool[start]), ROUGH, places)
-        new = trial.peaks[places]
+        new = np.setdiff1d(np.flatnonzero(site != NONE), [k for edit in edits for k in edit.old])
+        places = len(fit.peaks) - len(old) + np.arange(len(new))
+        trial = refit(fit.exchanged(old, pool[new]), ROUGH, places)
+        centres = pool[np.array([(edit.old + edit.new)[0] for edit in edits])]
+        scale = variance(trial, centres)
 
-        # ‖r‖² − ‖r′‖² = ⟨change of the model, r + r′⟩, which is a sum over the sites.
-        def worth(peaks: Peaks, sites: Indices) -> Array:
-            each = model.images(peaks) @ (fit.residual + trial.residual)
-            return sums(sites, each, count), sums(sites, width_penalty(model, peaks), count)
+        def cost(state: Fit, members: Indices, sites: Indices) -> Array:
+            # ‖r‖² − ‖r′‖² = ⟨change of the peaks, r + r′⟩, which is a sum over the sites.
+            peaks = state.peaks[members]
+            chi2 = width_penalty(model, peaks) - model.images(peaks) @ (fit.residual + trial.residual)
+            return sums(sites, chi2 / scale[sites] + self.prices(state.peaks)[members], count)
 
-        (a, p), (b, q) = worth(new, site[start]), worth(pool[old], site[old])
-        centres = pool[np.where(members[:, 0] == NONE, members[:, 2], members[:, 0])]
-        variance = np.min([variance_near(each, centres, overall) for each in (first, fit, trial)], axis=0)
-        before = sums(site[old], self.prices(fit.peaks)[old], count)
-        after = sums(site[start], self.prices(trial.peaks)[places], count)
-        fewer = (members[:, :2] != NONE).sum(axis=1) > (members[:, 2:] != NONE).sum(axis=1)
-        made = np.where(np.isinf(before), fewer, after - (a - b - p + q) / variance < before)
+        before, after = cost(fit, old, site[old]), cost(trial, places, site[new])
+        fewer = [len(edit.new) < len(edit.old) for edit in edits]
+        made = np.where(np.isinf(before), fewer, after < before)
         if T("DEBUG", 0):
-            for k in range(count): print(members[k], centres.position[k], centres.width[k].round(2), "gain", (a-b)[k].round(1), (q-p)[k].round(1), "var", variance[k].round(2), before[k], after[k], made[k], new.position[site[start]==k].round(2).tolist(), new.width[site[start]==k].round(2))
+            for k in range(count): print(edits[k], centres.position[k], centres.width[k].round(2), "var", scale[k].round(2), (before[k]- after[k]).round(1), made[k], trial.peaks[places].position[site[new]==k].round(2).tolist(), trial.peaks[places].width[site[new]==k].round(2))
         if not made.any():
             return fit
-        return fit.exchanged(old[made[site[old]]], new[made[site[start]]])
+        return fit.exchanged(old[made[site[old]]], trial.peaks[places[made[site[new]]]])
 
-    def _removals(self, fit: Fit, overall: float) -> Edits:
+    def _removals(self, variance: Variance, fit: Fit) -> tuple[list[Edit], Peaks]:
         """Merge each doubtful peak with its nearest neighbour, or drop it if it has none."""
-        model, peaks = fit.model, fit.peaks
+        peaks, other = fit.peaks, _nearest(fit.model, fit.peaks)
         # Wald's test estimates what χ² would rise by.
-        promise = SLACK * self.prices(peaks) * variance_near(fit, peaks, overall) * fit.errors(ROUGH)[0] ** 2
-        doubtful = np.flatnonzero(promise > 1)
-        other = _nearest(model, peaks)[doubtful]
-        merges = np.flatnonzero(other != NONE)
-        merged = model.pool(peaks[np.append(doubtful[merges], other[merges])], np.tile(np.arange(len(merges)), 2))
-        new = np.full((len(doubtful), 2), NONE)
-        new[merges, 0] = np.arange(len(merges))
-        return Edits(np.sort(np.column_stack([doubtful, other]))[:, ::-1], new, merged, promise[doubtful])
+        promise = SLACK * self.prices(peaks) * variance(fit, peaks) * fit.errors(ROUGH)[0] ** 2
+        drop, merge = (np.flatnonzero((promise > 1) & case) for case in (other == NONE, other != NONE))
+        merged = fit.model.pool(peaks[np.append(merge, other[merge])], np.tile(np.arange(len(merge)), 2))
+        edits = [Edit(promise[k], [k], []) for k in drop]
+        edits += [Edit(promise[k], sorted([k, other[k]]), [n]) for n, k in enumerate(merge, len(peaks))]
+        return edits, peaks + merged
 
-    def _insertions(self, fit: Fit, overall: float) -> Edits:
+    def _insertions(self, variance: float, fit: Fit) -> tuple[list[Edit], Peaks]:
         """Split each peak that looks too long, and add one at each maximum of the residual."""
-        long, halves, evidence = _halves(fit, self.z**2 * overall / SLACK / T("SS", 1))
-        found, score = _overlooked(fit, self.z * np.sqrt(overall))
-        old, new = np.full((2, len(long) + len(found), 2), NONE)
-        old[: len(long), 0] = long
-        new[: len(long)] = np.arange(2 * len(long)).reshape(2, -1).T
-        new[len(long) :, 0] = len(halves) + np.arange(len(found))
-        return Edits(old, new, halves + found, np.append(evidence, score**2))
+        model, peaks, count = fit.model, fit.peaks, len(fit.peaks)
+        halves, elongation = _halves(fit)
+        probes, score = model.maxima(fit.residual, self.z / np.sqrt(SLACK))
+        sizes = np.sqrt(squared_norms(model.jacobian(probes, ROUGH))[: len(probes)])
+        pool = peaks + halves + probes.scaled(score / np.maximum(sizes, EPS))
+        # Only beside a peak has the fit taken up a part of what is missing.
+        beside = _nearest(model, probes + peaks)[: len(probes)] >= len(probes)
+        gain = np.append(SLACK * elongation, np.where(beside, SLACK, 1) * score**2)
+        promise = gain / (self.z**2 * variance)
+        edits = [
+            Edit(promise[k], [k], [count + k, 2 * count + k]) if k < count else Edit(promise[k], [], [2 * count + k])
+            for k in np.flatnonzero(promise > 1)
+        ]
+        return edits, pool
 
 
 def _nearest(model: Model, peaks: Peaks) -> Indices:
@@ -144,55 +145,40 @@ def _nearest(model: Model, peaks: Peaks) -> Indices:
     return nearest
 
 
-def _halves(fit: Fit, least: float) -> tuple[Indices, Peaks, Array]:
-    """The peaks that are longer than usual along some axis, their halves, and the χ² for that.
+def _halves(fit: Fit) -> tuple[Peaks, Array]:
+    """Each peak halved along its longest axis, and the χ² by which it is longer than usual there.
 
-    Halves at ±h add h² to a peak's variance along their axis. For a Gaussian g, that is h²/2 times
-    the second derivative, whose squared norm is ‖g‖²/2 once the mass has adjusted.
+    Halves at ±h add h² to a peak's variance along their axis. To a Gaussian g that adds h²/2 times
+    its second derivative, whose squared norm is ‖g‖²/2 once the mass has adjusted.
     """
     model, peaks, d = fit.model, fit.peaks, len(fit.model.axes)
-    moments = (model.strains(peaks, 1e-2) @ fit.residual).reshape(d, d, -1).T
+    moments = (model.strains(peaks, ROUGH) @ fit.residual).reshape(d, d, -1).T
     strengths, axes = np.linalg.eigh(moments)
     information = np.maximum(squared_norms(model.images(peaks)) / 2, EPS)
     usual = model.usual_width(peaks.position) / peaks.width
-    excess = 2 * strengths[:, -1] / information + np.maximum(1 - usual**2, 0)
-    evidence = np.maximum(excess, 0) ** 2 * information / 4
-    long = np.flatnonzero(evidence > least)
-    peaks, half = peaks[long], np.sqrt(excess[long].clip(0.1, T("HALF", 0.7)))
-    shift = axes[long, :, -1] * np.outer(half * peaks.width, model.resolution)
+    excess = np.maximum(2 * strengths[:, -1] / information + np.maximum(1 - usual**2, 0), 0)
+    half = np.sqrt(excess.clip(T("HLO", 0.1), T("HHI", 0.7)))
+    shift = axes[:, :, -1] * np.outer(half * peaks.width, model.resolution)
     mass, width = peaks.mass / 2, peaks.width * np.sqrt(1 - half**2 / d)
     first, second = (model.peaks(peaks.position + sign * shift, mass, width) for sign in (-1, 1))
-    return long, first + second, evidence[long]
+    return first + second, excess**2 * information / 4
 
 
-def _overlooked(fit: Fit, least: float) -> tuple[Peaks, Array]:
-    """Peaks at the maxima of the smoothed residual, and their standard errors there."""
-    model = fit.model
-    probes, score = model.maxima(fit.residual, least / np.sqrt(SLACK))
-    # Beside a peak, the fit has already taken up a part of what is missing.
-    keep = (score > least) | (_nearest(model, probes + fit.peaks)[: len(probes)] >= len(probes))
-    probes, score = probes[keep], score[keep]
-    size = np.sqrt(squared_norms(model.jacobian(probes, 1e-2))[: len(probes)])
-    return probes.scaled(score / np.maximum(size, EPS)), score
+def _apart(fit: Fit, pool: Peaks, edits: list[Edit], tried: set[bytes]) -> tuple[list[Edit], Indices]:
+    """The most promising untried edits that share no neighbour, and each peak's edit or NONE.
 
-
-def _apart(model: Model, pool: Peaks, members: Indices, promise: Array, tried: set[bytes], count: int) -> tuple[Indices, Indices]:
-    """The most promising new edits that share no neighbour, and for each peak its edit or NONE."""
-    site, chosen = np.full(len(pool), NONE), []
-    taken = np.zeros(len(pool), bool)
-    if not len(members):
-        return np.arange(0), site
-    i, j, _ = model.pairs(pool)
+    The edits that are chosen join `tried`.
+    """
+    site, chosen = np.full(len(pool), NONE), list[Edit]()
     neighbours = [[k] for k in range(len(pool))]
-    for a, b in zip(i.tolist(), j.tolist(), strict=True):
-        neighbours[a].append(b)
-        neighbours[b].append(a)
-    for edit in np.argsort(-promise, kind="stable"):
-        own = members[edit][members[edit] != NONE]
-        around = np.concatenate([neighbours[k] for k in own])
-        key = pool.position[own].tobytes() if members[edit, 0] == NONE else pool.position[own[own < count]].tobytes()
+    for i, j in zip(*(each.tolist() for each in fit.model.pairs(pool)[:2]), strict=True) if edits else ():
+        neighbours[i].append(j)
+        neighbours[j].append(i)
+    for edit in sorted(edits, reverse=True):
+        around = np.concatenate([neighbours[k] for k in edit.old + edit.new])
+        key = pool.position[edit.old or edit.new].tobytes()
         if key not in tried and (site[around] == NONE).all():
-            site[around[around < count]] = site[own] = len(chosen)
+            site[around[around < len(fit.peaks)]] = site[edit.new] = len(chosen)
             chosen.append(edit)
             tried.add(key)
-    return np.array(chosen, np.intp), site
+    return chosen, site

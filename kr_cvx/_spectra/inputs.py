@@ -47,7 +47,7 @@ def as_spectrum(
     _check_width(fwhm_of(kernel) * float(np.median(factors[rows])), distinct)
     columns, noise = _as_columns(background, x, rows), _as_noise(sigma, y, rows)
     varying = None if (factors[rows] == 1).all() else factors[rows]
-    return Model((x[rows],), kernel, noise, columns, T("SSPREAD", 0.2), varying), y[rows]
+    return Model((x[rows],), kernel, noise, columns, T("SSPREAD", 0.3), varying), y[rows]
 
 
 def least_noise(y: Array) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 
 from kr_cvx._arrays import Array
 from kr_cvx._operators.kernels import Gaussian, PseudoVoigt
-from kr_cvx._peaks.model import fwhm_of
-from kr_cvx._peaks.noise import OUTLIER, RAD, misfit
+from kr_cvx._peaks.model import Model, Peaks, fwhm_of
+from kr_cvx._peaks.noise import OUTLIER, Noise
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._spectra.inputs import COUNTS, listing
 from kr_cvx._spectra.table import Records
@@ -20,14 +20,15 @@ ALIKE = 3.0  # A new peak within this factor of a missing line's mass and reach 
 
 def advise(fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, estimated: bool) -> list[str]:
     """A sentence for each. `estimated` says whether σ was."""
-    notices, deviation = [], np.sqrt(misfit(fit).overall)
+    notices, deviation = [], np.sqrt(Noise.of(fit).variance)
     if estimated and _like_counts(y):
         notices.append(
             f"The data scatter like counts, so one σ understates the errors of tall peaks; "
             f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
         )
     notices += _beyond_reach(lines, new, max_shift)
-    if abs(np.log(typical := fit.model.typical)) > -np.log(1 - TOLERATED):
+    typical = typical_width(fit.model, fit.peaks[fit.peaks.spread > 0])
+    if abs(np.log(typical)) > -np.log(1 - TOLERATED):
         notices.append(
             f"Most strong peaks are {typical:.2g} times as wide as the kernel, or "
             f"{'more' if typical > 1 else 'less'}; check its FWHM."
@@ -39,13 +40,19 @@ def advise(fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, e
         )
     left = y - fit.model.curve(fit.peaks)
     far_off = np.abs(left - fit.model.background(left)) > OUTLIER * deviation * fit.model.sigma
-    far_off[fit.model.windows(fit.peaks, RAD).sample] = False
+    far_off[fit.model.windows(fit.peaks).sample] = False
     if far_off.any():
         notices.append(
             f"No peak explains the data at {listing(fit.model.axes[0][far_off])}; check the "
             "kernel's FWHM, remove spikes and dips, or make the background more flexible."
         )
     return notices
+
+
+def typical_width(model: Model, measured: Peaks) -> float:
+    """The kernel's own width, 1, unless three quarters of the measured widths say otherwise."""
+    widths = measured.width / model.stretch_at(measured.position)
+    return float(np.clip(1, *np.quantile(widths, [0.25, 0.75]))) if len(widths) > 2 else 1.0
 
 
 def _like_counts(y: Array) -> bool:

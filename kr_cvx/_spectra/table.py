@@ -7,7 +7,7 @@ import numpy as np
 from kr_cvx._arrays import Array, Indices, Mask
 from kr_cvx._peaks.matching import NONE, within
 from kr_cvx._peaks.model import NARROWEST, WIDEST, Peaks, fwhm_of
-from kr_cvx._peaks.noise import CLEAR, Misfit, misfit
+from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._spectra.pairing import RESOLVED, Catalogue
 
@@ -19,14 +19,14 @@ AREA_DOUBT = 0.2  # The share of a peak's area by which it may differ from the l
 
 def tabulate(fit: Fit, catalogue: Catalogue, z: float) -> tuple[Records, Records]:
     """The table of the listed lines, and that of the new peaks."""
-    peaks, line, seen, (x,) = fit.peaks, catalogue.pair(fit.peaks), misfit(fit), fit.model.axes
+    peaks, line, noise, (x,) = fit.peaks, catalogue.pair(fit.peaks), Noise.of(fit), fit.model.axes
     own = np.full(len(catalogue.position), NONE)
     own[line[line != NONE]] = np.flatnonzero(line != NONE)
     host, least = np.full(len(own), NONE), np.zeros(len(own))
     for k in np.flatnonzero(own == NONE):
         host[k] = _host(fit, catalogue, line, k)
-        least[k] = (z + MARGIN) * _mass_error(fit, seen, catalogue, k)
-    columns = _peak_columns(fit, seen, blend=np.isin(np.arange(len(peaks)), host))
+        least[k] = (z + MARGIN) * _mass_error(fit, noise, catalogue, k)
+    columns = _peak_columns(fit, noise, blend=np.isin(np.arange(len(peaks)), host))
     new = np.flatnonzero(line == NONE)
     new = new[np.argsort(peaks.position[new, 0])]
 
@@ -78,14 +78,15 @@ def common_offset(lines: Records) -> tuple[float, float, float]:
     )
 
 
-def _peak_columns(fit: Fit, seen: Misfit, blend: Mask) -> dict[str, Array]:
+def _peak_columns(fit: Fit, noise: Noise, blend: Mask) -> dict[str, Array]:
     model, peaks, (x,) = fit.model, fit.peaks, fit.model.axes
     position, fwhm = peaks.position[:, 0], fwhm_of(model.kernel) * peaks.width
-    mass_error, position_error, width_error = fit.errors() * np.sqrt(seen.local)
+    variance, poor = noise.near(fit, peaks)
+    mass_error, position_error, width_error = fit.errors() * np.sqrt(variance)
     width = peaks.width / model.stretch_at(peaks.position)
     at_bound = np.isclose(width[:, None], [NARROWEST, WIDEST]).any(axis=1)
     notes = {
-        "poor fit": seen.poor,
+        "poor fit": poor,
         "width at limit": at_bound & (peaks.spread > 0),
         "blend": blend,
         "edge": np.minimum(position - x[0], x[-1] - position) < fwhm,
@@ -120,14 +121,14 @@ def _host(fit: Fit, catalogue: Catalogue, line: Indices, missing: int) -> int:
     return int(paired[hidden][distance[hidden].argmin()]) if hidden.any() else NONE
 
 
-def _mass_error(fit: Fit, seen: Misfit, catalogue: Catalogue, missing: int) -> float:
+def _mass_error(fit: Fit, noise: Noise, catalogue: Catalogue, missing: int) -> float:
     """The standard error of the mass of a further peak: the median over a missing line's reach."""
     model, place = fit.model, catalogue.position[missing]
     places = np.clip(place + catalogue.reach * np.linspace(-1, 1, 5), *model.axes[0][[0, -1]])
     probes = model.peaks(places[:, None], np.full(len(places), model.sigma.min()))
     in_reach = np.abs(fit.peaks.position[:, 0] - place) <= catalogue.reach
     precision = np.median(fit.further(model.images(probes))[1] / probes.mass)
-    return float(np.sqrt(seen.local[in_reach].max(initial=seen.overall)) / precision)
+    return float(np.sqrt(noise.near(fit, fit.peaks[in_reach])[0].max(initial=noise.variance)) / precision)
 
 
 def _records(**columns: Any) -> Records:

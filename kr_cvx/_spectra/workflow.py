@@ -15,13 +15,13 @@ from kr_cvx._norm import KRNorm
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import Kernel
 from kr_cvx._peaks.model import T, Model, fwhm_of, squared_norms
-from kr_cvx._peaks.noise import CLEAR, correlation, misfit
+from kr_cvx._peaks.noise import Noise, correlation
 from kr_cvx._peaks.refit import Fit, converge, refit
 from kr_cvx._peaks.selection import Selection, pool_atoms
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Method
 from kr_cvx._spectra import inputs
-from kr_cvx._spectra.notices import advise
+from kr_cvx._spectra.notices import advise, typical_width
 from kr_cvx._spectra.pairing import Catalogue
 from kr_cvx._spectra.result import LineFit
 from kr_cvx._spectra.table import common_offset, tabulate
@@ -198,15 +198,13 @@ def _measurable(fit: Fit):
     """Which widths the data have made twice as precise as the prior, or moved clearly off it."""
     deviation = np.log(fit.peaks.width / fit.model.usual_width(fit.peaks.position))
     error = fit.errors(0.3)[-1]
-    return (error < T("MEAS", 0.6) * fit.model.spread) | (np.abs(deviation) > 2 * error)
+    return (error < T("MEAS", 0.5) * fit.model.spread) | (np.abs(deviation) > 2 * error)
 
 
 def _revised(fit: Fit, y: Array, sigma: ArrayLike | None) -> Model:
     """The model with the typical width, the σ and the correlation that a first fit shows."""
-    model, peaks, seen = fit.model, fit.peaks, misfit(fit)
-    widths = (peaks.width / model.stretch_at(peaks.position))[_measurable(fit)]
-    if len(widths) > 2:  # The kernel's width stands, unless three quarters say otherwise.
-        model = replace(model, typical=float(np.clip(1, *np.quantile(widths, [0.25, 0.75]))))
+    model, peaks, seen = fit.model, fit.peaks, Noise.of(fit)
+    model = replace(model, typical=typical_width(model, peaks[_measurable(fit)]))
     if isinstance(sigma, str):  # Weights from the counts themselves favour the low ones.
         model = replace(model, sigma=inputs.counting_noise(y - fit.residual * model.sigma))
     elif sigma is None and seen.level < 1 / 2:  # Crowded, narrow peaks passed for noise.
