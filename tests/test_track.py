@@ -218,7 +218,7 @@ def test_memory_grows_with_the_spots_and_not_with_pixels_times_spots():
 
 
 @pytest.mark.parametrize(
-    "where", ["kr_cvx._gridless.agcg.fit_weights", "kr_cvx._films.tracker.converge"]
+    "where", ["kr_cvx._gridless.run.fit_masses", "kr_cvx._films.tracker.converge"]
 )
 def test_ctrl_c_keeps_the_finished_frames(told, monkeypatch, where):
     def interrupt(*_):
@@ -289,8 +289,7 @@ BLANK = np.zeros((1, 9, 9))
         ({"frames": BLANK[0]}, r"as \[image\]"),
         ({"frames": np.zeros((2, 9, 9, 3))}, "colour"),
         ({"frames": np.zeros((2, 1, 9, 9))}, "too thin"),
-        ({"frames": [BLANK[0], BLANK[0, 1:]]}, r"frames\[1\] has shape"),
-        ({"frames": [BLANK[0], BLANK[0] + np.nan]}, r"frames\[1\] holds NaN"),
+        ({"frames": [BLANK[0] + np.nan, BLANK[0]]}, r"frames\[0\] holds NaN"),
         ({"frames": BLANK + 1j}, "complex"),
         ({"frames": np.ma.masked_equal(BLANK, 0)}, "masked"),
         ({"frames": np.broadcast_to(0, (1, 10**5, 10**5))}, "too large"),

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
 
-from kr_cvx._arrays import Array, Indices, lengths, sums
-from kr_cvx._domain import lattice
+from kr_cvx._util.arrays import Array, Indices, lengths, sums
+from kr_cvx._geometry.domain import lattice
 from kr_cvx._films.result import Finished
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._losses import LeastSquares
-from kr_cvx._measure import Measure
-from kr_cvx._norm import KRNorm
+from kr_cvx._losses.losses import LeastSquares
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._transport import KRNorm
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian
 from kr_cvx._peaks.matching import NONE, match, within
@@ -22,9 +22,10 @@ from kr_cvx._peaks.refit import Fit, converge, refit
 from kr_cvx._peaks.selection import Selection, pool_atoms
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Method
-from kr_cvx._threads import one_blas_thread
-from kr_cvx._workflows.backgrounds import polynomial_background
+from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._losses.background import polynomial_background
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER, choose_gamma, estimate_noise
+from kr_cvx._workflows.solve import solve_quietly
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
 PRECISION = 0.02  # Of the last refit, in standard errors.
@@ -117,7 +118,7 @@ class Tracker:
             background=model.columns if has_background else None,
             nonnegative=True,
         )
-        solution = self.method._solve(problem, None, False)
+        solution = solve_quietly(problem, self.method)
         if solution.status == "interrupted":
             raise KeyboardInterrupt
         return Fit.of(model, frame.ravel(), pool_atoms(model, solution.measure)), solution.status

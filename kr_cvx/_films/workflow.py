@@ -1,6 +1,7 @@
 """Tracking, from the user's frames to the table."""
 
 import itertools
+import math
 import os
 import sys
 import time
@@ -10,12 +11,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_array, as_count, as_positive
-from kr_cvx._errors import ConvergenceWarning
+from kr_cvx._util.arrays import Array, as_array, as_count, as_positive
+from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._films.result import Finished, Tracks, shortfall, tabulate
 from kr_cvx._films.tracker import LEAST_NOISE, Tracker, frame_model, mend
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._limits import check_size
+from kr_cvx._util.limits import check_memory, check_size, memory_guard
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, check_kernel
 from kr_cvx._peaks.model import T, Model
 from kr_cvx._solution import Method, as_method
@@ -25,6 +26,9 @@ METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last
 TAIL = 0.002  # The share of the pixels, at each end, that shows which way the spots point.
 LEAST_SIDE = 3  # Pixels along an axis that it takes to place a spot.
 LEAST_BLUR = 0.4  # In pixels. A narrower spot lights one pixel, which does not place it.
+# The peak memory for each pixel of a frame without spots, and for each term of its background.
+PIXEL_BYTES, TERM_BYTES = 150, 60
+SMALLER = "crop the frames, or split them into tiles"
 
 
 def track(
@@ -71,8 +75,8 @@ def track(
     Returns
     -------
     Tracks
-        On Ctrl-C, the frames that are finished. That gives a `ConvergenceWarning`, and so does any
-        solve that was not optimal.
+        On Ctrl-C, or on an error after the first frame, the frames that are finished. That gives a
+        `ConvergenceWarning`, and so does any solve that was not optimal.
 
     Examples
     --------
@@ -89,24 +93,32 @@ def track(
     spread = 0 if _as_flag("fixed_width", fixed_width) else T("FSPREAD", 0.3)
     as_method(method)
     stream = _checked_frames(frames)
-    first = next(stream)
-    _check_kernel(kernel, first.shape)
-    noise = _as_noise(1 if sigma is None else sigma, first.shape)
-    typical = float(np.median(noise))
-    model = frame_model(first.shape, kernel, noise / typical, degree, spread)
-    _check_polarity(model, sign * first, dark)
+    with memory_guard("a frame", SMALLER):
+        first = next(stream)
+        _check_kernel(kernel, first.shape)
+        terms = 0 if degree is None else math.comb(degree + first.ndim, degree)
+        needed = first.size * (PIXEL_BYTES + TERM_BYTES * terms)
+        check_memory(needed, f"a frame of shape {first.shape}", SMALLER)
+        noise = _as_noise(1 if sigma is None else sigma, first.shape)
+        typical = float(np.median(noise))
+        model = frame_model(first.shape, kernel, noise / typical, degree, spread)
+        _check_polarity(model, sign * first, dark)
     norm = choose_norm(max_shift, FWHM_PER_SIGMA * model.resolution.min())
     tracker = Tracker(model, degree, norm, z, method, None if sigma is None else typical)
 
-    total, began, interrupted = getattr(frames, "__len__", int)(), time.perf_counter(), False
+    total, began = getattr(frames, "__len__", int)(), time.perf_counter()
+    stop: BaseException | None = None
     try:
-        for frame in itertools.chain([first], stream):
-            tracker.advance(sign * frame)
-            if progress:
-                _report(tracker.finished, total, time.perf_counter() - began)
-    except KeyboardInterrupt:
-        interrupted = True
-    tracks = tabulate(tracker.finished, first.shape, interrupted)
+        with memory_guard("a frame", SMALLER):
+            for frame in itertools.chain([first], stream):
+                tracker.advance(sign * frame)
+                if progress:
+                    _report(tracker.finished, total, time.perf_counter() - began)
+    except (KeyboardInterrupt, Exception) as error:
+        if isinstance(error, Exception) and not tracker.finished:
+            raise
+        stop = error
+    tracks = tabulate(tracker.finished, first.shape, stop)
     _warn(tracks, tracker.defects)
     return tracks
 
@@ -145,7 +157,9 @@ def _warn(tracks: Tracks, defects: int) -> None:
     if text := shortfall(tracks.status):
         notices.append(f"{text}; the best iterate was refitted, and may lack spots")
     if tracks.interrupted:
-        notices.append(f"interrupted; the result holds the {len(tracks.status)} finished frame(s)")
+        count, error = len(tracks.status), tracks.error
+        cause = "" if error is None else f" at frame {count} by {type(error).__name__}: {error}"
+        notices.append(f"interrupted{cause}; the result holds the {count} finished frame(s)")
     for notice in notices:
         warnings.warn(notice, ConvergenceWarning, stacklevel=3)
 
@@ -197,7 +211,7 @@ def _check_kernel(kernel: object, shape: tuple[int, ...]) -> None:
     blur = np.ones(len(shape)) * kernel.sigma
     if (blur < LEAST_BLUR).any() or (blur > shape).any():
         raise ValueError(
-            f"kernel: its σ, which is FWHM/2.355, must lie between {LEAST_BLUR} pixels and the "
+            f"kernel: its sigma, which is FWHM/2.355, must lie between {LEAST_BLUR} pixels and the "
             f"size of a frame, {shape}, not at {blur.round(3).tolist()}; give the width in pixels"
         )
 

@@ -6,8 +6,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import Array, Indices
-from kr_cvx._limits import check_size
+from kr_cvx._util.arrays import Array, Indices
+from kr_cvx._util.limits import check_size
 from kr_cvx._peaks.model import DENSE_ENTRIES
 
 NONE = -1

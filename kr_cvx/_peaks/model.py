@@ -12,11 +12,11 @@ from scipy.linalg import orth
 from scipy.ndimage import correlate1d, maximum_filter
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import Array, Indices, Mask, chunks, lengths, sums
-from kr_cvx._domain import lattice
-from kr_cvx._limits import check_memory
+from kr_cvx._util.arrays import Array, Indices, Mask, chunks, lengths, sums
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._util.limits import check_memory
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Kernel
-from kr_cvx._operators.responses import Matrix
+from kr_cvx._util.arrays import Matrix
 import os
 T = lambda name, default: float(os.environ.get(name, default))
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from kr_cvx._arrays import Array, Mask
+from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._peaks.model import NEIGHBOURHOOD, Peaks, Windows, T
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE

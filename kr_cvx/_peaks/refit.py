@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, Indices, chunks, sums
-from kr_cvx._gridless.linalg import add_entries, best_format, components, factorise
-from kr_cvx._operators.responses import Matrix
+from kr_cvx._util.arrays import EPS, Array, Indices, chunks, sums
+from kr_cvx._util.linalg import add_entries, best_format, components, factorise
+from kr_cvx._util.arrays import Matrix
 from kr_cvx._peaks.model import T, NARROWEST, NEGLIGIBLE, WIDEST, Model, Peaks, squared_norms
 
 ROUGH = T("ROUGH", 0.3)  # In standard errors: the precision that is enough to compare two fits.

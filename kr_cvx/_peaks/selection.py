@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._arrays import EPS, Array, Indices, sums
-from kr_cvx._measure import Measure
+from kr_cvx._util.arrays import EPS, Array, Indices, sums
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._peaks.matching import NONE
 from kr_cvx._peaks.model import Model, Peaks, squared_norms, T
 from kr_cvx._peaks.noise import Noise

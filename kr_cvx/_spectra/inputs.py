@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import EPS, Array, Indices, as_array, as_count
+from kr_cvx._util.arrays import EPS, Array, Indices, as_array, as_count
 from kr_cvx._operators.kernels import Kernel, check_kernel
 from kr_cvx._peaks.model import T, Model, fwhm_of
-from kr_cvx._workflows.backgrounds import polynomial_background
+from kr_cvx._losses.background import polynomial_background
 from kr_cvx._workflows.parameters import as_sigma, estimate_noise
 
 COUNTS = "counts"
@@ -69,7 +69,7 @@ def _as_noise(sigma: ArrayLike | None, y: Array, rows: Indices) -> Array:
         raise ValueError(f"sigma must be numbers, None or {COUNTS!r}, not {sigma!r}")
     if (y[rows] < 0).any():
         raise ValueError(
-            f"sigma is {COUNTS!r}, but y has negative values; state σ, or leave it out"
+            f"sigma is {COUNTS!r}, but y has negative values; state sigma, or leave it out"
         )
     return counting_noise(y[rows])
 

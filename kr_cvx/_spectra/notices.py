@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kr_cvx._arrays import Array
+from kr_cvx._util.arrays import Array
 from kr_cvx._operators.kernels import Gaussian, PseudoVoigt
 from kr_cvx._peaks.model import Model, Peaks, fwhm_of
 from kr_cvx._peaks.noise import OUTLIER, Noise
@@ -23,7 +23,7 @@ def advise(fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, e
     notices, deviation = [], np.sqrt(Noise.of(fit).variance)
     if estimated and _like_counts(y):
         notices.append(
-            f"The data scatter like counts, so one σ understates the errors of tall peaks; "
+            f"The data scatter like counts, so one sigma understates the errors of tall peaks; "
             f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
         )
     notices += _beyond_reach(lines, new, max_shift)

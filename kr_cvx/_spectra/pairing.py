@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices
+from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._peaks.matching import NONE, match, within
 from kr_cvx._peaks.model import T, Model, Peaks, fwhm_of
 from kr_cvx._peaks.noise import CLEAR

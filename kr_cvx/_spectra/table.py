@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._arrays import Array, Indices, Mask
+from kr_cvx._util.arrays import Array, Indices, Mask
 from kr_cvx._peaks.matching import NONE, within
 from kr_cvx._peaks.model import NARROWEST, WIDEST, Peaks, fwhm_of
 from kr_cvx._peaks.noise import CLEAR, Noise

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._arrays import Array, as_positive
-from kr_cvx._domain import Box
+from kr_cvx._util.arrays import Array, as_positive
+from kr_cvx._geometry.domain import Box
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._losses import LeastSquares
-from kr_cvx._measure import Measure, without_zeros
-from kr_cvx._norm import KRNorm
+from kr_cvx._losses.losses import LeastSquares
+from kr_cvx._geometry.measure import Measure, without_zeros
+from kr_cvx._transport import KRNorm
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import Kernel
 from kr_cvx._peaks.model import T, Model, fwhm_of, squared_norms
@@ -25,7 +25,7 @@ from kr_cvx._spectra.notices import advise, typical_width
 from kr_cvx._spectra.pairing import Catalogue
 from kr_cvx._spectra.result import LineFit
 from kr_cvx._spectra.table import common_offset, tabulate
-from kr_cvx._threads import one_blas_thread
+from kr_cvx._util.threads import one_blas_thread
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm
 from kr_cvx._workflows.solve import solve
 
