@@ -34,8 +34,8 @@ from kr_cvx._workflows.solve import solve, solve_path
 if _typing.TYPE_CHECKING:
     from kr_cvx import plot as plot
     from kr_cvx._cvxpy.atom import kr_norm
-    from kr_cvx._spectra import LineFit, fit
     from kr_cvx._films import Tracks, track
+    from kr_cvx._spectra import LineFit, fit
 
 __version__ = "0.1.0"
 

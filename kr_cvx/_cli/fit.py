@@ -10,11 +10,11 @@ from kr_cvx._cli.outputs import check_outputs, deliver
 from kr_cvx._io.reading import Spectrum, read_lines, read_spectrum
 from kr_cvx._io.text import check_rows
 from kr_cvx._io.writing import write_csv
+from kr_cvx._losses.background import spline_background
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel, PseudoVoigt
 from kr_cvx._spectra import LineFit, fit
 from kr_cvx._spectra.inputs import COUNTS
 from kr_cvx._spectra.workflow import METHOD
-from kr_cvx._losses.background import spline_background
-from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel, PseudoVoigt
 from kr_cvx._util.arrays import Array, as_array, as_positive
 
 DEFAULT_ETA = 0.5

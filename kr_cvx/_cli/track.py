@@ -11,11 +11,11 @@ import numpy as np
 
 from kr_cvx._cli import INTERRUPTED
 from kr_cvx._cli.outputs import beside_earlier, check_outputs, deliver
+from kr_cvx._films import Tracks, track
+from kr_cvx._films.workflow import METHOD
 from kr_cvx._io.stacks import read_stack
 from kr_cvx._io.writing import write_csv
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian
-from kr_cvx._films import Tracks, track
-from kr_cvx._films.workflow import METHOD
 from kr_cvx._util.arrays import as_positive
 from kr_cvx._util.text import format_table
 

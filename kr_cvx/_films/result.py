@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kr_cvx._peaks.model import Peaks
 from kr_cvx._util.arrays import Array, Indices, frozen
 from kr_cvx._util.errors import import_extra
-from kr_cvx._peaks.model import Peaks
 from kr_cvx._util.text import printable
 
 if TYPE_CHECKING:
@@ -36,7 +36,8 @@ class Tracks:
     width : ndarray, shape (rows,)
         The spot's width over the kernel's.
     status : tuple of str
-        For each finished frame, the status of its convex solve; see `Solution`.
+        For each finished frame, the status of its convex solve; see `Solution`. "optimal" says that
+        it met its own test, which by default is a search and not a proof.
     sigma : ndarray, shape (frames,)
         For each finished frame, the noise that was given or estimated.
     shape : tuple of int
@@ -104,7 +105,7 @@ class Tracks:
             ]
         if self.status:
             lines += [
-                shortfall(self.status) or "Every convex solve was optimal; the refit is local"
+                shortfall(self.status) or "Every convex solve met its own test; the refit is local"
             ]
         if self.interrupted:
             cause = "" if self.error is None else f", by {type(self.error).__name__}: {self.error}"

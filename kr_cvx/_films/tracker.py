@@ -6,24 +6,23 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
 
-from kr_cvx._util.arrays import Array, Indices, lengths, sums
-from kr_cvx._geometry.domain import lattice
 from kr_cvx._films.result import Finished
-from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._losses.losses import LeastSquares
+from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._transport import KRNorm
+from kr_cvx._gridless.agcg import AGCG
+from kr_cvx._losses.background import polynomial_background
+from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._operators.kernels import Gaussian
+from kr_cvx._operators.kernels import Gaussian, Kernel
 from kr_cvx._peaks.matching import NONE, match, within
-from kr_cvx._peaks.model import T, NARROWEST, Model, Peaks
+from kr_cvx._peaks.model import NARROWEST, WIDTH_SPREAD, Model, Peaks
 from kr_cvx._peaks.noise import CLEAR, OUTLIER, robust_deviation
 from kr_cvx._peaks.refit import Fit, converge, refit
 from kr_cvx._peaks.selection import Selection, pool_atoms
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Method
-from kr_cvx._util.threads import one_blas_thread
-from kr_cvx._losses.background import polynomial_background
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import Array, Indices, lengths, sums
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER, choose_gamma, estimate_noise
 from kr_cvx._workflows.solve import solve_quietly
 
@@ -34,14 +33,20 @@ BRIGHT = 15.0  # Times the noise, in a frame smoothed by the kernel.
 SAMPLE_VOLUME = 1600  # In σ^d: the part of a frame on which correlated noise is measured.
 CORRELATED = 1.25  # A smoothed residual up to this many times the noise is put down to chance.
 # A halo is this many times as wide as its core, and centred within this many σ of it.
-HALO_WIDTH, HALO_RADIUS = 1.3, T("HR", 0.6)
+HALO_WIDTH, HALO_RADIUS = 1.3, 0.8
 DEFECT_BLUR = 0.8  # In pixels. Under a narrower kernel a faint spot looks like a defect.
 
 
-def frame_model(shape: tuple[int, ...], kernel: Gaussian, sigma: Array, degree: int | None, spread: float) -> Model:
+def frame_model(
+    shape: tuple[int, ...], kernel: Kernel, sigma: Array, degree: int | None, spread: float
+) -> Model:
     """The model of a frame, with a polynomial background of this degree or with none."""
     axes = tuple(np.arange(float(size)) for size in shape)
-    columns = np.empty((len(sigma), 0)) if degree is None else polynomial_background(lattice(axes), degree)
+    columns = (
+        np.empty((len(sigma), 0))
+        if degree is None
+        else polynomial_background(lattice(axes), degree)
+    )
     return Model(axes, kernel, sigma, columns, spread)
 
 
@@ -95,7 +100,9 @@ class Tracker:
 
     @cached_property
     def _gamma(self) -> float:
-        return choose_gamma(self._operator, self.norm, self._operator.domain, self.model.sigma, self.z)
+        return choose_gamma(
+            self._operator, self.norm, self._operator.domain, self.model.sigma, self.z
+        )
 
     def _solve(self, frame: Array, before: Peaks) -> tuple[Fit, str]:
         """The spots of a non-negative, convex solve, and its status.
@@ -106,7 +113,9 @@ class Tracker:
         """
         model, has_background = self.model, self.model.columns.size > 0
         data = model.flatten(model.whiten(frame.ravel()))
-        light = gaussian_filter(data.reshape(model.shape), model.resolution) - has_background * np.median(data)
+        light = gaussian_filter(
+            data.reshape(model.shape), model.resolution
+        ) - has_background * np.median(data)
         light = maximum_filter(light, 2 * np.ceil(model.resolution).astype(int) + 1).ravel()
         weights = model.sigma**-2 / np.maximum(light / BRIGHT, 1)
         problem = Problem(
@@ -137,12 +146,19 @@ class Tracker:
         the scale of a spot. Only a fit tells that from a crowd of real spots, so the assumed noise
         is doubled until the residual of a quick fit, smoothed a little, is no larger.
         """
-        sides = np.ceil(self.model.resolution.clip(1) * SAMPLE_VOLUME ** (1 / frame.ndim)).astype(int)
+        sides = np.ceil(self.model.resolution.clip(1) * SAMPLE_VOLUME ** (1 / frame.ndim)).astype(
+            int
+        )
         starts = np.maximum(frame.shape - sides, 0) // 2
         middle = frame[tuple(map(slice, starts, starts + sides))]
-        model = frame_model(middle.shape, self.model.kernel, np.ones(middle.size), self.degree, T("FSPREAD", 0.3))
+        model = frame_model(
+            middle.shape, self.model.kernel, np.ones(middle.size), self.degree, WIDTH_SPREAD
+        )
         quick = replace(self, model=model, method=AGCG(tol=1e-2, proof=False, max_iterations=4))
-        noise, independent = least, middle.size / np.prod(np.maximum(model.blur * np.sqrt(np.pi / 2), 1))
+        noise, independent = (
+            least,
+            middle.size / np.prod(np.maximum(model.blur * np.sqrt(np.pi / 2), 1)),
+        )
         while True:
             fit = refit(quick._solve(middle / noise, Peaks.none(frame.ndim))[0])
             smooth = model.smooth(fit.residual, 1 / 2)
@@ -187,7 +203,7 @@ def _without_halos(fit: Fit) -> Peaks:
     A bright spot with heavier tails than a Gaussian's is fitted as such a pair.
     """
     spots = fit.peaks
-    i, j, _ = fit.model.pairs(spots, T("HR", 0.8))
+    i, j, _ = fit.model.pairs(spots, HALO_RADIUS)
     core, halo = np.where(spots.width[i] < spots.width[j], [i, j], [j, i])
     wider = spots.width[halo] > HALO_WIDTH * spots.width[core]
     owner = np.arange(len(spots))

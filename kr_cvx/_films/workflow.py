@@ -11,15 +11,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._util.arrays import Array, as_array, as_count, as_positive
-from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._films.result import Finished, Tracks, shortfall, tabulate
 from kr_cvx._films.tracker import LEAST_NOISE, Tracker, frame_model, mend
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._util.limits import check_memory, check_size, memory_guard
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, check_kernel
-from kr_cvx._peaks.model import T, Model
+from kr_cvx._peaks.model import WIDTH_SPREAD, Model
 from kr_cvx._solution import Method, as_method
+from kr_cvx._util.arrays import Array, as_array, as_count, as_positive
+from kr_cvx._util.errors import ConvergenceWarning
+from kr_cvx._util.limits import check_memory, check_size, memory_guard
 from kr_cvx._workflows.parameters import as_sigma, choose_norm
 
 METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.
@@ -90,7 +90,7 @@ def track(
     max_shift, z = as_positive("max_shift", max_shift), as_positive("z", z)
     degree = None if background is None else as_count("background", background, least=0)
     sign = -1 if _as_flag("dark", dark) else 1
-    spread = 0 if _as_flag("fixed_width", fixed_width) else T("FSPREAD", 0.3)
+    spread = 0 if _as_flag("fixed_width", fixed_width) else WIDTH_SPREAD
     as_method(method)
     stream = _checked_frames(frames)
     with memory_guard("a frame", SMALLER):
@@ -139,10 +139,11 @@ def _check_polarity(model: Model, frame: Array, dark: bool) -> None:
 
 def _report(finished: list[Finished], total: int, elapsed: float) -> None:
     last, count = finished[-1], len(finished)
+    status = "converged" if last.status == "optimal" else last.status  # It may not be proven.
     done = f"{count}/{total}" if total else f"{count}"
     left = f", about {elapsed * (total - count) / count:.0f} s left" if total > count else ""
     print(
-        f"frame {count - 1:4d}  spots {len(last.spots):5d}  {last.status}  "
+        f"frame {count - 1:4d}  spots {len(last.spots):5d}  {status}  "
         f"({done} in {elapsed:.1f} s{left})",
         file=sys.stderr,
         flush=True,

@@ -6,9 +6,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
+from kr_cvx._peaks.model import DENSE_ENTRIES
 from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._util.limits import check_size
-from kr_cvx._peaks.model import DENSE_ENTRIES
 
 NONE = -1
 COST_STEPS = 1e6  # Whole costs keep the sparse matching exact.
@@ -27,7 +27,7 @@ def match(count: int, i: Indices, j: Indices, gain: Array) -> Indices:
 
     Pairing point i[k] with partner j[k] gains gain[k], and staying alone gains nothing.
     """
-    i, j, gain = (each[gain > 0] for each in (i, j, gain))
+    i, j, gain = i[gain > 0], j[gain > 0], gain[gain > 0]
     if not len(gain):
         return np.full(count, NONE)
     others, own = j.max() + 1, np.arange(count)
@@ -39,5 +39,7 @@ def match(count: int, i: Indices, j: Indices, gain: Array) -> Indices:
     saving = np.append(np.ceil(COST_STEPS * gain / gain.max()), np.zeros(count))
     edges = (np.append(i, own), np.append(j, others + own))
     # A cost of 0 would be no edge.
-    partner = min_weight_full_bipartite_matching(sparse.csr_array((COST_STEPS + 1 - saving, edges)))[1]
+    partner = min_weight_full_bipartite_matching(
+        sparse.csr_array((COST_STEPS + 1 - saving, edges))
+    )[1]
     return np.where(partner < others, partner, NONE)

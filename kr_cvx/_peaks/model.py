@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,20 +11,17 @@ from scipy.linalg import orth
 from scipy.ndimage import correlate1d, maximum_filter
 from scipy.spatial import KDTree
 
-from kr_cvx._util.arrays import Array, Indices, Mask, chunks, lengths, sums
 from kr_cvx._geometry.domain import lattice
-from kr_cvx._util.limits import check_memory
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Kernel
-from kr_cvx._util.arrays import Matrix
-import os
-T = lambda name, default: float(os.environ.get(name, default))
+from kr_cvx._util.arrays import Array, Indices, Mask, Matrix, lengths, sums
 
-NARROWEST, WIDEST = 0.5, T("WIDEST", 4.0)  # The widths that a peak may take, over the kernel's.
-NEIGHBOURHOOD = T("NB", 4.0)  # In resolutions. Peaks this close overlap enough to be fitted together.
+NARROWEST, WIDEST = 0.5, 4.0  # The widths that a peak may take, over the kernel's.
+NEIGHBOURHOOD = 4.0  # In resolutions. Peaks this close overlap enough to be fitted together.
 NEGLIGIBLE = 1e-3  # Of the noise. A peak is drawn out to where it falls below this.
 # A tail that is cut off a derivative, at some share of the height, moves the fit by at most about
 # this many times that share in standard errors. The least share keeps long tails' rows short.
 TAIL_WEIGHT, LEAST_TAIL = 30, 1e-4
+WIDTH_SPREAD = 0.3  # The scale of the prior on a log width.
 DENSE_ENTRIES = 2**16  # With no more zeros than this, a dense matrix is the faster one.
 
 
@@ -79,7 +75,7 @@ class Windows:
     sample: Indices
     offsets: Array  # Sample less position, over the peak's width; shape (d, entries).
 
-    def each(self, values: Array) -> Array:
+    def each(self, values: np.ndarray) -> np.ndarray:
         """A value for each peak, repeated at its entries."""
         return values.repeat(self.starts[1:] - self.starts[:-1])
 
@@ -134,14 +130,16 @@ class Model:
     def bounds(self) -> Array:
         """The least and the greatest position: a FWHM beyond the samples, which it still lights."""
         ends = np.array([axis[[0, -1]] for axis in self.axes]).T
-        return ends + FWHM_PER_SIGMA * np.outer([-1, 1] * self.stretch_at(ends), self.resolution)
+        return ends + FWHM_PER_SIGMA * np.outer(self.stretch_at(ends) * [-1, 1], self.resolution)
 
     def confine(self, peaks: Peaks) -> Peaks:
         """The nearest peaks within the bounds. Widths that are held become the usual ones."""
         position = peaks.position.clip(*self.bounds)
         local = self.stretch_at(position)
         width = np.where(peaks.spread > 0, peaks.width, self.typical * local)
-        return Peaks(position, peaks.mass, width.clip(NARROWEST * local, WIDEST * local), peaks.spread)
+        return Peaks(
+            position, peaks.mass, width.clip(NARROWEST * local, WIDEST * local), peaks.spread
+        )
 
     def pool(self, peaks: Peaks, group: Indices) -> Peaks:
         """One peak for each group 0, 1, ..., with the group's mass, centre and second moment."""
@@ -152,9 +150,11 @@ class Model:
         return self.peaks(centre, mass, np.sqrt(sums(group, share * (peaks.width**2 + scatter))))
 
     def pairs(self, peaks: Peaks, radius: float = NEIGHBOURHOOD) -> tuple[Indices, Indices, Array]:
-        """The pairs i < j within `radius`, and their distances, in resolutions at their mean width."""
+        """The pairs i < j within `radius`, and their distances, in resolutions at mean width."""
         points = peaks.position / self.resolution
-        i, j = KDTree(points).query_pairs(radius * peaks.width.max(initial=0), output_type="ndarray").T
+        i, j = (
+            KDTree(points).query_pairs(radius * peaks.width.max(initial=0), output_type="ndarray").T
+        )
         distance = 2 * lengths(points[i] - points[j]) / (peaks.width[i] + peaks.width[j])
         close = distance <= radius
         return i[close], j[close], distance[close]
@@ -191,20 +191,24 @@ class Model:
         return self._rows(windows, values[None])
 
     def jacobian(self, peaks: Peaks, precision: float) -> Matrix:
-        """The whitened derivatives, with as much of their tails as a fit to `precision` errors needs.
+        """The whitened derivatives, with the tails that a fit to `precision` errors needs.
 
         There are d + 2 blocks of rows: for log mass, for position in resolutions at the peak's own
         width, and for log width.
         """
         windows, values, slopes = self._draw(peaks, max(precision / TAIL_WEIGHT, LEAST_TAIL), 1)
         widening = -len(slopes) * values - np.einsum("ie,ie->e", windows.offsets, slopes)
-        return self._rows(windows, np.vstack([values, slopes * -self.resolution[:, None], widening]))
+        return self._rows(
+            windows, np.vstack([values, slopes * -self.resolution[:, None], widening])
+        )
 
     def strains(self, peaks: Peaks, precision: float) -> Matrix:
         """The same for a linear strain of each peak, in d² blocks."""
         windows, _, slopes = self._draw(peaks, precision / TAIL_WEIGHT, 1)
         unit = self.resolution[:, None]
-        return self._rows(windows, np.vstack((windows.offsets / -unit)[:, None] * (slopes * unit)))
+        return self._rows(
+            windows, np.concatenate((windows.offsets / -unit)[:, None] * (slopes * unit))
+        )
 
     def _tail(self, peaks: Peaks) -> Array:
         """The share of each peak's height below which it is lost in the noise."""
@@ -268,7 +272,9 @@ class Model:
     def _filter(self) -> Matrix:
         diagonal = np.full(len(self.sigma), (1 - self.correlation**2) ** -0.5)
         diagonal[0] = 1
-        return sparse.diags_array([diagonal, -self.correlation * diagonal[1:]], offsets=[0, 1]).tocsr()
+        return sparse.diags_array(
+            [diagonal, -self.correlation * diagonal[1:]], offsets=[0, 1]
+        ).tocsr()
 
     @cached_property
     def basis(self) -> Array:
@@ -292,7 +298,7 @@ class Model:
         return stretch * self.resolution * self.shape / [np.ptp(axis) for axis in self.axes]
 
     def smooth(self, curve: Array, share: float = 1.0) -> Array:
-        """A curve under a Gaussian of this share of `blur`, scaled so that white noise keeps its σ."""
+        """A curve under a Gaussian of this share of `blur`. White noise keeps its σ."""
         image = curve.reshape(self.shape)
         for axis, blur in enumerate(share * self.blur):
             half = min(int(NEIGHBOURHOOD * blur), self.shape[axis]) + 1

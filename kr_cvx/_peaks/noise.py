@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from kr_cvx._util.arrays import Array, Mask
-from kr_cvx._peaks.model import NEIGHBOURHOOD, Peaks, Windows, T
+from kr_cvx._peaks.model import NEIGHBOURHOOD, Peaks, Windows
 from kr_cvx._peaks.refit import Fit
+from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE
 
 CLEAR = 3.0  # In standard errors: what noise alone seldom gives at one place.
@@ -87,7 +87,7 @@ def _repeats(rho: Array | float, most: Array) -> Array:
 
 def _surroundings(fit: Fit, peaks: Peaks) -> tuple[Windows, Array, Array]:
     """The samples near each peak, their χ², and its degrees of freedom."""
-    windows = fit.model.windows(peaks, T("RAD", 4))
+    windows = fit.model.windows(peaks)
     counts = windows.totals(np.isfinite(fit.model.sigma[windows.sample]))
     degrees = np.maximum(counts - len(fit.model.axes) - 2, 1)
     return windows, windows.totals(fit.residual[windows.sample] ** 2), degrees

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
-from kr_cvx._util.arrays import EPS, Array, Indices, chunks, sums
+from kr_cvx._peaks.model import NARROWEST, NEGLIGIBLE, WIDEST, Model, Peaks, squared_norms
+from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, chunks, sums
 from kr_cvx._util.linalg import add_entries, best_format, components, factorise
-from kr_cvx._util.arrays import Matrix
-from kr_cvx._peaks.model import T, NARROWEST, NEGLIGIBLE, WIDEST, Model, Peaks, squared_norms
 
-ROUGH = T("ROUGH", 0.3)  # In standard errors: the precision that is enough to compare two fits.
+ROUGH = 0.3  # In standard errors: the precision that is enough to compare two fits.
 LONGEST_STEP = 0.7  # Relative to the mass, and to the width.
-LEAST_DAMPING = T("LD", 1e-5)
-MOST_STEPS = int(T("STEPS", 30))
+LEAST_DAMPING = 1e-5
+MOST_STEPS = 30
 HELD = EPS**-4  # The curvature that keeps a parameter where it is.
 
 
@@ -33,7 +31,9 @@ class Fit:
     @classmethod
     def of(cls, model: Model, data: Array, peaks: Peaks) -> Fit:
         """The peaks as they are, set against flat data."""
-        return cls(model, peaks, model.flatten(model.whiten(data) - model.images(peaks).sum(axis=0)))
+        return cls(
+            model, peaks, model.flatten(model.whiten(data) - model.images(peaks).sum(axis=0))
+        )
 
     @property
     def chi2(self) -> float:
@@ -66,7 +66,9 @@ class Fit:
             near = np.unique(normal.gram[own].nonzero()[1])
             block = _dense(normal.gram[near][:, near])
             scale = np.sqrt(block.diagonal())
-            block = (block - normal.coupling[near] @ normal.coupling[near].T) / scale / scale[:, None]
+            block = (
+                (block - normal.coupling[near] @ normal.coupling[near].T) / scale / scale[:, None]
+            )
             inverse = np.linalg.inv(block + 1e-12 * np.eye(len(near)))
             variance[own] = (inverse.diagonal() / scale**2)[near.searchsorted(own)]
         errors = np.sqrt(np.abs(variance[rows]))
@@ -95,7 +97,7 @@ class Fit:
         return self._cache[precision]
 
     @cached_property
-    def _cache(self):
+    def _cache(self) -> dict[float, _NormalEquations]:
         return {}
 
 
@@ -105,10 +107,14 @@ class _NormalEquations:
     The matrix is gram − coupling·couplingᵀ. Only the first term is sparse, so they are kept apart.
     """
 
-    def __init__(self, model: Model, jacobian: Matrix, ridge: Array, damping: Array | float = 0.0) -> None:
+    def __init__(
+        self, model: Model, jacobian: Matrix, ridge: Array, damping: Array | float = 0.0
+    ) -> None:
         self.jacobian, self.coupling = jacobian, jacobian @ model.basis
         gram, rows = best_format(jacobian @ jacobian.T), np.arange(len(ridge))
-        sizes = np.tile(damping * gram.diagonal()[: len(ridge) // (len(model.axes) + 2)], len(model.axes) + 2)
+        sizes = np.tile(
+            damping * gram.diagonal()[: len(ridge) // (len(model.axes) + 2)], len(model.axes) + 2
+        )
         self.gram = add_entries(gram, rows, rows, ridge + sizes)
 
     @cached_property
@@ -148,10 +154,9 @@ def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> 
     tolerance = precision**2 * max(fit.chi2 / len(residual), 1)
     # The loop leaves in the residual what the background would take up, and only keeps its level.
     level, count = np.zeros(model.basis.shape[1]), len(active)
-    for _ in range(MOST_STEPS if chosen is None else int(T("TSTEPS", 30))):
+    for _ in range(MOST_STEPS):
         if not len(active):
             break
-        COUNT[chosen is None] += 1
         old = peaks[active]
         new = _stepped(model, old, residual, level, damping, precision)
         change, owner = model.images(new + old.scaled(-1)), np.tile(cluster, 2)
@@ -166,15 +171,12 @@ def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> 
         order = np.arange(len(peaks))
         order[active[taken[cluster]]] = len(peaks) + np.flatnonzero(taken[cluster])
         peaks = (peaks + new)[order]
-        factor = np.where(taken, np.where(gain < size / 2, 3, 1 / 4), T("UP", 30))
+        factor = np.where(taken, np.where(gain < size / 2, 3, 1 / 4), 30)
         damping = np.maximum(damping * factor[cluster], LEAST_DAMPING)
         moving = (np.abs(size) > tolerance)[cluster]
         active, cluster, damping = active[moving], cluster[moving], damping[moving]
     return Fit(model, peaks, residual - model.basis @ level)
 
-COUNT = [0, 0]
-import atexit
-if T("C", 0): atexit.register(lambda: print("iterations trial/global", COUNT))
 
 def converge(fit: Fit, precision: float) -> tuple[Fit, bool]:
     """Refit until that gains nothing, and say whether it came to that.
@@ -183,12 +185,15 @@ def converge(fit: Fit, precision: float) -> tuple[Fit, bool]:
     """
     for _ in range(10):
         before, fit = fit, refit(fit, precision)
-        if np.sum((before.residual - fit.residual) ** 2) <= len(fit.peaks) * (10 * precision)**2 * max(fit.chi2 / len(fit.residual), 1):
+        change = np.sum((before.residual - fit.residual) ** 2) / max(fit.chi2 / fit.freedom, 1)
+        if change <= len(fit.peaks) * (10 * precision) ** 2:
             return fit, True
     return fit, False
 
 
-def _stepped(model: Model, peaks: Peaks, residual: Array, level: Array, damping: Array, precision: float) -> Peaks:
+def _stepped(
+    model: Model, peaks: Peaks, residual: Array, level: Array, damping: Array, precision: float
+) -> Peaks:
     """The peaks after one damped Gauss-Newton step. Parameters that press on a bound are held."""
     jacobian = model.jacobian(peaks, precision)
     slope = (jacobian @ residual - jacobian @ model.basis @ level).reshape(-1, len(peaks))

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._util.arrays import EPS, Array, Indices, sums
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._peaks.matching import NONE
-from kr_cvx._peaks.model import Model, Peaks, squared_norms, T
+from kr_cvx._peaks.model import Model, Peaks, squared_norms
 from kr_cvx._peaks.noise import Noise
-from kr_cvx._peaks.refit import ROUGH, Fit, refit, width_penalty
+from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit, width_penalty
+from kr_cvx._util.arrays import EPS, Array, Indices, sums
 
-POOL_RADIUS = T("POOL", 1.5)  # In resolutions. A convex solve often spends several atoms this close on a peak.
-SLACK = T("SLACK", 4.0)  # A trial may do this many times better in χ² than its linear estimate.
+POOL_RADIUS = 1.5  # In resolutions. A convex solve often spends several atoms this close on a peak.
+SLACK = 4.0  # A trial may do this many times better in χ² than its linear estimate.
 
 
 def pool_atoms(model: Model, measure: Measure) -> Peaks:
@@ -60,7 +60,7 @@ class Selection:
         """Refit, remove what the start has too much, insert what it lacks, and remove again."""
         # The misfit that a missing peak leaves must not count against its neighbours, so the first
         # removals take σ at its word, and the last ones the variance of the fullest fit.
-        fit = self._remove(refit(fit), lambda _, peaks: np.ones(len(peaks)))
+        fit = self._remove(converge(fit, ROUGH)[0], lambda _, peaks: np.ones(len(peaks)))
         noise = Noise.of(fit)
         propose = partial(self._insertions, noise.variance)
         fullest = self._exhaust(fit, propose, lambda trial, peaks: noise.near(trial, peaks)[0])
@@ -81,7 +81,9 @@ class Selection:
             if (changed := self._try(fit, pool, chosen, site, variance)) is not fit:
                 fit, (edits, pool) = changed, propose(changed)
 
-    def _try(self, fit: Fit, pool: Peaks, edits: list[Edit], site: Indices, variance: Variance) -> Fit:
+    def _try(
+        self, fit: Fit, pool: Peaks, edits: list[Edit], site: Indices, variance: Variance
+    ) -> Fit:
         """Make all these edits, refit around them, and keep those that the rule supports."""
         model, count = fit.model, len(edits)
         old = np.flatnonzero(site[: len(fit.peaks)] != NONE)
@@ -94,14 +96,14 @@ class Selection:
         def cost(state: Fit, members: Indices, sites: Indices) -> Array:
             # ‖r‖² − ‖r′‖² = ⟨change of the peaks, r + r′⟩, which is a sum over the sites.
             peaks = state.peaks[members]
-            chi2 = width_penalty(model, peaks) - model.images(peaks) @ (fit.residual + trial.residual)
+            chi2 = width_penalty(model, peaks) - model.images(peaks) @ (
+                fit.residual + trial.residual
+            )
             return sums(sites, chi2 / scale[sites] + self.prices(state.peaks)[members], count)
 
         before, after = cost(fit, old, site[old]), cost(trial, places, site[new])
         fewer = [len(edit.new) < len(edit.old) for edit in edits]
         made = np.where(np.isinf(before), fewer, after < before)
-        if T("DEBUG", 0):
-            for k in range(count): print(edits[k], centres.position[k], centres.width[k].round(2), "var", scale[k].round(2), (before[k]- after[k]).round(1), made[k], trial.peaks[places].position[site[new]==k].round(2).tolist(), trial.peaks[places].width[site[new]==k].round(2))
         if not made.any():
             return fit
         return fit.exchanged(old[made[site[old]]], trial.peaks[places[made[site[new]]]])
@@ -111,10 +113,17 @@ class Selection:
         peaks, other = fit.peaks, _nearest(fit.model, fit.peaks)
         # Wald's test estimates what χ² would rise by.
         promise = SLACK * self.prices(peaks) * variance(fit, peaks) * fit.errors(ROUGH)[0] ** 2
-        drop, merge = (np.flatnonzero((promise > 1) & case) for case in (other == NONE, other != NONE))
-        merged = fit.model.pool(peaks[np.append(merge, other[merge])], np.tile(np.arange(len(merge)), 2))
-        edits = [Edit(promise[k], [k], []) for k in drop]
-        edits += [Edit(promise[k], sorted([k, other[k]]), [n]) for n, k in enumerate(merge, len(peaks))]
+        drop, merge = (
+            np.flatnonzero((promise > 1) & case) for case in (other == NONE, other != NONE)
+        )
+        merged = fit.model.pool(
+            peaks[np.append(merge, other[merge])], np.tile(np.arange(len(merge)), 2)
+        )
+        edits = [Edit(promise[k], [k], []) for k in drop.tolist()]
+        edits += [
+            Edit(promise[k], sorted([k, other[k]]), [n])
+            for n, k in enumerate(merge.tolist(), len(peaks))
+        ]
         return edits, peaks + merged
 
     def _insertions(self, variance: float, fit: Fit) -> tuple[list[Edit], Peaks]:
@@ -129,8 +138,10 @@ class Selection:
         gain = np.append(SLACK * elongation, np.where(beside, SLACK, 1) * score**2)
         promise = gain / (self.z**2 * variance)
         edits = [
-            Edit(promise[k], [k], [count + k, 2 * count + k]) if k < count else Edit(promise[k], [], [2 * count + k])
-            for k in np.flatnonzero(promise > 1)
+            Edit(promise[k], [k], [count + k, 2 * count + k])
+            if k < count
+            else Edit(promise[k], [], [2 * count + k])
+            for k in np.flatnonzero(promise > 1).tolist()
         ]
         return edits, pool
 
@@ -157,21 +168,25 @@ def _halves(fit: Fit) -> tuple[Peaks, Array]:
     information = np.maximum(squared_norms(model.images(peaks)) / 2, EPS)
     usual = model.usual_width(peaks.position) / peaks.width
     excess = np.maximum(2 * strengths[:, -1] / information + np.maximum(1 - usual**2, 0), 0)
-    half = np.sqrt(excess.clip(T("HLO", 0.1), T("HHI", 0.7)))
+    half = np.sqrt(excess.clip(0.1, 0.7))
     shift = axes[:, :, -1] * np.outer(half * peaks.width, model.resolution)
     mass, width = peaks.mass / 2, peaks.width * np.sqrt(1 - half**2 / d)
     first, second = (model.peaks(peaks.position + sign * shift, mass, width) for sign in (-1, 1))
     return first + second, excess**2 * information / 4
 
 
-def _apart(fit: Fit, pool: Peaks, edits: list[Edit], tried: set[bytes]) -> tuple[list[Edit], Indices]:
+def _apart(
+    fit: Fit, pool: Peaks, edits: list[Edit], tried: set[bytes]
+) -> tuple[list[Edit], Indices]:
     """The most promising untried edits that share no neighbour, and each peak's edit or NONE.
 
     The edits that are chosen join `tried`.
     """
     site, chosen = np.full(len(pool), NONE), list[Edit]()
     neighbours = [[k] for k in range(len(pool))]
-    for i, j in zip(*(each.tolist() for each in fit.model.pairs(pool)[:2]), strict=True) if edits else ():
+    for i, j in (
+        zip(*(each.tolist() for each in fit.model.pairs(pool)[:2]), strict=True) if edits else ()
+    ):
         neighbours[i].append(j)
         neighbours[j].append(i)
     for edit in sorted(edits, reverse=True):

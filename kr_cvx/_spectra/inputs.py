@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._util.arrays import EPS, Array, Indices, as_array, as_count
-from kr_cvx._operators.kernels import Kernel, check_kernel
-from kr_cvx._peaks.model import T, Model, fwhm_of
 from kr_cvx._losses.background import polynomial_background
+from kr_cvx._operators.kernels import Kernel, check_kernel
+from kr_cvx._peaks.model import WIDTH_SPREAD, Model, fwhm_of
+from kr_cvx._util.arrays import EPS, Array, Indices, as_array, as_count
 from kr_cvx._workflows.parameters import as_sigma, estimate_noise
 
 COUNTS = "counts"
@@ -47,7 +47,7 @@ def as_spectrum(
     _check_width(fwhm_of(kernel) * float(np.median(factors[rows])), distinct)
     columns, noise = _as_columns(background, x, rows), _as_noise(sigma, y, rows)
     varying = None if (factors[rows] == 1).all() else factors[rows]
-    return Model((x[rows],), kernel, noise, columns, T("SSPREAD", 0.3), varying), y[rows]
+    return Model((x[rows],), kernel, noise, columns, WIDTH_SPREAD, varying), y[rows]
 
 
 def least_noise(y: Array) -> float:

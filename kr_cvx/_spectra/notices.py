@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kr_cvx._util.arrays import Array
 from kr_cvx._operators.kernels import Gaussian, PseudoVoigt
-from kr_cvx._peaks.model import Model, Peaks, fwhm_of
+from kr_cvx._peaks.model import WIDTH_SPREAD, fwhm_of
 from kr_cvx._peaks.noise import OUTLIER, Noise
-from kr_cvx._peaks.refit import Fit
+from kr_cvx._peaks.refit import ROUGH, Fit
 from kr_cvx._spectra.inputs import COUNTS, listing
 from kr_cvx._spectra.table import Records
+from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.parameters import estimate_noise
 
 # The share by which the kernel's width, its Lorentzian part and the noise of counts may be off.
@@ -18,7 +18,9 @@ TOLERATED = 0.2
 ALIKE = 3.0  # A new peak within this factor of a missing line's mass and reach may be that line.
 
 
-def advise(fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, estimated: bool) -> list[str]:
+def advise(
+    fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, estimated: bool
+) -> list[str]:
     """A sentence for each. `estimated` says whether σ was."""
     notices, deviation = [], np.sqrt(Noise.of(fit).variance)
     if estimated and _like_counts(y):
@@ -27,7 +29,7 @@ def advise(fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, e
             f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
         )
     notices += _beyond_reach(lines, new, max_shift)
-    typical = typical_width(fit.model, fit.peaks[fit.peaks.spread > 0])
+    typical = typical_width(fit, deviation)
     if abs(np.log(typical)) > -np.log(1 - TOLERATED):
         notices.append(
             f"Most strong peaks are {typical:.2g} times as wide as the kernel, or "
@@ -49,9 +51,10 @@ def advise(fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, e
     return notices
 
 
-def typical_width(model: Model, measured: Peaks) -> float:
-    """The kernel's own width, 1, unless three quarters of the measured widths say otherwise."""
-    widths = measured.width / model.stretch_at(measured.position)
+def typical_width(fit: Fit, deviation: float) -> float:
+    """The kernel's own width, 1, unless three quarters of the precise widths say otherwise."""
+    measured = fit.peaks[deviation * fit.errors(ROUGH)[-1] < WIDTH_SPREAD / 2]
+    widths = measured.width / fit.model.stretch_at(measured.position)
     return float(np.clip(1, *np.quantile(widths, [0.25, 0.75]))) if len(widths) > 2 else 1.0
 
 
@@ -68,7 +71,8 @@ def _better_eta(fit: Fit, deviation: float) -> float | None:
         return None
     eta = kernel.eta if isinstance(kernel, PseudoVoigt) else 0.0
     lorentzian, gaussian = (
-        replace(model, kernel=PseudoVoigt(fwhm_of(kernel), share)).curve(fit.peaks) for share in (1, 0)
+        replace(model, kernel=PseudoVoigt(fwhm_of(kernel), share)).curve(fit.peaks)
+        for share in (1, 0)
     )
     (score,), (precision,) = fit.further(model.whiten(lorentzian - gaussian)[None])
     better = float(np.clip(eta + score / precision, 0, 1))

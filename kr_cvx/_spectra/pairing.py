@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._peaks.matching import NONE, match, within
-from kr_cvx._peaks.model import T, Model, Peaks, fwhm_of
+from kr_cvx._peaks.model import Model, Peaks, fwhm_of
 from kr_cvx._peaks.noise import CLEAR
+from kr_cvx._util.arrays import Array, Indices
 
 ODDS = 7.0  # The log odds of one line that moved, against one that vanished and one that is new.
 STRAYS = 0.1  # The share of lines whose shift, or whose area, follows no pattern.
@@ -24,6 +24,7 @@ LOOSE_AREA = 1.5  # And that of the logarithm of their area over the expected on
 TIGHTEST = 0.15  # The least scatter of shifts, in widths, and of log areas.
 LADDER = 3.0  # The ratio of one scatter that is tried to the next.
 PREFERENCE = 0.25  # Without intensities, the log odds in favour of a peak e times stronger.
+AS_LISTED = 0.4  # An area within this share of the listed one confirms the list.
 RESOLVED = 0.9  # In widths. Closer peaks count as one, unless both are listed: then half a width.
 
 
@@ -74,8 +75,8 @@ class Catalogue:
         fwhm = fwhm_of(model.kernel) * model.usual_width(peaks.position[weaker])
         gap = np.diff(peaks.position[order, 0]) / fwhm
         ratio = np.append(self.expected, np.nan)[line] / peaks.mass
-        as_listed = (np.abs(ratio - 1) < T("ASL", 0.4))[both].all(axis=0)
-        prices[weaker[as_listed & (gap < RESOLVED)]] = T("CONF", 0)
+        as_listed = (np.abs(ratio - 1) < AS_LISTED)[both].all(axis=0)
+        prices[weaker[as_listed & (gap < RESOLVED)]] = 0
         prices[weaker[gap < np.where((line[both] != NONE).all(axis=0), 1 / 2, RESOLVED)]] = np.inf
         return prices
 
@@ -90,11 +91,15 @@ class Catalogue:
 
         guesses = [self]
         shifts = (peaks.position[pairs[0], 0] - self.position[pairs[1]]) / self.reach
-        if find_scale:  # From the strongest peak in each line's reach, and from a plan without areas.
+        if (
+            find_scale
+        ):  # From the strongest peak in each line's reach, and from a plan without areas.
             strongest = np.zeros(len(self.position))
             np.maximum.at(strongest, pairs[1], peaks.mass[pairs[0]])
             guesses = self._scaled_to(strongest) + self._scaled_to(self.areas(peaks))
-        best = max((each for guess in guesses for each in guess._patterns(shifts, fwhm)), key=evidence)
+        best = max(
+            (each for guess in guesses for each in guess._patterns(shifts, fwhm)), key=evidence
+        )
         for _ in range(2):
             best = max(best._scaled_to(best.areas(peaks)), key=evidence) if find_scale else best
             scatters = _ladder(LOOSE_AREA, TIGHTEST)

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._util.arrays import Array, frozen
-from kr_cvx._spectra.table import Records
 from kr_cvx._solution import Solution
+from kr_cvx._spectra.table import Records
 from kr_cvx._util.arrays import Array, frozen
 from kr_cvx._util.text import format_table, printable
 
@@ -115,6 +114,7 @@ class LineFit:
             "convex": {
                 "status": self.solution.status,
                 "proven": bool(self.solution.proven),
+                "rigorous": bool(self.solution.certificate.rigorous),
                 "objective": _plain(self.solution.objective),
                 "relative_gap": _plain(self.solution.certificate.relative_gap),
                 "alpha": problem.norm.alpha,

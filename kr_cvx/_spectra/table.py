@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._util.arrays import Array, Indices, Mask
-from kr_cvx._peaks.matching import NONE, within
-from kr_cvx._peaks.model import NARROWEST, WIDEST, Peaks, fwhm_of
+from kr_cvx._peaks.matching import NONE
+from kr_cvx._peaks.model import NARROWEST, WIDEST, fwhm_of
 from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._spectra.pairing import RESOLVED, Catalogue
+from kr_cvx._util.arrays import Array, Indices, Mask
 
 Records = np.recarray[Any, Any]
 
@@ -23,7 +23,7 @@ def tabulate(fit: Fit, catalogue: Catalogue, z: float) -> tuple[Records, Records
     own = np.full(len(catalogue.position), NONE)
     own[line[line != NONE]] = np.flatnonzero(line != NONE)
     host, least = np.full(len(own), NONE), np.zeros(len(own))
-    for k in np.flatnonzero(own == NONE):
+    for k in np.flatnonzero(own == NONE).tolist():
         host[k] = _host(fit, catalogue, line, k)
         least[k] = (z + MARGIN) * _mass_error(fit, noise, catalogue, k)
     columns = _peak_columns(fit, noise, blend=np.isin(np.arange(len(peaks)), host))
@@ -128,7 +128,9 @@ def _mass_error(fit: Fit, noise: Noise, catalogue: Catalogue, missing: int) -> f
     probes = model.peaks(places[:, None], np.full(len(places), model.sigma.min()))
     in_reach = np.abs(fit.peaks.position[:, 0] - place) <= catalogue.reach
     precision = np.median(fit.further(model.images(probes))[1] / probes.mass)
-    return float(np.sqrt(noise.near(fit, fit.peaks[in_reach])[0].max(initial=noise.variance)) / precision)
+    return float(
+        np.sqrt(noise.near(fit, fit.peaks[in_reach])[0].max(initial=noise.variance)) / precision
+    )
 
 
 def _records(**columns: Any) -> Records:

@@ -6,17 +6,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._util.arrays import Array, as_positive
 from kr_cvx._geometry.domain import Box
+from kr_cvx._geometry.measure import Measure, without_zeros
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._losses.losses import LeastSquares
-from kr_cvx._geometry.measure import Measure, without_zeros
-from kr_cvx._transport import KRNorm
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._peaks.model import T, Model, fwhm_of, squared_norms
+from kr_cvx._peaks.model import Model, fwhm_of
 from kr_cvx._peaks.noise import Noise, correlation
-from kr_cvx._peaks.refit import Fit, converge, refit
+from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection, pool_atoms
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Method
@@ -25,7 +23,8 @@ from kr_cvx._spectra.notices import advise, typical_width
 from kr_cvx._spectra.pairing import Catalogue
 from kr_cvx._spectra.result import LineFit
 from kr_cvx._spectra.table import common_offset, tabulate
-from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import Array, Mask, as_positive
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm
 from kr_cvx._workflows.solve import solve
 
@@ -194,21 +193,23 @@ def _without_prior(fit: Fit) -> Fit:
     return fit.exchanged(np.arange(len(peaks)), released)
 
 
-def _measurable(fit: Fit):
+def _measurable(fit: Fit) -> Mask:
     """Which widths the data have made twice as precise as the prior, or moved clearly off it."""
     deviation = np.log(fit.peaks.width / fit.model.usual_width(fit.peaks.position))
-    error = fit.errors(0.3)[-1]
-    return (error < T("MEAS", 0.5) * fit.model.spread) | (np.abs(deviation) > 2 * error)
+    error = fit.errors(ROUGH)[-1]
+    return (error < fit.model.spread / 2) | (np.abs(deviation) > 2 * error)
 
 
 def _revised(fit: Fit, y: Array, sigma: ArrayLike | None) -> Model:
     """The model with the typical width, the σ and the correlation that a first fit shows."""
     model, peaks, seen = fit.model, fit.peaks, Noise.of(fit)
-    model = replace(model, typical=typical_width(model, peaks[_measurable(fit)]))
+    model = replace(model, typical=typical_width(fit, seen.variance**0.5))
     if isinstance(sigma, str):  # Weights from the counts themselves favour the low ones.
         model = replace(model, sigma=inputs.counting_noise(y - fit.residual * model.sigma))
     elif sigma is None and seen.level < 1 / 2:  # Crowded, narrow peaks passed for noise.
-        model = replace(model, sigma=np.maximum(seen.level**0.5 * model.sigma, inputs.least_noise(y)))
+        model = replace(
+            model, sigma=np.maximum(seen.level**0.5 * model.sigma, inputs.least_noise(y))
+        )
     # Cochrane and Orcutt's iteration. It keeps a background that is slightly wrong from pulling at
     # the peaks.
     for _ in range(3):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from kr_cvx._spectra import LineFit
-from kr_cvx._peaks.model import fwhm_of
 from kr_cvx._operators.convolution import Convolution
+from kr_cvx._peaks.model import fwhm_of
+from kr_cvx._spectra import LineFit
 from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _style
 from kr_cvx.plot._solution import MOST_DOTS
