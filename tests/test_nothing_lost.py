@@ -81,7 +81,7 @@ def test_ctrl_c_ends_a_diagnosis(monkeypatch):
 
 @pytest.mark.parametrize(("error", "code"), [(KeyboardInterrupt, 130), (MemoryError, 1)])
 def test_unfinished_tracks_go_beside_the_earlier_files(monkeypatch, capsys, error, code):
-    from kr_cvx._tracking.tracker import Tracker
+    from kr_cvx._films.tracker import Tracker
 
     Path("out.partial.svg").write_text("an earlier attempt")
     fail_at(monkeypatch, Tracker, "advance", 2, error)
