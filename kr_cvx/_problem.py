@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._geometry.cost import Cost
-from kr_cvx._geometry.domain import Domain, check_domain, spread_points
+from kr_cvx._geometry.domain import Domain, check_domain
 from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._losses.background import Background
 from kr_cvx._losses.losses import Loss, Poisson, check_loss
-from kr_cvx._operators.base import Bounded, LinearMap, Operator, linear_map
+from kr_cvx._operators.base import LinearMap, Operator, linear_map
 from kr_cvx._operators.fourier import Fourier
-from kr_cvx._operators.function import check_gradient
+from kr_cvx._operators.function import check_operator
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._pricing.pricing import Nonnegative, Pricing, Signed
 from kr_cvx._transport import KRNorm
@@ -198,18 +198,13 @@ def clipped(problem: Problem, candidate: object) -> Measure:
 
 def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -> None:
     for name, part, kind, example in [
-        ("operator", operator, Operator, "Convolution(kernel, sensors)"),
         ("loss", loss, Loss, "LeastSquares(data)"),
         ("norm", norm, KRNorm, "KRNorm(alpha, beta)"),
     ]:
         if not isinstance(part, kind):
             raise ValueError(f"{name} must be something like {example}, not {type(part).__name__}")
     check_domain(domain)
-    if operator.dimension != domain.dimension:
-        raise ValueError(
-            f"domain is {domain.dimension}D but the operator is {operator.dimension}D; "
-            "give both the same dimension"
-        )
+    check_operator(operator, domain)
     shapes = {(operator.size,), (operator.size, 1), getattr(operator, "shape", None)}
     scattered = not isinstance(operator, ImageConvolution) and loss.data.size == operator.size
     if loss.data.shape not in shapes and not scattered:
@@ -217,11 +212,6 @@ def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -
             f"loss holds data of shape {loss.data.shape}, but the operator gives "
             f"{getattr(operator, 'shape', (operator.size,))}; give one value for each measurement"
         )
-    widths = as_array("operator.resolution", operator.resolution)
-    if widths.shape not in ((), (1,), (operator.dimension,)) or (widths <= 0).any():
-        raise ValueError("operator.resolution must be one positive length, or one for each axis")
-    if not isinstance(linear_map(operator), Bounded):  # No proof will catch a wrong gradient.
-        check_gradient(operator, spread_points(domain, 11))
 
 
 def _as_background(background: ArrayLike, loss: Loss) -> Array:

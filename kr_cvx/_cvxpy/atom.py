@@ -1,6 +1,6 @@
-"""The norm as a CVXPY atom. Every use of CVXPY's private interface is in this file."""
+"""The norm as a CVXPY atom."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -8,18 +8,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kr_cvx._cvxpy.flows import Program, norm_program
+from kr_cvx._cvxpy.internals import REWRITES, Atom, note_inequalities
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.measure import Measure, distinct_points
 from kr_cvx._transport import KRNorm
 from kr_cvx._transport.arcs import estimate_arcs
 from kr_cvx._util.arrays import Array, as_array, as_points
-from kr_cvx._util.errors import import_private
 from kr_cvx._util.limits import check_size, current_limits
-
-if TYPE_CHECKING:
-    from cvxpy.atoms.atom import Atom
-else:
-    Atom = import_private("cvxpy.atoms.atom", "Atom")
 
 # Its cost, its two ends and its sign.
 _ENTRIES_PER_ARC = 4
@@ -136,7 +131,5 @@ def _check_size(points: Array, norm: Cost) -> None:
         check_size("grid_entries", entries, "the linear program of kr_norm", remedy)
 
 
-_REWRITES = import_private("cvxpy.reductions.dcp2cone.canonicalizers", "CANON_METHODS")
-_REWRITES[KRNormAtom] = _canonicalise
-# Tells CVXPY's choice of solver that inequalities will appear. Up to 1.9 the list is NONPOS_ATOMS.
-import_private("cvxpy.atoms", "NONNEG_ATOMS", "NONPOS_ATOMS").append(KRNormAtom)
+REWRITES[KRNormAtom] = _canonicalise
+note_inequalities(KRNormAtom)

@@ -16,11 +16,14 @@ from functools import partial
 from types import FrameType, SimpleNamespace
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._util.errors import SolverError, import_extra, import_private
+from kr_cvx._cvxpy.internals import clarabel_cones
+from kr_cvx._util.arrays import Array
+from kr_cvx._util.errors import SolverError, import_extra
 
 ECOS_LIMIT, ECOS_NUMERICAL, ECOS_INTERRUPTED = -1, (-2, -3), -4  # Its exit flags.
 SCS_INTERRUPTED = -5
@@ -49,10 +52,11 @@ def check_installed(solver: str) -> None:
         raise ValueError(f"solver must be one of {', '.join(cp.installed_solvers())}, not {solver}")
 
 
-def run(program: cp.Problem, settings: Settings) -> bool:
+def run(program: cp.Problem, settings: Settings, may_fail: bool = False) -> bool:
     """Fill in the program's values or raise a `SolverError`. Returns whether Ctrl-C stopped it.
 
-    If Ctrl-C leaves no values, it raises `KeyboardInterrupt`.
+    If Ctrl-C leaves no values, it raises `KeyboardInterrupt`. If the program `may_fail`, it is no
+    error that the solver calls it infeasible or unbounded.
     """
     solver, interrupted = settings.solver, False
     try:
@@ -72,7 +76,7 @@ def run(program: cp.Problem, settings: Settings) -> bool:
         raise SolverError(f"{solver} failed on the grid's program: {error}") from error
     if interrupted and not _has_iterate(program):
         raise KeyboardInterrupt
-    if program.status not in cp.settings.SOLUTION_PRESENT:
+    if program.status not in cp.settings.SOLUTION_PRESENT and not may_fail:
         raise SolverError(
             f"{solver} called the grid's program {program.status}; try another solver, or AGCG"
         )
@@ -87,26 +91,32 @@ def _has_iterate(program: cp.Problem) -> bool:
 
 
 def _clarabel(data: dict[str, Any], settings: Settings) -> tuple[SimpleNamespace, bool]:
-    """Call Clarabel directly, since CVXPY gives no way to stop it with Ctrl-C."""
-    import clarabel
+    """Clarabel's last iterate on CVXPY's data, in the form that CVXPY reads."""
+    quadratic = data.get("P", sparse.csc_array((len(data["c"]),) * 2))
+    cones = clarabel_cones(data["dims"])
+    found, interrupted = clarabel_solve(quadratic, data["c"], data["A"], data["b"], cones, settings)
+    result = {
+        name: getattr(found, name) for name in ("x", "z", "obj_val", "solve_time", "iterations")
+    }
+    status = found.status if "Infeasible" in str(found.status) else "AlmostSolved"
+    return SimpleNamespace(status=status, **result), interrupted
 
-    interface = "cvxpy.reductions.solvers.conic_solvers.clarabel_conif"
+
+def clarabel_solve(
+    p: Any, c: Array, a: Any, b: Array, cones: list[Any], settings: Settings
+) -> tuple[Any, bool]:
+    """Clarabel's result, and whether Ctrl-C stopped it, for which CVXPY gives no way."""
     options = clarabel.DefaultSettings()
     options.verbose, options.iterative_refinement_enable = settings.verbose, settings.careful
     options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.accuracy
-    quadratic = sparse.triu(data.get("P", sparse.csc_array((len(data["c"]),) * 2)), format="csc")
-    cones = import_private(interface, "dims_to_solver_cones")(data["dims"])
-    solver = clarabel.DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, options)
+    options.tol_infeas_rel = min(options.tol_infeas_rel, settings.accuracy)
+    solver = clarabel.DefaultSolver(sparse.triu(p, format="csc"), c, a, b, cones, options)
     with _deferred_signals() as raised:
         solver.set_termination_callback(
             lambda _: bool(raised) or time.perf_counter() > settings.deadline
         )
         found = solver.solve()
-    result = {
-        name: getattr(found, name) for name in ("x", "z", "obj_val", "solve_time", "iterations")
-    }
-    status = found.status if "Infeasible" in str(found.status) else "AlmostSolved"
-    return SimpleNamespace(status=status, **result), bool(raised)
+    return found, bool(raised)
 
 
 def _other(call: Callable[[dict[str, float]], Any], settings: Settings) -> tuple[Any, bool]:

@@ -98,10 +98,10 @@ class Attempts:
                 interrupted = False
             except KeyboardInterrupt:
                 interrupted = True
-            if self._optimal:
-                break
             if interrupted:
                 return "interrupted"
+            if self._optimal:
+                break
             units = self._next_units(units)
         if len(failures) == len(shares):
             raise failures[0]

@@ -161,5 +161,5 @@ def _as_counts(counts: ArrayLike) -> int | tuple[int, ...]:
 def _as_nodes(points: ArrayLike) -> Array:
     values = as_array("points", points)
     if values.ndim not in (1, 2) or not values.size:
-        raise ValueError(f"points must have shape (n,) or (n, d) with n ≥ 1, not {values.shape}")
+        raise ValueError(f"points must have shape (n,) or (n, d) with n > 0, not {values.shape}")
     return values

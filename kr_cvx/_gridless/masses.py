@@ -135,13 +135,6 @@ class Columns:
     def responses(self) -> Responses:
         return self.task.operator.respond(self.atoms.points, self.order)
 
-    @cached_property
-    def slots(self) -> Indices:
-        """The number among the atoms' points of each head and tail, or −1; shape (n, 2)."""
-        slots = np.full(self.atoms.present.shape, -1)
-        slots[self.atoms.present] = np.arange(len(self.atoms.points))
-        return slots
-
     def data(self, mass: Array, background: Array) -> Array:
         """What these masses and background coefficients add to the fit."""
         data = self.responses.apply(self.atoms.sign * mass[self.atoms.owner])
@@ -177,8 +170,8 @@ class Columns:
 
         Also returns the size on which each diagonal entry is rounded.
         """
-        plus = np.append(self.slots[:, 0], further)
-        minus = np.append(self.slots[:, 1], np.full(len(further), -1))
+        plus = np.append(self.atoms.slots[:, 0], further)
+        minus = np.append(self.atoms.slots[:, 1], np.full(len(further), -1))
         diagonal = np.append(gram.diagonal(), 0)
         sizes = diagonal[plus] + diagonal[minus]
         return combine(gram, plus, minus), sizes

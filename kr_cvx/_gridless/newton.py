@@ -33,7 +33,7 @@ class NewtonSystem:
         unit = np.outer([1, -1], task.operator.resolution).ravel()
         weight = np.where(mass > 0, mass, 1)
         self.moment = weight[:, None] * unit  # Of a step of one resolution.
-        rows = (columns.slots[:, :, None] + points * np.arange(1, d + 1)).reshape(count, 2 * d)
+        rows = (atoms.slots[:, :, None] + points * np.arange(1, d + 1)).reshape(count, 2 * d)
         self.rows = np.append(rows[free], points * (d + 1) + np.arange(len(iterate.background)))
         self.gauss_newton, sizes = columns.hessian(gram, self.rows)
 

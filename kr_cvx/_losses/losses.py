@@ -277,7 +277,7 @@ def check_loss(loss: Loss, fitted: Array) -> None:
     if terms.shape != fitted.shape or not mismatch <= 1e-9 * sizes:
         raise ValueError(
             f"loss.conjugate must return {len(fitted)} terms that match the loss and its gradient, "
-            "so that F(v) + Σ fᵢ*(∇F(v)ᵢ) = ⟨∇F(v), v⟩; check the three formulas"
+            "so that F(v) + sum of conjugate(gradient) = gradient @ v; check the three formulas"
         )
 
 
@@ -306,7 +306,7 @@ def _like_data(name: str, value: ArrayLike, data: Array) -> Array:
 def _as_weights(weights: ArrayLike | None, data: Array) -> Array:
     array = _like_data("weights", 1.0 if weights is None else weights, data)
     if (array < 0).any() or not array.any():
-        raise ValueError("weights must not be negative, nor all zero; use 1/σ²")
+        raise ValueError("weights must not be negative, nor all zero; use 1/sigma**2")
     return array
 
 

@@ -152,6 +152,14 @@ class Bounded(LinearMap):
         """
         raise NotImplementedError
 
+    def heights(self) -> Array:
+        """Bounds on each measurement's |Kδₓ|, shape (m,)."""
+        raise NotImplementedError
+
+    def slopes(self) -> Array:
+        """Bounds on each measurement's |∇Kδₓ|. This default is true of peaks and waves."""
+        return self.heights() * np.linalg.norm(1 / self.resolution)
+
 
 def linear_map(operator: Operator) -> LinearMap:
     """The operator's own linear map, unless a subclass has changed what that stands for."""

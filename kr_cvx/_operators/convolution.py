@@ -134,6 +134,10 @@ class _SensorMap(Bounded):
 
         return scan
 
+    def heights(self) -> Array:
+        top = self.kernel.derivatives(np.zeros((1, self.dimension)), 0)[0]
+        return top / (np.ones(self.size) if self.stretch is None else self.stretch**self.dimension)
+
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:

@@ -93,6 +93,9 @@ class _WaveMap(Bounded):
         super().__init__(operator)
         self.frequencies = operator.frequencies
 
+    def heights(self) -> Array:
+        return np.ones(self.size)
+
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._operators.base import Operator, linear_map
+from kr_cvx._geometry.domain import Domain, spread_points
+from kr_cvx._operators.base import Bounded, Operator, linear_map
 from kr_cvx._util.arrays import Array, as_array, as_count, as_points, as_positive, set_fields
 
 # Relative to the resolution. A five-point difference then errs by about 1e-12 both from
@@ -155,7 +156,26 @@ def check_derivatives(operator: Operator, points: ArrayLike, tol: float = 1e-6) 
     return worst
 
 
-def check_gradient(operator: Operator, points: Array) -> None:
+def check_operator(operator: Operator, domain: Domain) -> None:
+    """Refuse what is no operator on this domain, or one whose gradient would mislead the search."""
+    if not isinstance(operator, Operator):
+        raise ValueError(
+            "operator must be something like Convolution(kernel, sensors), "
+            f"not {type(operator).__name__}"
+        )
+    if operator.dimension != domain.dimension:
+        raise ValueError(
+            f"domain is {domain.dimension}D but the operator is {operator.dimension}D; "
+            "give both the same dimension"
+        )
+    widths = as_array("operator.resolution", operator.resolution)
+    if widths.shape not in ((), (1,), (operator.dimension,)) or (widths <= 0).any():
+        raise ValueError("operator.resolution must be one positive length, or one for each axis")
+    if not isinstance(linear_map(operator), Bounded):  # No proof will catch a wrong gradient.
+        _check_gradient(operator, spread_points(domain, 11))
+
+
+def _check_gradient(operator: Operator, points: Array) -> None:
     """Refuse a gradient that is plainly wrong at most of the points that the operator sees."""
     gradient = checked_derivatives(operator, points)[1]
     expected = _differentiate(

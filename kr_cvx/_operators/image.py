@@ -1,7 +1,7 @@
 """A Gaussian sampled on pixels or voxels, by one factor an axis and one window a point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -142,6 +142,9 @@ class _PixelMap(Bounded):
 
         return scan
 
+    def heights(self) -> Array:
+        return np.full(self.size, 1 / np.prod(ROOT_TWO_PI * self.resolution))
+
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:
@@ -224,8 +227,14 @@ class ImageResponses:
         half = sparse.csr_array((products.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
         return half + half.T
 
-    def matrix(self) -> Matrix:
+    def matrix(self, order: int = 0) -> Matrix:
         count = len(self.scaled_points)
+        if order:
+            slopes = [
+                replace(self, factors=[f[:, int(k == axis) :] for k, f in enumerate(self.factors)])
+                for axis in range(len(self.shape))
+            ]
+            return sparse.vstack([each.matrix() for each in (self, *slopes)], format="csr")
         pixels, values = self._entries(np.arange(count), np.ones(count))
         starts = np.arange(count + 1) * len(self._window_pixels)
         shape = (count, math.prod(self.shape))

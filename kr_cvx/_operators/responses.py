@@ -26,8 +26,8 @@ class Responses(Protocol):
         Row i is the response at point i, and row (1 + a)·n + i its derivative along axis a.
         """
 
-    def matrix(self) -> Matrix:
-        """The responses as rows, shape (n, m)."""
+    def matrix(self, order: int = 0) -> Matrix:
+        """The responses and, for order 1, their derivatives as rows, in the order of `gram`."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +59,14 @@ class MatrixResponses:
                 rows *= np.sqrt(weights[part])
                 gram += rows @ rows.T
             return gram
-        stacked = sparse.vstack(self.blocks[: order + 1], format="csr")
+        stacked = self.matrix(order)
         return stacked @ sparse.diags_array(weights) @ stacked.T
 
-    def matrix(self) -> Matrix:
-        return self.blocks[0]
+    def matrix(self, order: int = 0) -> Matrix:
+        if order == 0:
+            return self.blocks[0]
+        dense = isinstance(self.blocks[0], np.ndarray)
+        return np.vstack(self.blocks[:2]) if dense else sparse.vstack(self.blocks[:2], format="csr")
 
 
 def as_rows(derivative: Array) -> Array:

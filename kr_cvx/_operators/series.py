@@ -26,6 +26,16 @@ class Patches:
     coefficients: Array
     error: Array
 
+    def __add__(self, other: Patches) -> Patches:
+        """The patches of the sum of two functions on the same cells."""
+        short, long = sorted((self.coefficients, other.coefficients), key=lambda c: c.shape[1])
+        total = long.copy()
+        total[tuple(map(slice, short.shape))] += short
+        size = np.abs(total)
+        for _ in range(total.ndim - 1):
+            size = size @ np.arange(1, total.shape[1] + 1) ** 2
+        return Patches(total, self.error + other.error + EPS * size)
+
     @staticmethod
     def concatenate(parts: list[Patches]) -> Patches:
         """Join patches that have the same number of terms."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from kr_cvx._geometry.cost import Cost
@@ -163,6 +164,28 @@ class Atoms:
             np.outer(OPPOSITE, OPPOSITE)[:, None, :, None] * (factor * bend)[:, None, :, None]
         )
         return gradient.reshape(count, 2 * d), hessian.reshape(count, 2 * d, 2 * d)
+
+    @cached_property
+    def slots(self) -> Indices:
+        """The number among `points` of each head and tail, or −1; shape (n, 2)."""
+        slots = np.full(self.present.shape, -1)
+        slots[self.present] = np.arange(len(self.points))
+        return slots
+
+    def combination(self, owner: Indices, steps: Array) -> sparse.csr_array:
+        """The matrix that turns `Responses.matrix` at `points` into the responses of the atoms.
+
+        Further rows give the derivatives of the atoms `owner` along steps of shape (k, 2, d).
+        """
+        count, d = len(self.points), self.ends.shape[2]
+        k, side, axis = np.nonzero(steps * self.present[owner, :, None])
+        rows = np.append(self.owner, len(self) + k)
+        columns = np.append(np.arange(count), (1 + axis) * count + self.slots[owner[k], side])
+        values = np.append(self.sign, OPPOSITE[side] * steps[k, side, axis])
+        shape = len(self) + len(owner), count * (1 + d * bool(len(owner)))
+        return sparse.csr_array(
+            (values, columns, np.searchsorted(rows, np.arange(shape[0] + 1))), shape
+        )
 
     def keys(self, spacing: Array) -> Array:
         """Coordinates in units of `spacing`, in which atoms of different kinds lie far apart."""

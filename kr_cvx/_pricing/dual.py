@@ -112,9 +112,16 @@ class LocalModel:
         unit = (free * space.operator.resolution).reshape(gradient.shape)
         free = free.reshape(gradient.shape)
         hessian *= -unit[:, :, None] * unit[:, None]
-        np.einsum("nii->ni", hessian)[...] += space.cost.alpha * ~free
+        # The held coordinates get a curvature above all others, so that their axes come last.
+        above = space.cost.alpha + np.abs(hessian).sum(axis=(1, 2))
+        np.einsum("nii->ni", hessian)[...] += above[:, None] * ~free
         curvatures, axes = np.linalg.eigh(hessian)
         return LocalModel(gradient * unit, curvatures, axes, free)
+
+    @property
+    def loose(self) -> Mask:
+        """Which axes lie in the free coordinates, shape (n, 2d)."""
+        return np.arange(self.free.shape[1]) < self.free.sum(axis=1, keepdims=True)
 
     @cached_property
     def slopes(self) -> Array:

@@ -64,7 +64,7 @@ def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
 
 def _extrema(scan: Scan, sign: int, height: float) -> Indices:
     """The local maxima of sign·q that may reach `height`."""
-    nodes = np.flatnonzero(sign * scan.flat >= height - abs(height) / 2)
+    nodes = np.flatnonzero(sign * scan.flat >= height - max(abs(height) / 2, np.ptp(scan.flat) / 4))
     if not len(nodes):
         return nodes
     nodes = nodes[scan.local_maxima(nodes, sign * scan.flat[nodes])]

@@ -1,6 +1,7 @@
 """The norm's parameters and its public methods."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +51,17 @@ class KRNorm:
             raise ValueError(f"p must lie in (0, 1], not {p:g}")
         set_fields(self, alpha=alpha, beta=beta, p=p)
 
+    @classmethod
+    def total_variation(cls, alpha: float) -> "KRNorm":
+        """α times the total variation, which is the BLASSO's penalty: no move pays.
+
+        Examples
+        --------
+        >>> KRNorm.total_variation(3)(Measure([0, 0.1], [-1, 1]))
+        6.0
+        """
+        return cls(alpha, 2 * as_positive("alpha", alpha))
+
     @property
     def reach(self) -> float:
         """The distance from which moving costs as much as destroying and creating."""
@@ -59,12 +71,17 @@ class KRNorm:
         """The price of moving one unit of mass over each distance: β + distance^p."""
         return Cost.of(self)(distance)
 
-    def __call__(self, measure: Measure) -> float:
-        """The norm of a measure, exact to rounding and checked against the dual."""
+    def __call__(self, measure: Any) -> Any:
+        """The norm of a measure, exact to rounding and checked against the dual.
+
+        Of a `MeasureVariable`, or one less a measure, it is a CVXPY expression.
+        """
+        if hasattr(measure, "__kr_norm__"):
+            return measure.__kr_norm__(self)
         plan, prices = cheapest_plan(without_zeros(as_measure("measure", measure)), Cost.of(self))
         return plan.cost(prices, self.alpha)
 
-    def distance(self, a: Measure, b: Measure) -> float:
+    def distance(self, a: Any, b: Any) -> Any:
         """The norm of a − b. The total masses need not be equal.
 
         Examples
@@ -72,6 +89,8 @@ class KRNorm:
         >>> KRNorm(alpha=10).distance(Measure([[0, 0]], [1]), Measure([[3, 4]], [2]))
         15.0
         """
+        if hasattr(a, "__kr_norm__") or hasattr(b, "__kr_norm__"):
+            return self(a - b)
         return self(as_measure("a", a) - as_measure("b", b))
 
     def decompose(self, measure: Measure) -> Decomposition:

@@ -121,6 +121,11 @@ def time_limit(seconds: float | None, since: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+def deadline() -> float:
+    """The value of `time.perf_counter` at which the limit in force ends."""
+    return _deadline.get()
+
+
 def check_time() -> None:
     """Raise `OutOfTime` if the limit in force has passed."""
     if time.perf_counter() > _deadline.get():

@@ -109,7 +109,7 @@ def psi(solution: Solution, ax: Axes | None = None) -> Axes:
     'shift x − y'
     """
     if drawable_dimension(solution) != 1:
-        raise ValueError("solution is 2D, where Ψ has four arguments; draw q with plot.dual")
+        raise ValueError("solution is 2D, where psi has four arguments; draw q with plot.dual")
     problem, (lattice, q) = solution.problem, _sampled(solution, least=1500, density=6)
     norm, y, spacing = problem.norm, lattice.axes[0], float(lattice.spacing[0])
     longest = min(max(1.1 * norm.reach, 3 * terms_of(problem).operator.resolution[0]), y[-1] - y[0])
