@@ -13,11 +13,12 @@ from kr_cvx._operators.responses import Responses
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix
 from kr_cvx._util.limits import check_time
-from kr_cvx._util.linalg import best_format, bordered, combine, components, factorise
+from kr_cvx._util.linalg import RIDGE, best_format, bordered, combine, components, factorise
 
 LINKED = 0.02  # Atoms whose responses correlate this much belong to one cluster.
 EXACTNESS = 1e-3  # The masses' slopes are brought to this share of the tolerance.
 MOST_STEPS = 200
+MISJUDGED = 0.3  # A rough Hessian serves while it errs by less than this share.
 
 
 def balancing(line: Indices, mass: Array) -> Indices:
@@ -95,6 +96,11 @@ class QuadraticProgram:
                 break
         return change, values[:count]
 
+    def misjudges(self, step: Array, actual: float) -> bool:
+        """Whether the Hessian is far from the `actual` curvature along a step."""
+        expected, rounding = step @ (self.hessian @ step), 100 * RIDGE * (self.sizes @ step**2)
+        return abs(actual - expected) > MISJUDGED * expected + rounding
+
     def _descend(
         self, slopes: Array, values: Array, free: Mask, line: Indices, clusters: Indices
     ) -> tuple[Array, Array]:
@@ -135,14 +141,29 @@ class Columns:
     def responses(self) -> Responses:
         return self.task.operator.respond(self.atoms.points, self.order)
 
+    @cached_property
+    def _short(self) -> Responses:
+        """The responses from which the Gram matrix is made."""
+        return self.task.operator.shortened(self.responses)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the Gram matrix leaves out the responses' tails."""
+        return self._short is not self.responses
+
+    def keep_tails(self) -> None:
+        """Make the Gram matrix exact from now on."""
+        vars(self)["_short"] = self.responses
+        vars(self).pop("_constant_gram", None)
+
     def data(self, mass: Array, background: Array) -> Array:
         """What these masses and background coefficients add to the fit."""
         data = self.responses.apply(self.atoms.sign * mass[self.atoms.owner])
         return data + self.task.background.basis @ background if len(background) else data
 
-    def products(self, vector: Array, order: int) -> Array:
+    def products(self, vector: Array, order: int, responses: Responses | None = None) -> Array:
         """A vector's inner products with the rows of `gram`."""
-        jets = self.responses.adjoint(vector, order)
+        jets = (responses or self.responses).adjoint(vector, order)
         return np.concatenate(
             [*(jet.T.ravel() for jet in jets), vector @ self.task.background.basis]
         )
@@ -159,10 +180,9 @@ class Columns:
 
     def _gram(self, curvature: Array, order: int) -> Matrix:
         seen = len(self.atoms.points) > 0
-        inner = best_format(self.responses.gram(curvature, order)) if seen else np.empty((0, 0))
-        border = [
-            self.products(curvature * column, order) for column in self.task.background.basis.T
-        ]
+        inner = best_format(self._short.gram(curvature, order)) if seen else np.empty((0, 0))
+        basis = self.task.background.basis
+        border = [self.products(curvature * column, order, self._short) for column in basis.T]
         return bordered(inner, np.array(border)) if border else inner
 
     def hessian(self, gram: Matrix, further: Indices) -> tuple[Matrix, Array]:
@@ -244,6 +264,10 @@ def solve_masses(
             program = QuadraticProgram(hessian, sizes, atoms.line, clusters, tolerance)
         step, new_mass = program.solve(gradient, mass)
         change = columns.data(step[:count], step[count:])
+        if columns.is_rough and program.misjudges(step, float(curvature @ change**2)):
+            columns.keep_tails()
+            program, least = None, np.inf
+            continue
         length = step_length(loss, fitted, change, float(costs @ step[:count]))
         if quadratic and _rises(u, curvature, change, costs * step[:count]):
             break

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -101,7 +102,9 @@ class Gaussian(Value):
     def _series(self, offsets: Array, half: Array, precision: float) -> list[Series]:
         """The factors, one an axis, of t ↦ k(offsets + half·t)."""
         sigma = np.ones(offsets.shape[-1]) * self.sigma
-        terms = series.terms_for(series.gaussian_tail, float(np.max(half / sigma)), precision)
+        terms = series.terms_for(
+            series.gaussian_tail, float(np.max(half / sigma, initial=0)), precision
+        )
         return [
             scaled(
                 series.gaussian_series(offsets[..., axis] / width, half[..., axis] / width, terms),
@@ -109,6 +112,9 @@ class Gaussian(Value):
             )
             for axis, width in enumerate(sigma)
         ]
+
+
+_gaussian_of = lru_cache(maxsize=16)(Gaussian)  # Checking σ takes longer than a small evaluation.
 
 
 def heat_kernel(time: float) -> Gaussian:
@@ -168,7 +174,7 @@ class PseudoVoigt:
             inverse *= -8 * hwhm**2
             inverse += 6
             parts.append(np.multiply(inverse, ratio, out=inverse))
-        gaussian = Gaussian(self.resolution).derivatives(x[near, None], order)
+        gaussian = _gaussian_of(self.resolution).derivatives(x[near, None], order)
         for part, other in zip(parts, gaussian, strict=True):
             part[near] += (1 - self.eta) * other.ravel()
         return tuple(part.reshape(*offsets.shape[:-1], *[1] * k) for k, part in enumerate(parts))
@@ -176,7 +182,7 @@ class PseudoVoigt:
     def _series(self, offsets: Array, half: Array, precision: float) -> list[Series]:
         """The series of t ↦ k(offsets + half·t)."""
         x, h, sigma, hwhm = offsets[..., 0], half[..., 0], self.resolution, self.fwhm / 2
-        widest = float(np.max(h))
+        widest = float(np.max(h, initial=0))
         terms = max(
             series.terms_for(series.lorentzian_tail, widest / hwhm, precision),
             series.terms_for(series.gaussian_tail, widest / sigma, precision),

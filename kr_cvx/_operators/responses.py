@@ -7,8 +7,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._util.arrays import Array, Matrix, chunks
+from kr_cvx._util.arrays import Array, Indices, Matrix, chunks
 from kr_cvx._util.limits import check_memory
+from kr_cvx._util.linalg import is_dense
 
 
 class Responses(Protocol):
@@ -67,6 +68,22 @@ class MatrixResponses:
             return self.blocks[0]
         dense = isinstance(self.blocks[0], np.ndarray)
         return np.vstack(self.blocks[:2]) if dense else sparse.vstack(self.blocks[:2], format="csr")
+
+
+def gram_of_pairs(first: Indices, second: Indices, blocks: Array, count: int) -> Matrix:
+    """`Responses.gram` from its blocks (pairs, rows, rows), for pairs sorted by the first.
+
+    It is dense if that is faster.
+    """
+    pairs, rows, _ = blocks.shape
+    if is_dense(rows * count, blocks.size):
+        gram = np.zeros((rows, count, rows, count))
+        gram[:, first, :, second] = blocks
+        return gram.reshape(rows * count, rows * count)
+    starts = np.searchsorted(first, np.arange(count)) + pairs * np.arange(rows)[:, None]
+    columns = np.tile((second[:, None] + count * np.arange(rows)).ravel(), rows)
+    entries = blocks.transpose(1, 0, 2).ravel(), columns, np.append(rows * starts, blocks.size)
+    return sparse.csr_array(entries, shape=(rows * count, rows * count))
 
 
 def as_rows(derivative: Array) -> Array:

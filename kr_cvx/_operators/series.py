@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
-from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.arrays import EPS, Array, Indices
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,34 @@ class Patches:
         short, long = sorted((self.coefficients, other.coefficients), key=lambda c: c.shape[1])
         total = long.copy()
         total[tuple(map(slice, short.shape))] += short
-        size = np.abs(total)
-        for _ in range(total.ndim - 1):
-            size = size @ np.arange(1, total.shape[1] + 1) ** 2
-        return Patches(total, self.error + other.error + EPS * size)
+        return Patches(total, self.error + other.error + EPS * _norms(total))
+
+    def summed(self, cell: Indices, count: int) -> Patches:
+        """The sums of the patches that lie on each of `count` cells."""
+        shape, items = self.coefficients.shape[1:], len(cell)
+        adding = sparse.csc_array((np.ones(items), cell, np.arange(items + 1)), (count, items))
+        total = adding @ self.coefficients.reshape(items, math.prod(shape))
+        rounding = EPS * np.bincount(cell)[cell] * (_norms(self.coefficients) + self.error)
+        return Patches(total.reshape(count, *shape), adding @ (self.error + rounding))
 
     @staticmethod
     def concatenate(parts: list[Patches]) -> Patches:
-        """Join patches that have the same number of terms."""
-        return Patches(
-            np.concatenate([part.coefficients for part in parts]),
-            np.concatenate([part.error for part in parts]),
-        )
+        """Join the patches of different cells."""
+        terms, d = max(part.coefficients.shape[1] for part in parts), parts[0].coefficients.ndim - 1
+        error, start = np.concatenate([part.error for part in parts]), 0
+        coefficients = np.zeros((len(error), *[terms] * d))
+        for part in parts:
+            coefficients[start:][tuple(map(slice, part.coefficients.shape))] = part.coefficients
+            start += len(part.error)
+        return Patches(coefficients, error)
+
+
+def _norms(coefficients: Array) -> Array:
+    """Each polynomial's size in the norm of `Series`."""
+    size = np.abs(coefficients)
+    for _ in range(coefficients.ndim - 1):
+        size = size @ np.arange(1.0, coefficients.shape[1] + 1) ** 2
+    return size
 
 
 @dataclass(frozen=True)
@@ -79,6 +97,7 @@ FAR = 26.0  # exp(−z²/2) is below 1e-146 here, so products of two stay normal
 MOST_TERMS = 60
 
 
+@lru_cache(maxsize=256)
 def terms_for(tail: Callable[[int, float], float], rho: float, precision: float) -> int:
     """The fewest terms, and at least three, whose tail is within `precision`."""
     return next((n for n in range(3, MOST_TERMS) if tail(n, rho) <= precision), MOST_TERMS)
@@ -107,6 +126,7 @@ def gaussian_size_beyond(radius: float, rho: float, dimension: int) -> float:
     return float(gaussian_size(radius, rho)) * anywhere ** (dimension - 1)
 
 
+@lru_cache(maxsize=256)
 def gaussian_radius(rho: float, precision: float) -> float:
     """A distance in σ beyond which `gaussian_size` is within `precision`, or else FAR."""
     candidates = np.arange(3.0, FAR, 0.25)

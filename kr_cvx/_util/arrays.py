@@ -116,6 +116,12 @@ def sums(labels: Indices, values: Array, count: int = 0) -> Array:
     return np.bincount(labels, values, count).astype(float, copy=False)
 
 
+def runs(counts: Indices) -> tuple[Indices, Indices]:
+    """For runs of these lengths laid end to end: each item's run, and its place in that run."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+
+
 def chunks(count: int, entries_each: float, budget: float = 2**18) -> Iterator[slice]:
     """Cover `count` items with one or more slices of about `budget` entries.
 

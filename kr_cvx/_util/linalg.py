@@ -16,12 +16,16 @@ DENSE_ROWS, DENSE_SHARE = 200, 0.25
 RIDGE = 32 * EPS  # Relative to the diagonal: just above the rounding of a Gram matrix.
 
 
+def is_dense(rows: int, entries: int) -> bool:
+    """Whether a square matrix with so many entries that are not zero is faster as an ndarray."""
+    return rows < DENSE_ROWS or entries > DENSE_SHARE * rows**2
+
+
 def best_format(matrix: Matrix) -> Matrix:
     """The same square matrix, as an ndarray if that is faster."""
     if isinstance(matrix, np.ndarray):
         return matrix
-    rows = matrix.shape[0]
-    return matrix.toarray() if rows < DENSE_ROWS or matrix.nnz > DENSE_SHARE * rows**2 else matrix
+    return matrix.toarray() if is_dense(matrix.shape[0], matrix.nnz) else matrix
 
 
 def combine(matrix: Matrix, plus: Indices, minus: Indices) -> Matrix:

@@ -1,0 +1,107 @@
+"""The linear maps that use an operator's structure, against its dense definition."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import kr_cvx as kr
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._operators.base import LinearMap, linear_map
+
+RNG = np.random.default_rng(0)
+EVEN = np.linspace(0, 150, 1200)
+# Dense in one place, sparse in another, with a gap, with duplicates, and in no order.
+UNEVEN = RNG.permutation(np.r_[RNG.uniform(0, 60, 500), RNG.uniform(85, 150, 900), [3.0] * 30])
+PLANE = RNG.uniform(0, 150, (1500, 2)) * [1, 0.4]
+VOIGT = kr.PseudoVoigt(0.35, 0.4)
+OPERATORS = {
+    "Voigt": kr.Convolution(VOIGT, EVEN),
+    "Lorentzian, uneven": kr.Convolution(kr.PseudoVoigt(0.3, 1), UNEVEN),
+    "Voigt, stretched": kr.Convolution(VOIGT, UNEVEN, 0.5 + UNEVEN / 200),
+    "Voigt with no tails": kr.Convolution(kr.PseudoVoigt(0.5, 0), UNEVEN),
+    "Gaussian, stretched": kr.Convolution(kr.Gaussian(0.4), UNEVEN, 0.5 + UNEVEN / 200),
+    "plane": kr.Convolution(kr.Gaussian((2, 1.5)), PLANE),
+    "plane, stretched": kr.Convolution(kr.Gaussian(1.5), PLANE, 1 + PLANE[:, 0] / 300),
+    "space": kr.Convolution(kr.Gaussian(1.5), RNG.uniform(0, 1, (1200, 3)) * [150, 20, 9]),
+}
+each_operator = pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
+
+
+def places(operator, count, rng):
+    """Points among the sensors, and some beyond them."""
+    d = operator.dimension
+    return rng.uniform(-0.15, 1.15, (count, d)) * [150, 20, 9][:d]
+
+
+def dense(matrix):
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def assert_close(found, expected):
+    assert np.abs(dense(found) - expected).max() <= 1e-13 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("count", [1, 120])
+@each_operator
+def test_structured_responses_equal_the_dense_ones(operator, count):
+    rng, fast, plain = np.random.default_rng(1), linear_map(operator), LinearMap(operator)
+    assert fast.entries < operator.size / 3
+    points = places(operator, count, rng)
+    points[0] = 5.3
+    found, expected = fast.respond(points, 2), plain.respond(points, 2)
+    u, mass = rng.normal(size=operator.size), rng.normal(size=count)
+    assert_close(found.apply(mass), expected.apply(mass))
+    for jet, wanted in zip(found.adjoint(u, 2), expected.adjoint(u, 2), strict=True):
+        assert_close(jet, wanted)
+    for order in (0, 1):
+        assert_close(found.matrix(order), expected.matrix(order))
+        for weights in (u**2, np.full(len(u), 3.0)):
+            assert_close(found.gram(weights, order), expected.gram(weights, order))
+    assert not fast.respond(points[:0], 2).apply(mass[:0]).any()
+    assert fast.adjoint(u, points[:0], 1)[1].shape == (0, operator.dimension)
+
+
+@each_operator
+def test_a_structured_scan_equals_the_dense_one(operator):
+    u, d = np.random.default_rng(2).normal(size=operator.size), operator.dimension
+    axes = [np.linspace(-9, top, round(600 ** (1 / d))) for top in (170, 25, 12)[:d]]
+    expected = operator.derivatives(lattice(axes), 0)[0] @ u
+    assert_close(linear_map(operator).scanner(axes)(u).ravel(), expected)
+
+
+def along_first_axis(operator, points):
+    """The responses and two derivatives, from the formulas and in the precision of the points."""
+    kernel, stretch = operator.kernel, 1 if operator.stretch is None else operator.stretch[:, None]
+    offsets = points[:, None] - operator.sensors
+    sigma = np.ones(operator.dimension) * kernel.resolution * stretch
+    z, width = offsets[..., 0] / sigma[..., 0], sigma[..., 0]
+    bell = np.exp(-((offsets / sigma) ** 2).sum(axis=2) / 2) / (np.sqrt(2 * np.pi) * sigma).prod(-1)
+    jets = np.array([bell, -bell * z / width, bell * (z * z - 1) / width**2])
+    if isinstance(kernel, kr.PseudoVoigt):
+        pole = 1 / (offsets[..., 0] - 0.5j * kernel.fwhm * np.ravel(stretch))
+        tails = np.array([pole, -pole * pole, 2 * pole * pole * pole]).imag / np.pi
+        jets = (1 - kernel.eta) * jets + kernel.eta * tails
+    return jets
+
+
+@pytest.mark.parametrize(("precision", "width"), [(1e-4, 0.505), (1e-15, 0.505), (1e-15, 1e-3)])
+@each_operator
+def test_patches_enclose_the_dual_function_and_two_derivatives(operator, precision, width):
+    rng, fast, d = np.random.default_rng(3), linear_map(operator), operator.dimension
+    half, centres = width * fast.resolution, places(operator, 36 // d**2, rng)
+    # With one sign the tails add up, and with one sensor nothing but the far field is left.
+    for u in (rng.normal(size=fast.size), np.ones(fast.size), np.eye(1, fast.size, 700)[0]):
+        slack = np.abs(u) * precision / 10
+        patches = fast.patches(u, slack, centres, half, precision)
+        for t in (rng.choice([-1.0, 1.0], d), rng.uniform(-1, 1, d)):
+            jets = along_first_axis(operator, centres.astype(np.longdouble) + half * t)
+            for k, jet in enumerate(jets):
+                polynomial = patches.coefficients
+                for coordinate in t[:0:-1]:
+                    polynomial = polynomial @ coordinate ** np.arange(polynomial.shape[-1])
+                derived = np.polynomial.polynomial.polyder(polynomial.T, k)
+                found = np.polynomial.polynomial.polyval(t[0], derived)
+                expected = jet @ (u + slack) * half[0] ** k
+                assert (np.abs(found - expected) <= patches.error).all()
+        scale = np.abs(u).max() * fast.heights().max()
+        assert patches.error.max() <= max(precision, 1e-13) * 1e4 * scale
