@@ -28,6 +28,8 @@ MANY = 10  # Also the rows of decimals that it takes to call a row 0, 1 above th
 CHARACTER_BYTES, LINE_BYTES, SAMPLED_BYTES = 4, 100, 60
 
 CUT_AT_COMMAS = f"commas seem to be both decimal marks and separators; {RESAVE}"
+# A row starts with a number or holds several. If no line does, a label may precede a lone number.
+_ROW_FORMS = ("[_-]*n|[^n]*n[^n]*n", "tn")
 _COMMENT_OUT = "start that line with # to leave it out"
 _TABULATE = "put the numbers in columns, with commas, semicolons, tabs or spaces between them"
 _SUMMARY = re.compile(r'[\s,;|"]*((grand )?totals?|sum|mean|average):?"?\s*[\s,;|]', re.IGNORECASE)
@@ -54,7 +56,11 @@ class Table:
         The rows of names above the table, the likeliest first.
     notices : list of str
         What was left out or assumed so far.
+    turned : bool
+        Whether these are the columns of a file, written as rows.
     """
+
+    turned = False
 
     def __init__(self, lines: Lines, separator: str | None = None) -> None:
         self.lines, self.notices = lines, list[str]()
@@ -62,8 +68,11 @@ class Table:
         sample = [lines[k] for k in sampled]
         needed = CHARACTER_BYTES * len(lines.text) + LINE_BYTES * len(lines.has_digits)
         check_memory(needed + SAMPLED_BYTES * sum(map(len, sample)), "it", FEWER)
-        self.separator = separator or max(text.SEPARATORS, key=lambda s: _merit(sample, s))
-        self.sample = _likely_rows(sample, self.separator)
+        for form in _ROW_FORMS:
+            self.separator = separator or max(text.SEPARATORS, key=partial(_merit, sample, form))
+            if rows := _likely_rows(sample, form, self.separator):
+                break
+        self.sample = rows
         if not self.sample:
             line = next(filter(_has_content, sample[::-1] or lines.text.split("\n")), "")
             cause = f"it has no rows of numbers, only lines like {quoted(line)}; {_TABULATE}"
@@ -271,15 +280,15 @@ def _extent(shape: str) -> int:
     return len(shape[: f"{shape}t".index("t", max(shape.find("n"), 0))].rstrip("_"))
 
 
-def _likely_rows(lines: Sequence[str], separator: str) -> list[list[str]]:
-    """The cells of the lines that start with a number, or hold several."""
+def _likely_rows(lines: Sequence[str], form: str, separator: str) -> list[list[str]]:
+    """The cells of the lines whose kinds begin in this form."""
     rows = (text.split_row(line, separator) for line in lines)
-    return [row for row in rows if re.match("[_-]*n|[^n]*n[^n]*n", kinds(row))]
+    return [row for row in rows if re.match(form, kinds(row))]
 
 
-def _merit(lines: Sequence[str], separator: str) -> tuple[int, bool, bool, int]:
+def _merit(lines: Sequence[str], form: str, separator: str) -> tuple[int, bool, bool, int]:
     """How well a separator suits: digits in numbers, any split, no odd grouping, equal rows."""
-    rows = _likely_rows(lines, separator)
+    rows = _likely_rows(lines, form, separator)
     numbers = [[cell for cell in row if kind(cell) == "n"] for row in rows]
     written = "".join(map("".join, numbers))
     # Without the split, two numbers can pass for one with a decimal comma or with thousands.

@@ -25,11 +25,13 @@ WHITESPACE = " "  # As a separator: any run of spaces and tabs.
 SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # UTF-32's mark begins with UTF-16's.
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-", b"{\\rtf")
+# NULs may pad the fields of a header, but not stand among numbers or beside other control codes.
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x19]|^[^A-Za-z\n\0]*\0", re.MULTILINE)
 
 _FAULTS = r"div/0!|value!|wert!|ref!|name\?|num!|null!"  # As spreadsheets show them, after a #.
 COMMENT = re.compile(rf"[^\S\n]*(?:#(?!(?i:n/a|nv\b|{_FAULTS}))|[%!]|//)")
 _REMARK = re.compile(r"(?<=\d)[ \t]*(#(?![A-Z/0]{2,}[!?A]|##|IN|QNAN)|//).*")
+_FORMULA = re.compile(r'^="([^"]*)"\s*$')  # Keeps a spreadsheet from rounding a cell.
 _GAPS = r"[+-]?(nan|inf|infinity|∞|1\.#(inf|ind|qnan)\d*)|n/?a|n\.[ad]\.|<na>|null|none|missing"
 _MISSING = re.compile(rf"{_GAPS}|[-—.?]+|\*+|#(n/a|nv|{_FAULTS}|#+)", re.IGNORECASE)
 _PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   ")
@@ -68,8 +70,6 @@ def read_bytes(path: Path) -> bytearray:
 
 def decode(data: bytearray) -> str:
     """The text of a file in any common encoding, with a line feed at the end of each line."""
-    if data.startswith(_NOT_TEXT):
-        raise ValueError("it is a workbook or a document, or compressed; save the data as CSV")
     wide = [encoding for encoding in _WIDE if data.startswith("\ufeff".encode(encoding))]
     even, odd = data[:PROBED_BYTES:2], data[1:PROBED_BYTES:2]
     if max(even.count(0), odd.count(0)) > len(even) / 2:
@@ -78,8 +78,10 @@ def decode(data: bytearray) -> str:
         with suppress(UnicodeDecodeError):
             text = data.removeprefix("\ufeff".encode()).decode(encoding)
             # Old programs end a file with Ctrl-Z or NULs, and joined files keep their marks.
-            if "\0" not in (text := text.rstrip("\x1a\0").replace("\ufeff", "")):
-                return text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
+            text = text.rstrip("\x1a\0").replace("\ufeff", "")
+            text = text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
+            if "\0" not in text or not _BINARY.search(text):
+                return text.replace("\0", "")
     raise ValueError("it is binary, or text that is cut short or damaged; save the data as CSV")
 
 
@@ -116,6 +118,7 @@ def split(line: str, separator: str) -> list[str]:
     cells = line.split(separator)
     if '"' in line and len(line) < csv.field_size_limit():
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        cells = [_FORMULA.sub(r"\1", cell) for cell in cells]
     return [cell.strip() for cell in cells]
 
 
