@@ -101,6 +101,8 @@ class Model:
     stretch: Array | None = None  # Along the first axis: the local width over the kernel's.
     typical: float = 1.0  # The width that most peaks have, over the local one.
     correlation: float = 0.0  # Of the errors of consecutive samples.
+    narrowest: float = NARROWEST  # The bounds on a width, over the local one.
+    widest: float = WIDEST
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,7 +140,10 @@ class Model:
         local = self.stretch_at(position)
         width = np.where(peaks.spread > 0, peaks.width, self.typical * local)
         return Peaks(
-            position, peaks.mass, width.clip(NARROWEST * local, WIDEST * local), peaks.spread
+            position,
+            peaks.mass,
+            width.clip(self.narrowest * local, self.widest * local),
+            peaks.spread,
         )
 
     def pool(self, peaks: Peaks, group: Indices) -> Peaks:
@@ -246,7 +251,7 @@ class Model:
     def _envelope(self) -> tuple[Array, Array]:
         """Distances in resolutions, and the largest |kernel| from each of them outward."""
         span = lengths((self.bounds[1] - self.bounds[0]) / self.resolution)
-        least = NARROWEST * (1 if self.stretch is None else self.stretch.min())
+        least = self.narrowest * (1 if self.stretch is None else self.stretch.min())
         distances = np.geomspace(1, 1 + span / least, 200) - 1
         rays = lattice([[-1.0, 0.0, 1.0]] * len(self.axes))
         rays = rays[rays.any(axis=1)]

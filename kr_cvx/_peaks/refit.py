@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._peaks.model import NARROWEST, NEGLIGIBLE, WIDEST, Model, Peaks, squared_norms
+from kr_cvx._peaks.model import NEGLIGIBLE, Model, Peaks, squared_norms
 from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, chunks, sums
 from kr_cvx._util.linalg import add_entries, best_format, components, factorise
 
@@ -203,8 +203,8 @@ def _stepped(
     ridge = np.ones_like(slope)
     ridge[-1] += weight
     width = peaks.width / model.stretch_at(peaks.position)
-    low = np.vstack([(peaks.position <= model.bounds[0]).T, width <= NARROWEST * (1 + 1e-9)])
-    high = np.vstack([(peaks.position >= model.bounds[1]).T, width >= WIDEST * (1 - 1e-9)])
+    low = np.vstack([(peaks.position <= model.bounds[0]).T, width <= model.narrowest * (1 + 1e-9)])
+    high = np.vstack([(peaks.position >= model.bounds[1]).T, width >= model.widest * (1 - 1e-9)])
     ridge[1:][np.where(slope[1:] < 0, low, high)] = HELD
     step = _NormalEquations(model, jacobian, ridge.ravel(), damping).solve(slope.ravel())
     step = step.reshape(slope.shape).clip(-LONGEST_STEP, LONGEST_STEP)
