@@ -10,12 +10,21 @@ import pytest
 import kr_cvx as kr
 from kr_cvx._cli import main
 from kr_cvx._io.reading import read_spectra
-from tests.test_reading import X, Y, columns_of, outcome, saved  # noqa: F401
+from tests.test_reading import X, Y, columns_of, outcome
 
 pytestmark = pytest.mark.filterwarnings("error::kr_cvx.FileWarning")
 
 OTHER = [7.5 + k % 5 for k in range(12)]
 POSITIONS, INTENSITIES = [253.652, 365.015, 576.96], [900, 35, 210]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="data.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return save
 
 
 def table(header, *columns, separator=","):

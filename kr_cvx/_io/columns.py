@@ -114,9 +114,7 @@ def line_columns(table: Table, columns: Columns | None, marked: set[int]) -> Lin
         position, *rest = _chosen(table, columns, range(1, table.width + 1), "1 or more")
         labels = [k for k in rest if k in labels or k not in table.numeric]
         if len(values := [position, *(k for k in rest if k not in labels)]) > 2:
-            raise ValueError(
-                "columns has three of numbers; give a position and an intensity"
-            )
+            raise ValueError("columns has three of numbers; give a position and an intensity")
         return LineColumns(values, labels)
     labels = [k for k in labels if any(table.sampled(k))]
     leading = [k for k in labels if not re.match(r"[\d+-]", _first_word(table, k))]

@@ -38,9 +38,8 @@ from kr_cvx._util.text import printable
 
 # A cell's number, and the sign after it by which atlases mark a line as hazy, wide, blended and so
 # on, or the uncertainty of its last digits.
-_MARKED = re.compile(
-    r'(?<![^\s,;|"])(\d[\d.]*)(?:(?:bl|hfs|[a-df-jlpq-x])[*?]?|[*?:+]|\(\d+\))(?![^\s,;|"])'
-)
+_MARK = r"(bl|hfs|[a-df-jlpq-x])[*?]?|[*?:+]|\(\d+\)"
+_MARKED = re.compile(rf'(?<![^\s,;|"])(\d[\d.]*)({_MARK})(?![^\s,;|"])')
 
 
 class FileWarning(UserWarning):
@@ -176,9 +175,7 @@ def read_lines(path: PathLike, columns: Columns | None = None) -> LineList:
         chosen, named = line_columns(table, columns, set(marks))
         values, lines = table.take(chosen)
         for line, cell in (marks[k] for k in chosen if k in marks):
-            table.notices.append(
-                f"Left out the marks of numbers like {quoted(cell)} (line {line})."
-            )
+            table.notices.append(f"Left out marks as in {quoted(cell)} (line {line}).")
         for line in lines[(values[1:] < 0).any(axis=0)][:1]:
             raise ValueError(f"line {line}: the intensity is negative; correct or remove it")
         order = np.lexsort(values[::-1])
@@ -255,11 +252,12 @@ def _upright(table: Table, notices: list[str]) -> Iterator[Table]:
         names = [" ".join(row[:start]).strip() for row in rows]
         names = [f"row {name}" if kind(name) == "n" else name for name in names]
         header = [[names[0] or "x", *names[1:]]] if any(names) else []
+        text = tabulated([*header, *list(zip(*rows, strict=True))[start:]])
         try:
-            turned = Table(
-                Lines(tabulated([*header, *list(zip(*rows, strict=True))[start:]])), "\t"
-            )
-            turned.notices[:0], turned.turned = table.notices, True
+            turned = Table(Lines(text), "\t")
+            turned.notices[:0], turned.turned = notices, True
+            if table.lines.has_digits[body[-1] + 1 :].any():
+                turned.notices.append(f"Left out what follows the file's line {body[-1]}.")
             if either:
                 turned.notices.append("Each row was read as a spectrum; check that x is the first.")
             yield turned
