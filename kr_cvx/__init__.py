@@ -26,6 +26,7 @@ from kr_cvx._transport import KRNorm
 from kr_cvx._util.errors import ConvergenceWarning, SolverError, TooLargeError
 from kr_cvx._util.limits import limits
 from kr_cvx._workflows.batches import Failure, pairwise_distances, solve_many
+from kr_cvx._workflows.best_atom import best_atom
 from kr_cvx._workflows.compare import Comparison, compare
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm, estimate_noise
 from kr_cvx._workflows.quadrature import l2_measurement
@@ -71,6 +72,7 @@ __all__ = [
     "SolverError",
     "TooLargeError",
     "Tracks",
+    "best_atom",
     "certify",
     "check_derivatives",
     "choose_gamma",

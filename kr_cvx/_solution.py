@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from kr_cvx._certificate import Certificate, certify
+from kr_cvx._geometry.domain import Domain
 from kr_cvx._geometry.measure import Dipoles, Measure
-from kr_cvx._problem import Problem, terms_of
-from kr_cvx._util.arrays import Array, Value, as_array, as_points, set_fields
+from kr_cvx._losses.losses import Poisson
+from kr_cvx._operators.base import Operator
+from kr_cvx._operators.kernels import FWHM_PER_SIGMA
+from kr_cvx._pricing.dual import Space
+from kr_cvx._problem import Problem, clipped, feasible, terms_of
+from kr_cvx._util.arrays import Array, Indices, Value, as_array, as_points, set_fields
+from kr_cvx._util.text import format_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-from scipy.spatial import KDTree
-
-from kr_cvx._operators.kernels import FWHM_PER_SIGMA
-from kr_cvx._util.arrays import Indices
-from kr_cvx._util.text import format_table
+GIVEN_TOL = 1e-8  # A measure from elsewhere counts as proven at the default gap of `AGCG`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,39 @@ class History:
 
     def __len__(self) -> int:
         return len(self.objective)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One iterate, as a callback sees it: its entries in the `History`, and its `measure`."""
+
+    objective: float
+    violation: float
+    gap: float
+    atoms: int
+    time: float
+    _measure: Callable[[], Measure] = field(repr=False)
+
+    @cached_property
+    def measure(self) -> Measure:
+        """m itself, the reference included."""
+        return self._measure()
+
+
+Callback = Callable[[Step], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """What the figure of a solved measure shows. `fitted` is flat, as are any `data`."""
+
+    domain: Domain
+    operator: Operator | None
+    data: Array | None
+    fitted: Array
+    reference: Measure
+    diracs: Measure
+    dipoles: Dipoles
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,7 +107,7 @@ class Solution(Value):
     status : str
         "optimal" if the method met its own test, which for `Grid` concerns its nodes alone.
         Otherwise "iteration limit", "time limit", "interrupted", "stalled", "inaccurate" or
-        "not smooth".
+        "not smooth"; or "given" for a measure from a function of yours.
     method : str
         The name of the method.
     tol : float
@@ -124,7 +162,7 @@ class Solution(Value):
 
     def summary(self) -> str:
         """A verdict on optimality, and a table of what moved, appeared and vanished."""
-        changes = format_changes(self.problem, self.diracs, self.dipoles)
+        changes = format_changes(terms_of(self.problem).pricing, self.diracs, self.dipoles)
         return f"{self.method}: objective {self.objective:.12g}, {self._verdict()}\n\n{changes}"
 
     def _verdict(self) -> str:
@@ -132,7 +170,8 @@ class Solution(Value):
         gap = f"relative gap {certificate.relative_gap:.1e}"
         if self.proven:
             return f"proven optimal ({gap})"
-        stop = "met its own test" if self.status == "optimal" else f"stopped early ({self.status})"
+        known = {"optimal": "met its own test", "given": "taken as given"}
+        stop = known.get(self.status, f"stopped early ({self.status})")
         if 0 < abs(certificate.objective) <= certificate.rounding:
             return f"{stop}; not proven, since the objective is as small as its rounding"
         if certificate.rigorous:
@@ -144,6 +183,12 @@ class Solution(Value):
         from kr_cvx import plot
 
         return plot.solution(self, ax=ax)
+
+    def __kr_scene__(self) -> Scene:
+        problem, loss = self.problem, self.problem.loss
+        fitted = self.fitted.ravel() + (loss.level.ravel() if isinstance(loss, Poisson) else 0)
+        changes = problem.reference, self.diracs, self.dipoles
+        return Scene(problem.domain, problem.operator, loss.data.ravel(), fitted, *changes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution and its problem to a file that `kr_cvx.load` reads."""
@@ -158,6 +203,30 @@ class Solution(Value):
             f"Solution({self.method}, {status}, objective={self.objective:.12g}, "
             f"{len(self.diracs)} Diracs, {len(self.dipoles)} dipoles, {self.iterations} iterations)"
         )
+
+
+def given_solution(problem: Problem, measure: object, name: str, seconds: float = 0) -> Solution:
+    """A measure from elsewhere as a solution, with the best background for it."""
+    measure, terms = feasible(problem, "measure", clipped(problem, measure)), terms_of(problem)
+    parts = problem.norm.decompose(measure - problem.reference)
+    blurred = terms.operator.forward(measure)
+    fitted, u = terms.background.fit(problem.loss, blurred)
+    objective, atoms = problem.loss(fitted) + parts.value, len(parts.diracs) + len(parts.dipoles)
+    return Solution(
+        problem=problem,
+        measure=measure,
+        diracs=parts.diracs,
+        dipoles=parts.dipoles,
+        fitted=fitted,
+        background=terms.background.coefficients(fitted - blurred),
+        objective=objective,
+        status="given",
+        method=name,
+        tol=GIVEN_TOL,
+        iterations=0,
+        history=history_of([(objective, math.nan, math.nan, atoms, seconds)]),
+        _u=u,
+    )
 
 
 def dual_vector(solution: Solution) -> Array:
@@ -182,7 +251,13 @@ def as_solution(solution: object, name: str = "solution") -> Solution:
 class Method(Protocol):
     """A way to solve a problem."""
 
-    def minimise(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+    def minimise(
+        self,
+        problem: Problem,
+        start: Solution | Measure | None,
+        progress: bool,
+        callback: Callback | None = None,
+    ) -> Solution:
         """Solve, and report any shortfall in the solution's status."""
 
 
@@ -198,24 +273,24 @@ def history_of(rows: Sequence[tuple[float, float, float, int, float]]) -> Histor
     return History(*(np.array(column) for column in zip(*rows, strict=True)))
 
 
-def credit(problem: Problem, points: Array) -> Indices:
+def credit(space: Space, points: Array) -> Indices:
     """For each point, the nearest reference point within one peak width, or −1."""
-    if not len(problem.reference) or not len(points):
+    if not len(space.reference) or not len(points):
         return np.full(len(points), -1)
-    width = FWHM_PER_SIGMA * terms_of(problem).operator.resolution
-    distance, nearest = KDTree(problem.reference.points / width).query(points / width)
+    width = FWHM_PER_SIGMA * space.operator.resolution
+    distance, nearest = KDTree(space.reference.points / width).query(points / width)
     return np.where(distance <= 1, nearest, -1)
 
 
-def format_changes(problem: Problem, diracs: Measure, dipoles: Dipoles) -> str:
+def format_changes(space: Space, diracs: Measure, dipoles: Dipoles) -> str:
     """One table for each kind of change that occurred."""
-    decimals = max(0, 4 - int(np.floor(np.log10(terms_of(problem).operator.resolution.min()))))
+    decimals = max(0, 4 - int(np.floor(np.log10(space.operator.resolution.min()))))
 
     def place(point: Array, sign: str = "") -> str:
         text = ", ".join(f"{x:{sign}z.{decimals}f}" for x in point)
         return text if len(point) == 1 else f"({text})"
 
-    line = credit(problem, dipoles.source)
+    line = credit(space, dipoles.source)
     shift = dipoles.target - dipoles.source
     order = np.lexsort((*dipoles.target.T[::-1], *dipoles.source.T[::-1], line))
     moves = [
@@ -223,7 +298,7 @@ def format_changes(problem: Problem, diracs: Measure, dipoles: Dipoles) -> str:
         for i in order
     ]
     credited = [
-        [place(problem.reference.points[j]), *cells, f"{dipoles.mass[i]:.6g}"]
+        [place(space.reference.points[j]), *cells, f"{dipoles.mass[i]:.6g}"]
         for j, cells, i in moves
         if j >= 0
     ]

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from measuring import Targets, figure_path, options, print_table
 
 import kr_cvx as kr
+from kr_cvx._problem import terms_of
 from kr_cvx._solution import credit
 
 OFFSET = 0.6225  # The instrument's zero offset in degrees, as the data's source gives it.
@@ -14,7 +15,7 @@ OFFSET = 0.6225  # The instrument's zero offset in degrees, as the data's source
 def moves(solution):
     """For each line, the mass that left its surroundings, and how far from the line it landed."""
     lines, dipoles = solution.problem.reference.points[:, 0], solution.dipoles
-    line = credit(solution.problem, dipoles.source)
+    line = credit(terms_of(solution.problem).pricing, dipoles.source)
     mass, target = dipoles.mass[line >= 0], dipoles.target[line >= 0, 0]
     moved = np.bincount(line[line >= 0], mass, len(lines))
     landed = np.bincount(line[line >= 0], mass * target, len(lines))

@@ -12,8 +12,8 @@ from kr_cvx._diagnose.assumptions import SINGULAR, STATEMENTS, Assumption, descr
 from kr_cvx._diagnose.independence import Independence, independence
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._pricing.atoms import HEAD
-from kr_cvx._problem import terms_of
-from kr_cvx._solution import Solution, as_solution
+from kr_cvx._problem import Problem, as_problem, terms_of
+from kr_cvx._solution import Solution, as_solution, given_solution
 from kr_cvx._util.arrays import Array, frozen
 from kr_cvx._util.text import format_table
 
@@ -86,7 +86,7 @@ class Diagnosis:
         return f"{table}\n\n{textwrap.fill(self.conclusion, 100, break_on_hyphens=False)}"
 
 
-def diagnose(solution: Solution) -> Diagnosis:
+def diagnose(solution: Solution | Problem, measure: Measure | None = None) -> Diagnosis:
     """Check the assumptions under which the minimiser is unique and Algorithm 1 converges linearly.
 
     They are B1 to B5 of Carioni, Iglesias and Walter, and concern the minimiser of the continuous
@@ -95,7 +95,9 @@ def diagnose(solution: Solution) -> Diagnosis:
 
     Parameters
     ----------
-    solution : Solution
+    solution : Solution or Problem
+    measure : Measure, optional
+        With a problem: a candidate from any method, the reference included.
 
     Returns
     -------
@@ -108,6 +110,12 @@ def diagnose(solution: Solution) -> Diagnosis:
     >>> diagnosis.unique, diagnosis.failed, diagnosis["B4"].holds
     (True, (), True)
     """
+    if measure is not None:
+        solution = given_solution(as_problem(solution), measure, "given")
+    elif isinstance(solution, Problem | Measure):
+        raise ValueError(
+            "solution must be a Solution; for a measure, call diagnose(problem, measure)"
+        )
     problem = as_solution(solution).problem
     if not terms_of(problem).pricing.has_minimiser:
         return _undecided(solution, "with beta = 0 and p = 1 the signed problem may have none")

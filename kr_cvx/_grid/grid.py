@@ -10,9 +10,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._grid.nodes import Nodes, given_nodes, lattice_nodes
-from kr_cvx._problem import Problem, as_problem
-from kr_cvx._solution import Solution, history_of
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._grid.nodes import (
+    Nodes,
+    given_points,
+    has_chain,
+    lattice_points,
+    nodes_kind,
+    sparse_responses,
+)
+from kr_cvx._pricing.pricing import Pricing
+from kr_cvx._problem import Problem, as_problem, terms_of
+from kr_cvx._solution import Callback, Solution, Step, history_of
 from kr_cvx._util.arrays import Array, as_array, as_count, as_positive, set_fields
 
 if TYPE_CHECKING:
@@ -104,13 +113,18 @@ class Grid:
         return GridProgram(nodes, Units(1, 1), np.zeros(problem.operator.size)).cvxpy
 
     def _nodes(self, problem: Problem) -> Nodes:
-        if self.points is not None:
-            return given_nodes(problem, self.points, self.chain)
-        assert self.counts is not None
-        counts = self.counts if isinstance(self.counts, tuple) else (self.counts,)
-        return lattice_nodes(problem, counts, self.chain)
+        terms = terms_of(problem)
+        pricing, points = terms.pricing, grid_points(self, terms.pricing)
+        responses = sparse_responses(terms.operator, points, np.sqrt(terms.background.weights))
+        return nodes_kind(pricing)(terms, points, responses, has_chain(pricing, self.chain))
 
-    def minimise(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+    def minimise(
+        self,
+        problem: Problem,
+        start: Solution | Measure | None,
+        progress: bool,
+        callback: Callback | None = None,
+    ) -> Solution:
         """The work behind `kr_cvx.solve`."""
         began = time.perf_counter()
         nodes = self._nodes(problem)  # First, so that a refusal does not wait for CVXPY to load.
@@ -121,6 +135,9 @@ class Grid:
         status = attempts.run(self.solver, began + (self.time_limit or math.inf), progress)
         best = attempts.best
         atoms = len(best.diracs) + len(best.dipoles)
+        row = best.objective, math.nan, math.nan, atoms, time.perf_counter() - began
+        if callback is not None:
+            callback(Step(*row, lambda: best.measure))
         return Solution(
             problem=problem,
             measure=best.measure,
@@ -130,12 +147,10 @@ class Grid:
             background=nodes.terms.background.coefficients(best.background),
             objective=best.objective,
             status=status,
-            method=f"Grid({self._size}, {self.solver})",
+            method=grid_name(self),
             tol=self.tol,
             iterations=attempts.iterations,
-            history=history_of(
-                [(best.objective, math.nan, math.nan, atoms, time.perf_counter() - began)]
-            ),
+            history=history_of([row]),
             _u=-problem.loss.gradient(best.fitted),
         )
 
@@ -148,6 +163,20 @@ class Grid:
         if self.time_limit is not None:
             options += f", time_limit={self.time_limit:g}"
         return f"Grid({self._size}, solver={self.solver!r}{options})"
+
+
+def grid_points(grid: Grid, pricing: Pricing) -> Array:
+    """The grid's nodes, those of the reference first, unless its program would be too large."""
+    if grid.points is not None:
+        return given_points(pricing, grid.points, grid.chain)
+    assert grid.counts is not None
+    counts = grid.counts if isinstance(grid.counts, tuple) else (grid.counts,)
+    return lattice_points(pricing, counts, grid.chain)
+
+
+def grid_name(grid: Grid) -> str:
+    """What a result calls this method."""
+    return f"Grid({grid._size}, {grid.solver})"
 
 
 def _as_counts(counts: ArrayLike) -> int | tuple[int, ...]:

@@ -12,7 +12,9 @@ from scipy import sparse
 
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import distinct_points
-from kr_cvx._problem import Problem, Terms, terms_of
+from kr_cvx._operators.base import LinearMap
+from kr_cvx._pricing.pricing import Pricing
+from kr_cvx._problem import Terms
 from kr_cvx._transport.arcs import Arcs, arcs_within_reach
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, as_points, chunks, lengths
 from kr_cvx._util.limits import check_size
@@ -42,12 +44,10 @@ class Nodes(ABC):
     on_chain: bool
 
     @staticmethod
-    def has_chain(terms: Terms, wanted: bool) -> bool:
-        """Whether the arcs between neighbours are enough."""
-        return wanted and terms.operator.dimension == 1 and terms.cost.is_linear
-
     @abstractmethod
-    def transport(self, change: cvxpy.Variable, unit: float) -> Program:
+    def transport(
+        pricing: Pricing, points: Array, change: cvxpy.Expression, unit: float, chain: bool
+    ) -> Program:
         """The norm of a change in the weights, with its constraints, in this unit of mass."""
 
     @abstractmethod
@@ -69,10 +69,13 @@ class Nodes(ABC):
 class SignedNodes(Nodes):
     """Mass may leave any node."""
 
-    def transport(self, change: cvxpy.Variable, unit: float) -> Program:
+    @staticmethod
+    def transport(
+        pricing: Pricing, points: Array, change: cvxpy.Expression, unit: float, chain: bool
+    ) -> Program:
         from kr_cvx._cvxpy.flows import norm_program
 
-        return norm_program(self.points, change, self.terms.cost, self.on_chain)
+        return norm_program(points, change, pricing.cost, chain)
 
     def is_limited(self, sources: Indices) -> Mask:
         return np.zeros(len(sources), dtype=bool)
@@ -99,11 +102,14 @@ class SignedNodes(Nodes):
 class NonnegativeNodes(Nodes):
     """Mass may leave only the reference's points."""
 
-    def transport(self, change: cvxpy.Variable, unit: float) -> Program:
+    @staticmethod
+    def transport(
+        pricing: Pricing, points: Array, change: cvxpy.Expression, unit: float, chain: bool
+    ) -> Program:
         from kr_cvx._cvxpy.flows import nonnegative_program
 
-        held = self.terms.pricing.reference.weights / unit
-        return nonnegative_program(self.points, change, held, self.terms.cost, self.on_chain)
+        held = pricing.reference.weights / unit
+        return nonnegative_program(points, change, held, pricing.cost, chain)
 
     def is_limited(self, sources: Indices) -> Mask:
         return sources != NOWHERE
@@ -125,9 +131,19 @@ class NonnegativeNodes(Nodes):
         return arcs_within_reach(self.terms.pricing.reference.points, self.points, self.terms.cost)
 
 
-def lattice_nodes(problem: Problem, counts: tuple[int, ...], chain: bool) -> Nodes:
+def nodes_kind(pricing: Pricing) -> type[Nodes]:
+    """The class of nodes that allows the same atoms."""
+    return NonnegativeNodes if pricing.least_weight == 0 else SignedNodes
+
+
+def has_chain(pricing: Pricing, wanted: bool) -> bool:
+    """Whether the arcs between neighbours are enough."""
+    return wanted and pricing.operator.dimension == 1 and pricing.cost.is_linear
+
+
+def lattice_points(pricing: Pricing, counts: tuple[int, ...], chain: bool) -> Array:
     """The reference's points and a regular lattice that includes the domain's corners."""
-    box, reference = problem.domain, problem.reference.points
+    box, reference = pricing.domain, pricing.reference.points
     if len(counts) not in (1, box.dimension):
         raise ValueError(
             f"counts has {len(counts)} entries but the domain is {box.dimension}D; "
@@ -137,7 +153,7 @@ def lattice_nodes(problem: Problem, counts: tuple[int, ...], chain: bool) -> Nod
     step = (box.upper - box.lower) / (shape - 1)
     sample = box.project(box.lower + step * np.floor(shape * _draw(box.dimension)))
     with np.errstate(over="ignore"):
-        _check_size(problem, float(shape.prod()), sample, chain)
+        _check_size(pricing, float(shape.prod()), sample, chain)
 
     axes = [np.linspace(*ends) for ends in zip(box.lower, box.upper, map(int, shape), strict=True)]
     points = lattice(axes)
@@ -147,20 +163,20 @@ def lattice_nodes(problem: Problem, counts: tuple[int, ...], chain: bool) -> Nod
     )
     rounding = 2 * EPS * np.maximum(np.abs(box.lower), np.abs(box.upper))
     twins = nearest[(np.abs(points[nearest] - reference) <= rounding).all(axis=1)]
-    return _with_reference(problem, np.delete(points, twins, axis=0), chain)
+    return _with_reference(pricing, np.delete(points, twins, axis=0))
 
 
-def given_nodes(problem: Problem, points: Array, chain: bool) -> Nodes:
+def given_points(pricing: Pricing, points: Array, chain: bool) -> Array:
     """The reference's points and the user's."""
-    points = as_points("points", points, problem.domain.dimension)
-    outside = ~problem.domain.contains(points)
+    points = as_points("points", points, pricing.domain.dimension)
+    outside = ~pricing.domain.contains(points)
     if outside.any():
         raise ValueError(
-            f"points: {outside.sum()} lie outside the domain {problem.domain}, such as "
+            f"points: {outside.sum()} lie outside the domain {pricing.domain}, such as "
             f"{points[outside][0].tolist()}; leave them out"
         )
-    _check_size(problem, len(points), points[(len(points) * _draw(1)[:, 0]).astype(int)], chain)
-    return _with_reference(problem, points, chain)
+    _check_size(pricing, len(points), points[(len(points) * _draw(1)[:, 0]).astype(int)], chain)
+    return _with_reference(pricing, points)
 
 
 def _draw(dimension: int) -> Array:
@@ -168,46 +184,41 @@ def _draw(dimension: int) -> Array:
     return np.random.default_rng(0).random((SAMPLED_NODES, dimension))
 
 
-def _check_size(problem: Problem, count: float, sample: Array, chain: bool) -> None:
+def _check_size(pricing: Pricing, count: float, sample: Array, chain: bool) -> None:
     """Estimate the program's entries from a sample of its `count` nodes."""
-    reference = problem.reference.points
+    reference = pricing.reference.points
     origins = reference[:: max(1, len(reference) // SAMPLED_NODES)]
     nodes = count + len(reference)
 
     def near(sources: Array, targets: Array) -> float:
         """The share of pairs that need an arc."""
         distance = lengths(sources[:, None] - targets)
-        return np.count_nonzero((distance > 0) & (distance < problem.norm.reach)) / max(
+        return np.count_nonzero((distance > 0) & (distance < pricing.cost.reach)) / max(
             distance.size, 1
         )
 
-    if Nodes.has_chain(terms_of(problem), chain):
+    if has_chain(pricing, chain):
         arcs = 3 * nodes
     else:
         crossing = len(reference) * count * near(origins, sample)
         arcs = crossing + len(reference) ** 2 * near(origins, origins)
-        if _kind(problem) is SignedNodes:
+        if nodes_kind(pricing) is SignedNodes:
             arcs += crossing + count * (count * near(sample, sample))
-    entries = _responses(problem, sample[:SAMPLED_RESPONSES]).nnz / SAMPLED_RESPONSES
+    seen = sparse_responses(pricing.operator, sample[:SAMPLED_RESPONSES], None)
+    entries = seen.nnz / SAMPLED_RESPONSES
     needed = nodes * (entries + NODE_ENTRIES) + ARC_ENTRIES * arcs
     remedy = "use fewer nodes, or the gridless method"
     check_size("grid_entries", np.nan_to_num(needed, nan=np.inf), "the grid's program", remedy)
 
 
-def _with_reference(problem: Problem, points: Array, chain: bool) -> Nodes:
-    points = np.vstack([problem.reference.points, points])
-    first: Indices = distinct_points(points)[0]
-    terms, responses = terms_of(problem), _responses(problem, points[first])
-    return _kind(problem)(terms, points[first], responses, Nodes.has_chain(terms, chain))
+def _with_reference(pricing: Pricing, points: Array) -> Array:
+    points = np.vstack([pricing.reference.points, points])
+    return points[distinct_points(points)[0]]
 
 
-def _kind(problem: Problem) -> type[Nodes]:
-    return NonnegativeNodes if problem.nonnegative else SignedNodes
-
-
-def _responses(problem: Problem, points: Array) -> sparse.csr_array:
-    """Kδₓ as sparse rows, less the entries that the loss sees as below rounding."""
-    operator, importance = terms_of(problem).operator, np.sqrt(terms_of(problem).background.weights)
+def sparse_responses(operator: LinearMap, points: Array, scale: Array | None) -> sparse.csr_array:
+    """Kδₓ as sparse rows, less the entries that are below rounding when times `scale`."""
+    importance = np.ones(operator.size) if scale is None else scale
     blocks, peaks = [], []
     for part in chunks(len(points), operator.footprint):
         rows = sparse.csr_array(operator.respond(points[part], 0).matrix(), copy=True)

@@ -113,7 +113,9 @@ class GridProgram:
         offset = twin.scale * (nodes.terms.blurred_reference + background - twin.centre)
         self._fit = model + offset == misfit
 
-        cost, constraints = nodes.transport(self._change, units.mass)
+        cost, constraints = nodes.transport(
+            nodes.terms.pricing, nodes.points, self._change, units.mass, nodes.on_chain
+        )
         objective = twin.cost(misfit) + units.mass / units.objective * cost
         self.cvxpy = cp.Problem(cp.Minimize(objective), [*constraints, *moments, self._fit])
 

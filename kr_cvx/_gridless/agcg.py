@@ -7,11 +7,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.iterate import Mixture, Task
 from kr_cvx._gridless.masses import unfitted
 from kr_cvx._gridless.run import Run, SlidingRun
 from kr_cvx._problem import Problem
-from kr_cvx._solution import Solution, history_of
+from kr_cvx._solution import Callback, Solution, history_of
 from kr_cvx._util.arrays import as_count, as_positive, set_fields
 from kr_cvx._util.limits import OutOfTime, time_limit
 
@@ -76,13 +77,13 @@ class AGCG:
         limited = cls(tol, proof=proof, max_iterations=max_iterations, time_limit=time_limit)
         return replace(limited, sliding=False, insert_all=False)
 
-    @property
-    def _name(self) -> str:
-        if self.sliding or self.insert_all:
-            return "AGCG" if self.sliding else "AGCG(sliding=False)"
-        return "AGCG.paper"
-
-    def minimise(self, problem: Problem, start: Solution | None, progress: bool) -> Solution:
+    def minimise(
+        self,
+        problem: Problem,
+        start: Solution | Measure | None,
+        progress: bool,
+        callback: Callback | None = None,
+    ) -> Solution:
         """The work behind `kr_cvx.solve`."""
         began, task = time.perf_counter(), Task.of(problem, self.tol, self.density)
         if not task.pricing.has_minimiser:
@@ -92,9 +93,12 @@ class AGCG:
                 "or a Grid"
             )
         task.operator.check_memory(2 * len(problem.reference), 2)  # A move for each line.
-        first = unfitted(task, Mixture.first(problem, start.measure if start else None))
+        known = start.measure if isinstance(start, Solution) else start
+        first = unfitted(task, Mixture.first(problem, known))
         kind = SlidingRun if self.sliding else Run
-        run = kind(task, first, self.max_iterations, self.insert_all, self.proof, progress, began)
+        run = kind(
+            task, first, self.max_iterations, self.insert_all, self.proof, progress, began, callback
+        )
         try:
             with time_limit(self.time_limit, since=began):
                 status = run.descend()
@@ -102,6 +106,7 @@ class AGCG:
             status = "time limit"
         except KeyboardInterrupt:
             status = "interrupted"
+        run.callback = None
         run.record(None)
         return self._solution(problem, run, status)
 
@@ -127,10 +132,17 @@ class AGCG:
             background=task.background.coefficients(task.background.basis @ iterate.background),
             objective=objective,
             status=status,
-            method=self._name,
+            method=agcg_name(self),
             tol=self.tol,
             iterations=len(run.rows) - 1,
             history=history_of(run.rows),
             _u=iterate.u,
             _certificate=certificate,
         )
+
+
+def agcg_name(method: AGCG) -> str:
+    """What a result calls this method."""
+    if method.sliding or method.insert_all:
+        return "AGCG" if method.sliding else "AGCG(sliding=False)"
+    return "AGCG.paper"

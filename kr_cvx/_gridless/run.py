@@ -6,6 +6,7 @@ import math
 import sys
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from kr_cvx._gridless.masses import fit_masses, unfitted
 from kr_cvx._gridless.sliding import merge_duplicates, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
 from kr_cvx._pricing.pricing import Prices
+from kr_cvx._solution import Callback, Step
 from kr_cvx._util.arrays import EPS
 
 # An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
@@ -53,6 +55,7 @@ class Run:
     proof: bool | None = None
     progress: bool = False
     began: float = field(default_factory=time.perf_counter)
+    callback: Callback | None = None
     rows: list[Row] = field(default_factory=list)
     certificate: Certificate | None = None
     _recorded: Iterate | None = None
@@ -110,6 +113,9 @@ class Run:
         row = Row(objective, prices.violation if prices else math.nan, gap, atoms, self._elapsed())
         self.rows.append(row)
         self._recorded = self.iterate
+        if self.callback is not None:
+            measure = partial(self.task.pricing.measure_of, self.iterate.atoms, self.iterate.mass)
+            self.callback(Step(*row, measure))
         if self.progress:
             print(
                 f"step {len(self.rows) - 1:4d}  objective {objective:<18.12g}violation "

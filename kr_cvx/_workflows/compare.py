@@ -1,14 +1,25 @@
 """Solve one problem by several methods, side by side."""
 
+from __future__ import annotations
+
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
-from kr_cvx._problem import Problem
-from kr_cvx._solution import Method, Solution
-from kr_cvx._util.text import format_table
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._problem import Problem, as_problem
+from kr_cvx._solution import Method, Solution, as_method, given_solution
+from kr_cvx._util.errors import import_extra
+from kr_cvx._util.text import format_table, printable
 from kr_cvx._workflows.solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Contender = Method | Callable[[Problem], Measure]
+COLUMNS = ("method", "status", "objective", "gap", "bound", "atoms", "time", "distance")
 
 
 @dataclass(frozen=True)
@@ -42,22 +53,34 @@ class Comparison:
     def __iter__(self) -> Iterator[ComparisonRow]:
         return iter(self.rows)
 
+    def to_pandas(self) -> Any:
+        """The table as a data frame, indexed by method."""
+        pandas = import_extra("pandas", "pandas", "to_pandas")
+        return pandas.DataFrame(map(_values, self.rows), columns=COLUMNS).set_index("method")
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each method's relative gap against time: a line through its steps, to a mark."""
+        from kr_cvx.plot._rates import gap_against_time
+
+        return gap_against_time(self, ax)
+
     def __repr__(self) -> str:
-        header = ["method", "status", "objective", "gap", "bound", "atoms", "time (s)", "distance"]
-        return format_table(header, map(_cells, self.rows), left=2)
+        header = [name.replace("time", "time (s)") for name in COLUMNS]
+        formats = ("", "", ".12g", ".1e", "", "", ".3f", ".1e")
+        cells = (list(map(format, _values(row), formats)) for row in self.rows)
+        return printable(format_table(header, cells, left=2))
 
 
-def _cells(row: ComparisonRow) -> list[str]:
+def _values(row: ComparisonRow) -> tuple[object, ...]:
     solution = row.solution
     status = solution.status
-    if status == "optimal" and row.method.startswith("Grid"):
+    if status == "optimal" and solution.method.startswith("Grid"):
         status = "optimal on its nodes"
     bound = "proven" if solution.certificate.rigorous else "estimated"
-    figures = f"{row.objective:.12g} {row.gap:.1e} {bound} {row.atoms} {row.time:.3f}"
-    return [row.method, status, *figures.split(), f"{row.distance:.1e}"]
+    return row.method, status, row.objective, row.gap, bound, row.atoms, row.time, row.distance
 
 
-def compare(problem: Problem, methods: Iterable[Method]) -> Comparison:
+def compare(problem: Problem, methods: Iterable[Contender] | Mapping[str, Contender]) -> Comparison:
     """Solve a problem by each method, and tabulate objective, gap, atoms, time and distance.
 
     The gap is to the continuous optimum, so for a grid it shows what the grid cost. A method's
@@ -67,7 +90,9 @@ def compare(problem: Problem, methods: Iterable[Method]) -> Comparison:
     Parameters
     ----------
     problem : Problem
-    methods : iterable of AGCG or Grid
+    methods : iterable, or dict by name
+        Each is an `AGCG`, a `Grid`, or a function that takes the problem and returns a `Measure`.
+        A function's measure is certified afterwards, outside its time.
 
     Examples
     --------
@@ -76,15 +101,19 @@ def compare(problem: Problem, methods: Iterable[Method]) -> Comparison:
     >>> round(grid.objective - gridless.objective, 4)
     0.07
     """
-    chosen = list(methods) if isinstance(methods, Iterable) else []
-    if not chosen:
-        raise ValueError("methods must list at least one method, such as [AGCG(), Grid(401)]")
-    solutions, times = [], []
-    for method in chosen:
-        began = time.perf_counter()
-        solutions.append(solve(problem, method))
-        times.append(time.perf_counter() - began)
-        if solutions[-1].status == "interrupted":
+    as_problem(problem)
+    names: list[str | None] = []
+    solutions: list[Solution] = []
+    times: list[float] = []
+    for name, method in _named(methods):
+        try:
+            solution, seconds = _timed(problem, method, name)
+        except KeyboardInterrupt:  # Only a function lets it through, and has no iterate to show.
+            if not solutions:
+                raise
+            break
+        names, solutions, times = [*names, name], [*solutions, solution], [*times, seconds]
+        if solution.status == "interrupted":
             break
     best = min(solutions, key=lambda solution: solution.objective)
     # With β > 0 the least difference in position would cost β.
@@ -94,7 +123,7 @@ def compare(problem: Problem, methods: Iterable[Method]) -> Comparison:
     bound = max(proven, default=-math.inf)
     rows = [
         ComparisonRow(
-            method=each.method,
+            method=name or each.method,
             objective=each.objective,
             gap=max(each.objective - bound, 0)
             if each.certificate.rigorous
@@ -104,6 +133,34 @@ def compare(problem: Problem, methods: Iterable[Method]) -> Comparison:
             distance=metric.distance(each.measure, best.measure),
             solution=each,
         )
-        for each, seconds in zip(solutions, times, strict=True)
+        for name, each, seconds in zip(names, solutions, times, strict=True)
     ]
     return Comparison(tuple(rows))
+
+
+def _named(methods: object) -> list[tuple[str | None, Any]]:
+    """The methods with the names given to them, all checked before any runs."""
+    named: list[tuple[str | None, Any]] = []
+    if isinstance(methods, Mapping):
+        named = [(str(name), method) for name, method in methods.items()]
+    elif isinstance(methods, Iterable):
+        named = [(None, method) for method in methods]
+    if not named:
+        raise ValueError("methods must list at least one method, such as [AGCG(), Grid(401)]")
+    for _, method in named:
+        if isinstance(method, type) or not callable(method):
+            as_method(method)
+    return named
+
+
+def _timed(problem: Problem, method: Any, name: str | None) -> tuple[Solution, float]:
+    began = time.perf_counter()
+    if isinstance(method, Method):
+        return solve(problem, method), time.perf_counter() - began
+    found, seconds = method(problem), time.perf_counter() - began
+    name = name or str(getattr(method, "__name__", type(method).__name__))
+    try:
+        measure = found.measure if isinstance(found, Solution) else found
+        return given_solution(problem, measure, name, seconds), seconds
+    except ValueError as error:
+        raise ValueError(f"methods: {name} gave no answer to the problem: {error}") from None

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._losses.losses import Huber, LeastSquares, Poisson, with_gamma
 from kr_cvx._problem import Problem, as_problem
-from kr_cvx._solution import Method, Solution, as_method, as_solution
+from kr_cvx._solution import Callback, Method, Solution, as_method, as_solution
 from kr_cvx._util.arrays import as_array
 from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._util.limits import memory_guard
@@ -29,9 +30,10 @@ REMEDIES = {
 def solve(
     problem: Problem,
     method: Method = AGCG(),  # noqa: B008 (it is immutable)
-    start: Solution | None = None,
+    start: Solution | Measure | None = None,
     *,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Solution:
     """Solve a problem.
 
@@ -39,10 +41,14 @@ def solve(
     ----------
     problem : Problem
     method : AGCG or Grid
-    start : Solution, optional
-        An earlier solution, of this problem or a similar one, to begin from. `Grid` ignores it.
+    start : Solution or Measure, optional
+        An earlier solution, or a guess at m, to begin from. Mass that the problem does not allow
+        is left out. `Grid` ignores it.
     progress : bool
         Whether to report each step on standard error.
+    callback : callable, optional
+        Called with each step, the start included, which has `objective`, `violation` and
+        `measure`. A `KeyboardInterrupt` from it ends the solve. `Grid` has one step.
 
     Returns
     -------
@@ -59,9 +65,13 @@ def solve(
     as_problem(problem)
     as_method(method)
     dimension = problem.domain.dimension
-    if start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
+    if isinstance(start, Measure):
+        start = as_measure("start", start, dimension)
+    elif start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
         raise ValueError(f"start must solve a problem in {dimension}D, as this is")
-    solution = solve_quietly(problem, method, start, progress)
+    if not (callback is None or callable(callback)):
+        raise ValueError(f"callback must be a function of one step, not {type(callback).__name__}")
+    solution = solve_quietly(problem, method, start, progress, callback)
     if solution.status != "optimal":
         warnings.warn(
             f"{solution.method} ended with status {solution.status!r}, and returns its best "
@@ -73,11 +83,17 @@ def solve(
 
 
 def solve_quietly(
-    problem: Problem, method: Method, start: Solution | None = None, progress: bool = False
+    problem: Problem,
+    method: Method,
+    start: Solution | Measure | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
 ) -> Solution:
     """`solve` for checked arguments, with no warning: the caller reads the status."""
     with one_blas_thread(), memory_guard("the problem", "solve it in parts"):
-        return method.minimise(problem, start, progress)
+        if callback is None:  # A user's own method need not take one.
+            return method.minimise(problem, start, progress)
+        return method.minimise(problem, start, progress, callback)
 
 
 def solve_path(

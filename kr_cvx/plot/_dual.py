@@ -77,7 +77,7 @@ def _draw_bend(solution: Solution, ax: Axes, x: Array) -> Axes:
 
 def _dual_in_plane(solution: Solution, ax: Axes | None) -> Axes:
     problem, (lattice, q) = solution.problem, _sampled(solution, least=200, density=2)
-    plane = _plane.Plane(_style.axes(ax, _plane.FIGURE_SIZE), problem)
+    plane = _plane.Plane(_style.axes(ax, _plane.FIGURE_SIZE), solution.__kr_scene__())
     lower, upper = problem.domain.lower, problem.domain.upper
     half = lattice.spacing / 2
     picture = plane.field(q / problem.norm.alpha, lower - half, upper + half, **SIGNED_COLOURS)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._problem import Problem
+from kr_cvx._solution import Scene
 from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _style
 
@@ -20,11 +20,11 @@ class Plane:
     """Axes that show an image as `imshow` does, rows downward, and any other domain as x and y."""
 
     ax: Axes
-    problem: Problem
+    scene: Scene
 
     @property
     def is_image(self) -> bool:
-        return isinstance(self.problem.operator, ImageConvolution)
+        return isinstance(self.scene.operator, ImageConvolution)
 
     def xy(self, points: Array) -> tuple[Array, Array]:
         """The horizontal and vertical coordinates of points of shape (n, 2)."""
@@ -56,7 +56,7 @@ class Plane:
 
     def frame(self) -> Axes:
         """Label the axes, and fit them to the domain."""
-        domain = self.problem.domain
+        domain = self.scene.domain
         across, up = self.xy(np.array([domain.lower, domain.upper]))
         self.ax.set(xlim=tuple(across), ylim=tuple(up[::-1] if self.is_image else up))
         self.ax.set_xlabel("column" if self.is_image else "x")

@@ -1,4 +1,6 @@
-"""How fast a solve converged, and the singular values on which its rate depends."""
+"""How fast solves converged, and the singular values on which the rate depends."""
+
+import itertools
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +10,7 @@ from kr_cvx._diagnose.assumptions import SINGULAR
 from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
 from kr_cvx._solution import Solution, as_solution
 from kr_cvx._util.arrays import EPS
+from kr_cvx._workflows.compare import Comparison
 from kr_cvx.plot import _style
 
 FIGURE_SIZE = (6.5, 4.0)
@@ -51,6 +54,23 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
         ax.semilogy(np.maximum(values, EPS), line, color=colour, markersize=dots, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="step", ylabel="distance from optimality")
+    _style.legend(ax)
+    return ax
+
+
+def gap_against_time(comparison: Comparison, ax: Axes | None) -> Axes:
+    """The work behind `Comparison.plot`."""
+    ax = _style.axes(ax, FIGURE_SIZE)
+    colours = _style.MOVED, _style.VANISHED, _style.APPEARED, _style.ACCENT, _style.REFERENCE
+    styles = zip(itertools.cycle(colours), itertools.cycle("osD^vP"), strict=False)
+    for row, (colour, marker) in zip(comparison, styles, strict=False):
+        history, size = row.solution.history, abs(row.objective - row.gap) or 1
+        gaps = np.append(history.objective[:-1] - row.objective, 0) + row.gap
+        times, gaps = np.append(history.time[:-1], row.time), np.maximum(gaps / size, EPS)
+        label = _style.literal(row.method)
+        ax.loglog(times, gaps, color=colour, marker=marker, markevery=[-1], label=label)
+    proven = all(row.solution.certificate.rigorous for row in comparison)
+    ax.set(xlabel="time (s)", ylabel=f"{'proven' if proven else 'estimated'} relative gap")
     _style.legend(ax)
     return ax
 

@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kr_cvx._geometry.measure import Dipoles, Measure
-from kr_cvx._losses.losses import Poisson
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._solution import Solution, as_solution
+from kr_cvx._solution import Scene, Solution, as_solution
 from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _plane, _style
 
@@ -27,7 +26,7 @@ def solution(solution: Solution, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     solution : Solution
-        In 1D or 2D.
+        In 1D or 2D. The result of a `Model` with one measure does too.
     ax : matplotlib.axes.Axes, optional
         By default those of a new figure.
 
@@ -41,14 +40,23 @@ def solution(solution: Solution, ax: Axes | None = None) -> Axes:
     >>> kr.plot.solution(kr.solve(kr.examples.experiment_1())).get_xlabel()
     'position'
     """
-    if drawable_dimension(solution) == 1:
-        return _on_line(solution, _style.axes(ax))
-    return _in_plane(solution, _style.axes(ax, _plane.FIGURE_SIZE))
+    drawable = solution if hasattr(solution, "__kr_scene__") else as_solution(solution)
+    return draw_scene(drawable.__kr_scene__(), ax)
+
+
+def draw_scene(scene: Scene, ax: Axes | None) -> Axes:
+    """The work behind `solution`."""
+    if _drawable(scene.domain.dimension) == 1:
+        return _on_line(scene, _style.axes(ax))
+    return _in_plane(scene, _style.axes(ax, _plane.FIGURE_SIZE))
 
 
 def drawable_dimension(solution: Solution) -> int:
     """The solution's dimension, if it is 1 or 2."""
-    dimension = as_solution(solution).problem.domain.dimension
+    return _drawable(as_solution(solution).problem.domain.dimension)
+
+
+def _drawable(dimension: int) -> int:
     if dimension > 2:
         raise ValueError(
             f"solution is {dimension}D, and only 1D and 2D can be drawn; read solution.summary(), "
@@ -57,18 +65,17 @@ def drawable_dimension(solution: Solution) -> int:
     return dimension
 
 
-def _on_line(solution: Solution, ax: Axes) -> Axes:
-    problem = solution.problem
-    sensors = _sensors(problem.operator)
+def _on_line(scene: Scene, ax: Axes) -> Axes:
+    sensors = _sensors(scene.operator)
     # Stems are as tall as the peaks that they make, so both share the axes and zoom together.
-    height = 1.0 if sensors is None else _draw_curves(ax, solution, sensors)
-    for label, points, mass, colour, marker in masses(solution.diracs, problem.reference):
+    height = 1.0 if sensors is None else _draw_curves(ax, scene, sensors)
+    for label, points, mass, colour, marker in masses(scene.diracs, scene.reference):
         x, top = points[:, 0], height * mass
         ax.vlines(x, 0, top, color=colour, linewidth=1.2, zorder=3)
         ax.plot(x, top, marker, color=colour, markersize=5, label=label, zorder=3)
-    _draw_moves(ax, solution.dipoles, height)
+    _draw_moves(ax, scene.dipoles, height)
     ax.axhline(0, color=_style.DATA, linewidth=0.6, zorder=0)
-    ax.update_datalim([(problem.domain.lower[0], 0), (problem.domain.upper[0], 0)])
+    ax.update_datalim([(scene.domain.lower[0], 0), (scene.domain.upper[0], 0)])
     ax.margins(x=0.02)
     ax.set(xlabel="position", ylabel="mass" if sensors is None else "data")
     if sensors is not None:
@@ -78,18 +85,17 @@ def _on_line(solution: Solution, ax: Axes) -> Axes:
     return ax
 
 
-def _draw_curves(ax: Axes, solution: Solution, sensors: Array) -> float:
+def _draw_curves(ax: Axes, scene: Scene, sensors: Array) -> float:
     """Draw the data and the fit. Returns the height of a unit mass's peak."""
-    problem, order = solution.problem, np.argsort(sensors[:, 0], kind="stable")
-    x, data = sensors[order, 0], problem.loss.data.ravel()[order]
-    level = problem.loss.level.ravel() if isinstance(problem.loss, Poisson) else 0
-    size = float(np.clip(80 / np.sqrt(len(x)), 3.5, 10))
-    style = "." if len(x) <= MOST_DOTS else "-"
-    ax.plot(x, data, style, color=_style.DATA, markersize=size, markeredgewidth=0, label="data")
-    fitted = (solution.fitted.ravel() + level)[order]
-    ax.plot(x, fitted, color=_style.FIT, linewidth=0.9, label="fit")
+    assert scene.operator is not None
+    order = np.argsort(sensors[:, 0], kind="stable")
+    x, size = sensors[order, 0], float(np.clip(80 / np.sqrt(len(order)), 3.5, 10))
+    if scene.data is not None:
+        style, data = "." if len(x) <= MOST_DOTS else "-", scene.data[order]
+        ax.plot(x, data, style, color=_style.DATA, markersize=size, markeredgewidth=0, label="data")
+    ax.plot(x, scene.fitted[order], color=_style.FIT, linewidth=0.9, label="fit")
     middle = sensors[order[len(order) // 2]][None]
-    return float(abs(linear_map(problem.operator).respond(middle, 0).matrix()).max()) or 1.0
+    return float(abs(linear_map(scene.operator).respond(middle, 0).matrix()).max()) or 1.0
 
 
 def _draw_moves(ax: Axes, dipoles: Dipoles, height: float) -> None:
@@ -106,10 +112,10 @@ def _draw_moves(ax: Axes, dipoles: Dipoles, height: float) -> None:
             ax.plot(x, y, marker, color=_style.MOVED, markersize=5, label="moved", zorder=4)
 
 
-def _in_plane(solution: Solution, ax: Axes) -> Axes:
-    plane = _plane.Plane(ax, solution.problem)
+def _in_plane(scene: Scene, ax: Axes) -> Axes:
+    plane = _plane.Plane(ax, scene)
     _draw_picture(plane)
-    draw_changes(plane, masses(solution.diracs, solution.problem.reference), solution.dipoles)
+    draw_changes(plane, masses(scene.diracs, scene.reference), scene.dipoles)
     return plane.frame()
 
 
@@ -134,7 +140,8 @@ def draw_changes(plane: _plane.Plane, kinds: Masses, dipoles: Dipoles) -> None:
 
 def _draw_picture(plane: _plane.Plane) -> None:
     """The data in greys, the brightest well short of black, so that marks show on them."""
-    operator, data = plane.problem.operator, plane.problem.loss.data
+    operator, label = plane.scene.operator, "fit" if plane.scene.data is None else "data"
+    data = plane.scene.fitted if plane.scene.data is None else plane.scene.data
     greys = {"cmap": _style.GREYS, "zorder": 0}
     if isinstance(operator, ImageConvolution):
         box = operator.domain
@@ -145,10 +152,10 @@ def _draw_picture(plane: _plane.Plane) -> None:
         picture = plane.ax.scatter(x, y, area, data.ravel(), linewidths=0, **greys)  # type: ignore[arg-type]
     else:
         return
-    _style.colourbar(plane.ax, picture, "data")
+    _style.colourbar(plane.ax, picture, label)
 
 
-def _sensors(operator: Operator) -> Array | None:
+def _sensors(operator: Operator | None) -> Array | None:
     """Where on the line the data were measured, shape (m, 1), if anywhere."""
     if isinstance(operator, ImageConvolution):
         return np.arange(float(operator.size))[:, None]
