@@ -7,60 +7,82 @@ import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import suppress
+from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._films.result import Finished, Tracks, shortfall, tabulate
-from kr_cvx._films.tracker import LEAST_NOISE, Tracker, frame_model, mend
+from kr_cvx._films.locate import Found, Locator
+from kr_cvx._films.noise import Camera
+from kr_cvx._films.result import Tracks, shortfall, tabulate
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, check_kernel
-from kr_cvx._peaks.model import WIDTH_SPREAD, Model
+from kr_cvx._operators.kernels import Gaussian, Kernel, check_kernel
+from kr_cvx._peaks.model import WIDTH_SPREAD
 from kr_cvx._solution import Method, as_method
-from kr_cvx._util.arrays import Array, as_array, as_count, as_positive
+from kr_cvx._util.arrays import Array, Mask, as_array, as_count, as_positive
 from kr_cvx._util.errors import ConvergenceWarning
+from kr_cvx._util.jobs import as_executor, run_jobs
 from kr_cvx._util.limits import check_memory, check_size, memory_guard
-from kr_cvx._workflows.parameters import as_sigma, choose_norm
+from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._workflows.parameters import as_sigma
 
 METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.
-TAIL = 0.002  # The share of the pixels, at each end, that shows which way the spots point.
+LOCAL, COUNTS = "local", "counts"
+LOCAL_DEGREE = 2  # Of the polynomial beneath a local background.
 LEAST_SIDE = 3  # Pixels along an axis that it takes to place a spot.
 LEAST_BLUR = 0.4  # In pixels. A narrower spot lights one pixel, which does not place it.
 # The peak memory for each pixel of a frame without spots, and for each term of its background.
 PIXEL_BYTES, TERM_BYTES = 150, 60
+# An executor is given this many frames at a time, or fewer if they would take more than so much.
+BATCH_FRAMES, BATCH_BYTES = 256, 2**26
 SMALLER = "crop the frames, or split them into tiles"
 
 
 def track(
     frames: Iterable[ArrayLike],
     *,
-    kernel: Gaussian,
+    kernel: Kernel,
     max_shift: float,
-    sigma: ArrayLike | None = None,
-    background: int | None = 2,
+    sigma: ArrayLike | Literal["counts"] | None = None,
+    gain: float | None = None,
+    offset: float = 0.0,
+    background: int | Literal["local"] | None = "local",
+    mask: ArrayLike | None = None,
+    memory: int = 0,
     z: float = 5.0,
     dark: bool = False,
     fixed_width: bool = False,
     method: Method = METHOD,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> Tracks:
     """Follow spots through images or volumes, and find where they are born and where they go.
 
-    Each frame gets a convex, non-negative solve with the spots of the frame before as its
-    reference. A local refit without the penalty then gives the positions, masses and widths.
+    Spots that stand alone are fitted by least squares. A crowd first gets a convex, non-negative
+    solve. Links then allow for drift and for each particle's own motion.
 
     Parameters
     ----------
     frames : array_like, shape (t, y, x) or (t, z, y, x), or an iterable of frames
-        Only one frame is held at a time.
-    kernel : Gaussian
-        The shape of a spot in pixels, with one σ or one for each axis. It may be rough.
+        They are taken one at a time. NaN, saturated pixels and borders of zeros are left out.
+    kernel : Gaussian or SplineKernel
+        The shape of a spot in pixels, with its axes in the order of a frame's. It may be rough.
     max_shift : float
-        The farthest, in pixels, that a spot can move from one frame to the next.
-    sigma : float or array_like of a frame's shape, optional
-        The standard error of a pixel. By default one value is estimated for each frame.
-    background : int or None
-        The degree of a polynomial that is fitted to each frame, or none.
+        The farthest, in pixels, that a spot can move from one frame to the next, drift included.
+    sigma : float, array_like of a frame's shape, or "counts", optional
+        The standard error of a pixel. By default it is estimated for each frame, and grows with the
+        signal if it clearly does. "counts" says that it does: the variance is a + b·signal.
+    gain, offset : float, optional
+        For a known camera, whose variance is gain·(value − offset), plus sigma² if that is given.
+    background : "local", int or None
+        A background that follows cells and uneven light, a polynomial of this degree, or none.
+    mask : array_like of bool, of a frame's shape, optional
+        True at the pixels to use.
+    memory : int
+        The frames in a row that a spot may miss and still keep its track.
     z : float
         The standard errors that a new spot needs. One that continues a track needs 0.6 z.
     dark : bool
@@ -69,6 +91,8 @@ def track(
         Whether all spots have exactly the kernel's width, which separates close ones better.
     method : AGCG or Grid
         For the convex step.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to fit the frames, as for `solve_many`. The tracks are the same.
     progress : bool
         Whether to report each frame on standard error.
 
@@ -88,71 +112,83 @@ def track(
     (Tracks(3 frames, 3 spots, 1 track), array([10.2, 12.2, 14.2]))
     """
     max_shift, z = as_positive("max_shift", max_shift), as_positive("z", z)
-    degree = None if background is None else as_count("background", background, least=0)
-    sign = -1 if _as_flag("dark", dark) else 1
+    memory, dark = as_count("memory", memory, least=0), _as_flag("dark", dark)
     spread = 0 if _as_flag("fixed_width", fixed_width) else WIDTH_SPREAD
+    (degree, local), executor = _as_background(background), as_executor(executor)
     as_method(method)
     stream = _checked_frames(frames)
     with memory_guard("a frame", SMALLER):
-        first = next(stream)
-        _check_kernel(kernel, first.shape)
-        terms = 0 if degree is None else math.comb(degree + first.ndim, degree)
+        shape = (first := next(stream)).shape
+        _check_kernel(kernel, shape)
+        terms = 0 if degree is None else math.comb(degree + len(shape), degree)
         needed = first.size * (PIXEL_BYTES + TERM_BYTES * terms)
-        check_memory(needed, f"a frame of shape {first.shape}", SMALLER)
-        noise = _as_noise(1 if sigma is None else sigma, first.shape)
-        typical = float(np.median(noise))
-        model = frame_model(first.shape, kernel, noise / typical, degree, spread)
-        _check_polarity(model, sign * first, dark)
-    norm = choose_norm(max_shift, FWHM_PER_SIGMA * model.resolution.min())
-    tracker = Tracker(model, degree, norm, z, method, None if sigma is None else typical)
+        check_memory(needed, f"a frame of shape {shape}", SMALLER)
+        camera, used = _as_camera(sigma, gain, offset, shape), _as_mask(mask, shape)
+    locate = Locator(kernel, camera, used, degree, local, z, -1 if dark else 1, spread, method)
 
     total, began = getattr(frames, "__len__", int)(), time.perf_counter()
+    found: list[Found] = []
     stop: BaseException | None = None
     try:
-        with memory_guard("a frame", SMALLER):
-            for frame in itertools.chain([first], stream):
-                tracker.advance(sign * frame)
+        with memory_guard("a frame", SMALLER), one_blas_thread():
+            for each in _located(locate, itertools.chain([first], stream), executor):
+                found.append(each)
                 if progress:
-                    _report(tracker.finished, total, time.perf_counter() - began)
+                    _report(found, total, time.perf_counter() - began)
     except (KeyboardInterrupt, Exception) as error:
-        if isinstance(error, Exception) and not tracker.finished:
+        if isinstance(error, Exception) and not found:
             raise
         stop = error
-    tracks = tabulate(tracker.finished, first.shape, stop)
-    _warn(tracks, tracker.defects)
+    try:
+        tracks = tabulate(found, shape, max_shift, memory, dark, stop)
+    except KeyboardInterrupt:  # Linking is brief beside the work that would be lost.
+        tracks = tabulate(found, shape, max_shift, memory, dark, stop)
+    _warn(tracks)
     return tracks
 
 
-def _check_polarity(model: Model, frame: Array, dark: bool) -> None:
-    if not model.columns.size:
+def _located(
+    locate: Locator, frames: Iterator[Array], executor: Executor | None
+) -> Iterator[Found]:
+    """What each frame holds, in order, up to the first that fails."""
+    yield locate(first := next(frames), pictured=True)
+    if executor is None:
+        yield from map(locate, frames)
         return
-    values = model.flatten(model.whiten(mend(frame, model.resolution)[0].ravel()))
-    low, middle, high = np.quantile(values, [TAIL, 0.5, 1 - TAIL])
-    if np.ptp(frame) and middle - low > 2 * max(high - middle, LEAST_NOISE * np.ptp(frame)):
-        looks, remedy = ("brighter", "leave out") if dark else ("darker", "pass")
-        warnings.warn(
-            f"the spots look {looks} than the ground; if so, {remedy} dark=True (--dark)",
-            UserWarning,
-            stacklevel=3,
-        )
+    size, fault = min(BATCH_BYTES // first.nbytes + 2, BATCH_FRAMES), None
+    while fault is None:
+        jobs = []
+        try:
+            for frame in itertools.islice(frames, size):
+                jobs.append(partial(locate, frame))
+        except Exception as error:  # The frames before it are still worth having.
+            fault = error
+        if not jobs and fault is None:
+            return
+        for outcome in run_jobs(jobs, executor, progress=False):
+            for warning in outcome.warnings:
+                warnings.warn(warning, stacklevel=3)
+            if outcome.error is not None:
+                raise outcome.error
+            yield outcome.value
+    raise fault
 
 
-def _report(finished: list[Finished], total: int, elapsed: float) -> None:
+def _report(finished: list[Found], total: int, elapsed: float) -> None:
     last, count = finished[-1], len(finished)
     status = "converged" if last.status == "optimal" else last.status  # It may not be proven.
     done = f"{count}/{total}" if total else f"{count}"
     left = f", about {elapsed * (total - count) / count:.0f} s left" if total > count else ""
     print(
-        f"frame {count - 1:4d}  spots {len(last.spots):5d}  {status}  "
+        f"frame {count - 1:4d}  spots {np.sum(~last.doubtful):5d}  {status}  "
         f"({done} in {elapsed:.1f} s{left})",
         file=sys.stderr,
         flush=True,
     )
 
 
-def _warn(tracks: Tracks, defects: int) -> None:
-    if defects:
-        notice = f"up to {defects} hot or dead pixel(s) a frame were set to their neighbours' level"
+def _warn(tracks: Tracks) -> None:
+    for notice in tracks.notices:
         warnings.warn(notice, UserWarning, stacklevel=3)
     notices = []
     if text := shortfall(tracks.status):
@@ -176,7 +212,7 @@ def _checked_frames(frames: Iterable[ArrayLike]) -> Iterator[Array]:
     for number, given in enumerate(frames):
         name = f"frames[{number}]"
         check_size("array_bytes", 8 * getattr(given, "size", 0), name, "split it into tiles")
-        frame = as_array(name, given)
+        frame = _as_frame(name, given)
         shape = shape or _frame_shape(frame.shape)
         if frame.shape != shape:
             raise ValueError(
@@ -185,6 +221,16 @@ def _checked_frames(frames: Iterable[ArrayLike]) -> Iterator[Array]:
         yield frame
     if shape is None:
         raise ValueError("frames is empty; give at least one frame")
+
+
+def _as_frame(name: str, given: ArrayLike) -> Array:
+    """A frame as floats. It may have gaps, but not only gaps."""
+    if not np.ma.is_masked(given):
+        with suppress(ValueError):
+            values = np.asarray(given)
+            if values.dtype.kind == "f" and np.isfinite(values).any():
+                return values.astype(float)
+    return as_array(name, given)
 
 
 def _frame_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -205,11 +251,11 @@ def _frame_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape
 
 
-def _check_kernel(kernel: object, shape: tuple[int, ...]) -> None:
+def _check_kernel(kernel: Kernel, shape: tuple[int, ...]) -> None:
     if type(kernel) is not Gaussian:
         raise ValueError(f"kernel must be a Gaussian(sigma in pixels), not {type(kernel).__name__}")
     check_kernel(kernel, len(shape))
-    blur = np.ones(len(shape)) * kernel.sigma
+    blur = np.ones(len(shape)) * kernel.resolution
     if (blur < LEAST_BLUR).any() or (blur > shape).any():
         raise ValueError(
             f"kernel: its sigma, which is FWHM/2.355, must lie between {LEAST_BLUR} pixels and the "
@@ -217,13 +263,40 @@ def _check_kernel(kernel: object, shape: tuple[int, ...]) -> None:
         )
 
 
-def _as_noise(sigma: ArrayLike, shape: tuple[int, ...]) -> Array:
-    values = as_array("sigma", sigma)
-    if values.shape not in ((), shape):
-        raise ValueError(
-            f"sigma must be one number or an array of a frame's shape {shape}, not {values.shape}"
-        )
-    return as_sigma(values, int(np.prod(shape)))
+def _as_background(background: object) -> tuple[int | None, bool]:
+    """The degree of the polynomial, and whether a local background is added to it."""
+    if isinstance(background, str):
+        if background != LOCAL:
+            raise ValueError(f"background must be {LOCAL!r}, a degree or None, not {background!r}")
+        return LOCAL_DEGREE, True
+    return None if background is None else as_count("background", background, least=0), False
+
+
+def _as_camera(
+    sigma: ArrayLike | None, gain: float | None, offset: float, shape: tuple[int, ...]
+) -> Camera:
+    if (counts := isinstance(sigma, str)) and sigma != COUNTS:
+        raise ValueError(f"sigma must be a number, an array or {COUNTS!r}, not {sigma!r}")
+    level = as_array("offset", offset)
+    if level.ndim or (level and gain is None):
+        raise ValueError("offset must be one number, and needs gain; give both or neither")
+    values = None if sigma is None or counts else as_array("sigma", sigma)
+    if values is not None:
+        if values.shape not in ((), shape):
+            wanted = f"one number or an array of a frame's shape {shape}"
+            raise ValueError(f"sigma must be {wanted}, not {values.shape}")
+        as_sigma(values, values.size)
+    return Camera(values, None if gain is None else as_positive("gain", gain), float(level), counts)
+
+
+def _as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Mask | None:
+    if mask is None:
+        return None
+    if (used := as_array("mask", mask) != 0).shape != shape:
+        raise ValueError(f"mask must have a frame's shape {shape}, not {used.shape}")
+    if not used.any():
+        raise ValueError("mask leaves no pixel; it must be True at the pixels to use")
+    return used
 
 
 def _as_flag(name: str, value: object) -> bool:

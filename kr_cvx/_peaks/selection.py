@@ -64,8 +64,11 @@ class Selection:
         noise = Noise.of(fit)
         propose = partial(self._insertions, noise.variance)
         fullest = self._exhaust(fit, propose, lambda trial, peaks: noise.near(trial, peaks)[0])
-        noise = noise if fullest is fit else Noise.of(fullest)
-        return self._remove(fullest, lambda _, peaks: noise.near(fullest, peaks)[0])
+        return self.prune(fullest, noise if fullest is fit else Noise.of(fullest))
+
+    def prune(self, fit: Fit, noise: Noise) -> Fit:
+        """Remove the peaks that are not worth their price, against the variance around each."""
+        return self._remove(fit, lambda _, peaks: noise.near(fit, peaks)[0])
 
     def _remove(self, fit: Fit, variance: Variance) -> Fit:
         return self._exhaust(fit, partial(self._removals, variance), variance)

@@ -1,0 +1,92 @@
+"""The variance of a pixel, as a function of the light that it holds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kr_cvx._films.pixels import LEAST_NOISE, Pixels
+from kr_cvx._peaks.noise import OUTLIER
+from kr_cvx._util.arrays import Array
+
+CLIP, CLIPPED_MEAN = 12.25, 0.99389  # χ² of one degree is cut at 3.5², and has this mean below.
+ROUNDS = 5  # Of reweighting, in the regression.
+DARKEST = 0.1  # Below this quantile of the light, the variance is taken not to fall any further.
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What the user knows of the noise: variance = sigma² + gain·(value − offset)."""
+
+    sigma: Array | None
+    gain: float | None
+    offset: float
+    counts: bool  # Whether the variance is known to grow with the light.
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether the noise has to be estimated."""
+        return self.sigma is None and self.gain is None
+
+    def deviation(self, pixels: Pixels, light: Array, rest: Array, order: int, sign: int) -> Array:
+        """The σ of each pixel, or one for all.
+
+        `light` is the frame without its noise, as far as that is known. Differences of this
+        `order` along every axis leave only noise of `rest`. `sign` is −1 if both were negated.
+        """
+        if self.gain is not None:
+            read = 0 if self.sigma is None else self.sigma**2
+            # A pixel that expects no photon would get infinite weight.
+            shot = np.maximum(self.gain * (sign * light - self.offset), 0)
+            return np.sqrt(np.maximum(read + shot, self.gain**2 / OUTLIER * (self.sigma is None)))
+        if self.sigma is not None:
+            return self.sigma
+        least = LEAST_NOISE * np.ptp(pixels.values)
+        if not least:
+            return np.zeros(())
+        squares, levels = _differences(pixels, rest / least, sign * light, order)
+        floor, slope, darkest = _regression(squares, levels, self.counts)
+        growth = slope * np.maximum(sign * light - darkest, 0) if slope else 0
+        return least * np.sqrt(np.maximum(floor + growth, 1))
+
+
+def _differences(pixels: Pixels, rest: Array, light: Array, order: int) -> tuple[Array, Array]:
+    """Squared differences, scaled to a pixel's variance, and the light where each was taken."""
+    used = pixels.used
+    for axis, size in enumerate(rest.shape):
+        steps = min(order, size - 2)
+        weights = np.array([(-1) ** k * math.comb(steps, k) for k in range(steps + 1)], float)
+        weights /= np.linalg.norm(weights)
+        stride = 2 if size > 128 else 1  # Overlapping differences say little more.
+        before = (slice(None),) * axis
+        parts = [(*before, slice(k, size - steps + k, stride)) for k in range(steps + 1)]
+        rest = np.sum([w * rest[part] for w, part in zip(weights, parts, strict=True)], axis=0)
+        light = np.sum([w * w * light[part] for w, part in zip(weights, parts, strict=True)], axis=0)
+        used = np.all([used[part] for part in parts], axis=0)
+    return rest[used] ** 2, light[used]
+
+
+def _regression(squares: Array, levels: Array, grows: bool) -> tuple[float, float, float]:
+    """a, b and the level c in: mean square = a + b·max(level − c, 0). Outliers are left out.
+
+    Unless the variance is known to grow, b is 0 if chance could explain it.
+    """
+    if not squares.any():
+        return 0.0, 0.0, 0.0
+    flat = float(squares.mean())
+    for _ in range(ROUNDS):
+        flat = squares[squares <= CLIP * flat].mean() / CLIPPED_MEAN
+    darkest = float(np.quantile(levels, DARKEST))
+    above = np.maximum(levels - darkest, 0)
+    if not flat or not above.any():
+        return flat, 0.0, 0.0
+    design = np.array([np.ones_like(above), above / above.max()])
+    law = np.array([flat, flat * above.max() / above.mean()])
+    for _ in range(ROUNDS):
+        variance = law @ design
+        weighted = design * ((squares <= CLIP * variance) / variance**2)
+        covariance = np.linalg.pinv(weighted @ design.T)
+        law = np.maximum(covariance @ (weighted @ squares) / CLIPPED_MEAN, [law[0] / CLIP, 0])
+    if not grows and law[1] < OUTLIER * np.sqrt(2 * covariance[1, 1]):
+        return flat, 0.0, 0.0
+    return law[0], law[1] / above.max(), darkest
