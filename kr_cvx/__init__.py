@@ -6,8 +6,9 @@ import typing as _typing
 from kr_cvx import examples
 from kr_cvx._certificate import Certificate, certify
 from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
-from kr_cvx._geometry.domain import Box
+from kr_cvx._geometry.domain import Box, Domain
 from kr_cvx._geometry.measure import Dipoles, Measure
+from kr_cvx._geometry.shapes import Ball, Polytope
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._io.reading import FileWarning, read_lines, read_measure, read_spectrum
@@ -41,6 +42,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AGCG",
+    "Ball",
     "Box",
     "Certificate",
     "Comparison",
@@ -48,6 +50,7 @@ __all__ = [
     "Convolution",
     "Diagnosis",
     "Dipoles",
+    "Domain",
     "Failure",
     "FileWarning",
     "Fourier",
@@ -65,6 +68,7 @@ __all__ = [
     "Measure",
     "Operator",
     "Poisson",
+    "Polytope",
     "Problem",
     "PseudoVoigt",
     "Solution",

@@ -38,7 +38,7 @@ class Problem(Value):
     loss : Loss
         F, which holds the data.
     norm : KRNorm
-    domain : Box
+    domain : Box, Ball or Polytope
     reference : Measure, optional
         What was there before; nothing by default.
     background : array_like, shape (m, k), optional

@@ -87,7 +87,8 @@ def on_boundary(problem, points):
 def regular_nodes(problem, count):
     box = problem.domain
     axes = [np.linspace(low, high, count) for low, high in zip(box.lower, box.upper, strict=True)]
-    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, box.dimension)
+    nodes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, box.dimension)
+    return box.project(nodes)
 
 
 def grid_around(solution, **options):

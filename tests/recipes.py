@@ -9,7 +9,7 @@ import kr_cvx as kr
 
 @dataclass(frozen=True)
 class Recipe:
-    """A problem on the box [0, size]^d, with a kernel of σ = 1 and masses near 1."""
+    """A problem within the box [0, size]^d, with a kernel of σ = 1 and masses near 1."""
 
     seed: int
     dimension: int = 1
@@ -26,6 +26,7 @@ class Recipe:
     strength: float = 30.0  # γ‖Kδ‖²/α: a Dirac of 1/strength is just admitted.
     background: int = 0
     traits: frozenset = frozenset()
+    shape: str = "box"
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,17 @@ def _sensors(recipe, rng):
     return sensors
 
 
+def _domain(recipe, units):
+    d, size = recipe.dimension, recipe.size
+    if recipe.shape == "box":
+        return kr.Box(units.place(np.zeros(d)), units.place(np.full(d, size)))
+    if recipe.shape == "ball":
+        return kr.Ball(units.place(np.full(d, size / 2)), units.length * size / 2)
+    rng = np.random.default_rng([recipe.seed, 3])
+    vertices = rng.normal(size=(d + rng.choice([1, 1, 2, 4, 12]), d))
+    return kr.Polytope(units.place(size * (vertices - vertices.min(0)) / np.ptp(vertices, axis=0)))
+
+
 def _measures(recipe, rng):
     """The reference, and a truth in which its lines have moved or gone, and one is new."""
     d, size, traits = recipe.dimension, recipe.size, recipe.traits
@@ -103,7 +115,10 @@ def _measures(recipe, rng):
     if "close pair" in traits:
         after = np.vstack([after, np.abs(after[-1:] - 0.01 * 2.355 / d**0.5)])
         masses = np.append(masses, masses[-1])
-    return (before, weights), (after, masses)
+    # Sources that stay outside make q rise beyond the boundary, and press atoms into its corners.
+    domain = _domain(recipe, Units())
+    after[::2] = domain.project(after[::2])
+    return (domain.project(before), weights), (after, masses)
 
 
 def _operator(recipe, sensors, units):
@@ -155,13 +170,13 @@ def build(recipe, units=Units()):
         loss = kr.Poisson(gain * unit * counts, gain * unit / 2, gamma * 10 * unit / gain)
     else:
         loss = kr.LeastSquares(gain * data, **weighting)
-    cost = units.length**recipe.p
+    cost, domain = units.length**recipe.p, _domain(recipe, units)
     return kr.Problem(
         _operator(recipe, sensors, units),
         loss,
         kr.KRNorm(alpha * cost, recipe.beta * cost, recipe.p),
-        kr.Box(units.place(np.zeros(d)), units.place(np.full(d, recipe.size))),
-        kr.Measure(units.place(before), mass * weights),
+        domain,
+        kr.Measure(domain.project(units.place(before)), mass * weights),
         columns * units.data if recipe.background else None,
         recipe.nonnegative,
     )

@@ -7,10 +7,11 @@ import numpy as np
 
 from kr_cvx._diagnose.active_set import TOUCHING, ActiveSet
 from kr_cvx._diagnose.independence import Independence
+from kr_cvx._geometry.domain import walls_of
 from kr_cvx._losses.losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.dual import LocalModel
-from kr_cvx._util.arrays import Array, Mask
+from kr_cvx._util.arrays import Array, Mask, lengths
 
 # An error e in q can bend a flat maximum by a few √e, and e is about 1e-10.
 FLAT = 1e-4
@@ -75,8 +76,8 @@ def isolation(active: ActiveSet, curved: Assumption) -> Assumption:
     """B2. A flat maximum may be a ridge, which is no finite set."""
     space, atoms = active.dual.space, active.atoms
     ends = atoms.ends[atoms.movable]
-    room = np.minimum(ends - space.domain.lower, space.domain.upper - ends)
-    to_wall = (room / space.operator.resolution).min(axis=1)
+    depths, normals, _ = walls_of(space.domain, ends)
+    to_wall = (depths / lengths(normals * space.operator.resolution)).min(axis=1).clip(0)
     moves = atoms[atoms.is_dipole]
     to_reach = 1 - moves.costs(space.cost) / (2 * space.cost.alpha)
     margins = []
@@ -97,28 +98,26 @@ def isolation(active: ActiveSet, curved: Assumption) -> Assumption:
     return Assumption("B2", interior, float(margin), reason)
 
 
-def hessians(active: ActiveSet) -> tuple[Array, Mask]:
-    """The Hessians of ⟨q, atom⟩/cost, shape (n, 2d, 2d), and the coordinates that are free.
+def hessians(active: ActiveSet) -> Array:
+    """The Hessians of ⟨q, atom⟩/cost, shape (n, 2d, 2d).
 
     For a signed dipole this is ∇²Ψ, since Ψ is 1 and stationary there.
     """
     space, atoms = active.dual.space, active.atoms
-    jets = active.dual(atoms.points, 2)
     costs = np.where(atoms.stays, 1, atoms.costs(space.cost))
-    hessian = atoms.derivatives(space.cost, jets)[1] / costs[:, None, None]
-    return hessian, LocalModel.around(space, atoms, jets).free
+    return atoms.derivatives(space.cost, active.dual(atoms.points, 2))[1] / costs[:, None, None]
 
 
-def curvature(active: ActiveSet, hessian: Array, free: Mask) -> Assumption:
+def curvature(active: ActiveSet) -> Assumption:
     """B3, along the directions that neither a wall nor a reference point holds."""
-    if not free.any():
+    space, atoms = active.dual.space, active.atoms
+    if space.operator.kinks:
+        return Assumption("B3", False, 0.0, "the operator has kinks, and is flat between them")
+    model = LocalModel.around(space, atoms, active.dual(atoms.points, 2))
+    if not model.loose.any():
         return Assumption("B3", None, math.nan, "no active atom is free to slide")
-    unit = free * np.tile(active.task.operator.resolution, 2)
-    bend = -hessian * unit[:, :, None] * unit[:, None]
-    # A held coordinate gets a curvature above all the others, so that it is never the least.
-    diagonal = np.arange(free.shape[1])
-    bend[:, diagonal, diagonal] += ~free * (1 + np.abs(bend).sum(axis=(1, 2)))[:, None]
-    least = np.where(free.any(axis=1), np.linalg.eigvalsh(bend)[:, 0], np.inf)
+    costs = np.where(atoms.stays, 1, atoms.costs(space.cost))
+    least = np.where(model.loose[:, 0], model.curvatures[:, 0] / costs, np.inf)
     holds = bool(least.min() > FLAT)
     reason = f"{'flattest' if holds else 'flat'} at {describe(active.atoms, least.argmin())}"
     return Assumption("B3", holds, max(float(least.min()), 0.0), reason)

@@ -115,10 +115,10 @@ def diagnose(solution: Solution) -> Diagnosis:
     if active.violation > TOUCHING:
         return _undecided(solution, f"refining ended at a violation of {active.violation:.1e}")
     atoms, d = active.atoms, problem.domain.dimension
-    hessian, free = assumptions.hessians(active)
+    hessian = assumptions.hessians(active)
     b1, bends = assumptions.strong_convexity(problem.loss, active.fitted)
     columns = independence(active.task, atoms, problem.loss.curvature(active.fitted), bends)
-    b3 = assumptions.curvature(active, hessian, free)
+    b3 = assumptions.curvature(active)
     b2 = assumptions.isolation(active, b3)
     b4 = assumptions.linear_independence(columns)
     verdicts = (b1, b2, b3, b4, assumptions.complementarity(active, columns, b4))

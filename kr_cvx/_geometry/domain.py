@@ -2,17 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._util.arrays import Array, Mask, Value, as_array, as_points, frozen, set_fields
+from kr_cvx._util.arrays import (
+    EPS,
+    Array,
+    Mask,
+    Value,
+    as_array,
+    as_points,
+    frozen,
+    lengths,
+    set_fields,
+)
+
+# Relative to its box: a domain's members that differ by this much contradict each other.
+CONTRADICTION = 1e-6
 
 
 @runtime_checkable
 class Domain(Protocol):
-    """What the solvers ask of a compact, convex set."""
+    """A compact, convex set. Any object with these six members works as a domain.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> isinstance(kr.Ball([0, 0], 1), Domain), isinstance((0, 1), Domain)
+    (True, False)
+    """
 
     @property
     def lower(self) -> Array:
@@ -27,13 +47,18 @@ class Domain(Protocol):
         """The number of coordinates of a point."""
 
     def contains(self, points: ArrayLike) -> Mask:
-        """Whether each point lies inside or on the boundary."""
+        """Whether each of the points (n, d) lies inside or, up to rounding, on the boundary."""
 
     def project(self, points: Array) -> Array:
         """The nearest points of the set; the last axis holds the coordinates."""
 
-    def blocked(self, points: Array, directions: Array) -> Mask:
-        """The coordinates in which the boundary stops each point from following its direction."""
+    def walls(self, points: Array) -> tuple[Array, ArrayLike, ArrayLike]:
+        """The depths, normals and curvatures of its k walls, as seen from points (n, d).
+
+        The shapes are (n, k), (n, k, d) and (n, k, d, d); the last two may broadcast. If the set is
+        {x : gₖ(x) ≤ 0} with convex gₖ, these are −gₖ, ∇gₖ and ∇²gₖ, each divided by |∇gₖ|. The
+        proof trusts that every y in the set has normal·(y − x) ≤ depth.
+        """
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -83,28 +108,75 @@ class Box(Value):
         """The nearest points of the box; the last axis holds the coordinates."""
         return np.minimum(np.maximum(points, self.lower), self.upper)
 
-    def blocked(self, points: Array, directions: Array) -> Mask:
-        """The coordinates in which a wall stops each point from following its direction."""
-        return np.where(directions < 0, points <= self.lower, points >= self.upper)
+    def walls(self, points: Array) -> tuple[Array, Array, float]:
+        """Its lower sides, then its upper ones; see `Domain`."""
+        axes = np.eye(self.dimension)
+        return np.hstack([points - self.lower, self.upper - points]), np.vstack([-axes, axes]), 0.0
 
     def __repr__(self) -> str:
         return f"Box({self.lower.squeeze().tolist()}, {self.upper.squeeze().tolist()})"
 
 
 def check_domain(domain: object) -> None:
-    """Refuse what is no domain, or one that does not fill its bounding box."""
+    """Refuse what is no domain, or one whose members describe different sets."""
     if not isinstance(domain, Domain):
         raise ValueError(
-            f"domain must be something like Box(lower, upper), not {type(domain).__name__}"
+            "domain must be something like Box(lower, upper), Ball(centre, radius) or "
+            f"Polytope(vertices), not {type(domain).__name__}"
         )
-    box = Box(domain.lower, domain.upper)
-    corners = (
-        lattice(list(zip(box.lower, box.upper, strict=True)))
-        if box.dimension < 9
-        else box.lower[None]
+    if type(domain).__module__.startswith(__package__):
+        return
+    box, name = Box(domain.lower, domain.upper), type(domain).__name__
+    if not all(isinstance(corner, np.ndarray) for corner in (domain.lower, domain.upper)):
+        raise ValueError(f"domain: the corners lower and upper of {name} must be NumPy arrays")
+    sides = box.upper - box.lower
+    points = np.vstack(
+        [corners_of(box), spread_points(Box(box.lower - sides, box.upper + sides), 64)]
     )
-    if not domain.contains(np.vstack([corners, spread_points(box, 64)])).all():
-        raise ValueError(f"domain: {type(domain).__name__} does not fill its box; use a Box")
+    points = np.vstack([points, spread_points(box, 64)])
+    nearest = domain.project(points)
+    depths, normals, _ = walls_of(domain, points)
+    allowed = CONTRADICTION * sides + 4 * rounding_of(box)
+    slack, moved = np.abs(normals) @ allowed, (np.abs(nearest - points) > allowed).any(axis=1)
+    heights = np.einsum("nki,nmi->nkm", normals, nearest[::4] - points[:, None]).max(axis=2)
+    own_depths = walls_of(domain, nearest)[0].min(axis=1)
+    faults = {
+        "`project` gives points that `contains` refuses": ~domain.contains(nearest),
+        "`project` moves points that `contains` admits": domain.contains(points) & moved,
+        "it reaches beyond `lower` and `upper`": np.abs(box.project(nearest) - nearest) > allowed,
+        "the normals of its `walls` are not of length 1": np.abs(lengths(normals) - 1) > 1e-9,
+        "one of its `walls` cuts into it": heights > depths + slack,
+        "`walls` lacks a part of its boundary": moved & (own_depths > lengths(allowed)),
+    }
+    for fault, where in faults.items():
+        if where.any():
+            raise ValueError(
+                f"domain: {name} is not one convex set, since {fault}; correct that, or use a "
+                "Box, a Ball or a Polytope"
+            )
+
+
+def walls_of(domain: Domain, points: Array) -> tuple[Array, Array, Array]:
+    """`Domain.walls`, in their full shapes."""
+    depths, normals, curvatures = domain.walls(points)
+    shape, d = depths.shape, points.shape[1]
+    return (
+        depths,
+        np.broadcast_to(normals, (*shape, d)),
+        np.broadcast_to(curvatures, (*shape, d, d)),
+    )
+
+
+def rounding_of(domain: Any) -> Array:
+    """How far rounding may put a point of the boundary off it, along each axis."""
+    lower, upper = domain.lower, domain.upper
+    return EPS * (np.maximum(np.abs(lower), np.abs(upper)) + 16 * (upper - lower))
+
+
+def corners_of(domain: Domain) -> Array:
+    """The corners of the bounding box; in many dimensions, only two."""
+    ends = np.array([domain.lower, domain.upper])
+    return lattice(list(ends.T)) if domain.dimension < 9 else ends
 
 
 def lattice(axes: Sequence[ArrayLike]) -> Array:

@@ -13,7 +13,7 @@ from kr_cvx._gridless.masses import Columns, fit_masses, solve_masses
 from kr_cvx._gridless.newton import LONGEST_STEP, NewtonSystem
 from kr_cvx._losses.losses import is_quadratic
 from kr_cvx._pricing.atoms import Atoms
-from kr_cvx._pricing.dual import LocalModel
+from kr_cvx._pricing.dual import DualFunction, LocalModel
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, sums
 from kr_cvx._util.linalg import components
 
@@ -45,7 +45,8 @@ def slide(task: Task, iterate: Iterate) -> Iterate:
 
         system = NewtonSystem(columns, gram, iterate, model, damping)
         step = system.step(clusters, corrected=bool(damping.any()))
-        trial = task.pricing.moved(atoms, step)
+        dual = DualFunction(task.pricing, iterate.u, atoms)
+        trial = dual.across_kinks(task.pricing.moved(atoms, step))
         columns, new, failed = _try(task, columns, iterate, trial, clusters)
         halving = _halving(iterate.mass, step, model, clusters) / task.cost.alpha
         iterate, damping = new, np.where(failed, 3 * damping + halving, damping / 4)

@@ -82,6 +82,9 @@ class LinearMap:
     An operator with structure has a subclass of this as its attribute `_map`.
     """
 
+    # If the responses have kinks, the sorted planes across each axis on which they lie.
+    kinks: tuple[Array, ...] = ()
+
     def __init__(self, operator: Operator) -> None:
         self.derivatives = operator.derivatives
         self.size, self.dimension = operator.size, operator.dimension
@@ -108,11 +111,15 @@ class LinearMap:
 
     def scanner(self, axes: list[Array]) -> Scanner:
         """The function from u to K*u on the lattice of `axes`."""
-        nodes, shape = lattice(axes), [len(axis) for axis in axes]
+        sample, shape = self.sampler(lattice(axes)), [len(axis) for axis in axes]
+        return lambda u: sample(u).reshape(shape)
+
+    def sampler(self, nodes: Array) -> Scanner:
+        """The function from u to K*u at the same points each time."""
         if len(nodes) * self.footprint > CACHED_ENTRIES:
-            return lambda u: self.adjoint(u, nodes, 0)[0].reshape(shape)
+            return lambda u: self.adjoint(u, nodes, 0)[0]
         parts = [self.respond(nodes[part], 0) for part in chunks(len(nodes), self.footprint)]
-        return lambda u: np.concatenate([part.adjoint(u, 0)[0] for part in parts]).reshape(shape)
+        return lambda u: np.concatenate([part.adjoint(u, 0)[0] for part in parts])
 
     def forward(self, measure: Measure) -> Array:
         """K·measure, shape (m,)."""
@@ -141,6 +148,8 @@ class LinearMap:
 
 class Bounded(LinearMap):
     """A linear map that can enclose K*u in polynomials, which is all that the proof needs."""
+
+    piecewise = False  # Whether its patches can be rough, so that smaller cells need new ones.
 
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float

@@ -14,6 +14,8 @@ import numpy as np
 
 from kr_cvx._util.arrays import EPS, Array
 
+ROUGH_SLOPE = 4.0
+
 
 @dataclass(frozen=True)
 class Patches:
@@ -21,10 +23,16 @@ class Patches:
 
     `coefficients` has shape (n, terms, ..., terms). `error`, of shape (n,), bounds |R|, and also
     the first and second derivatives of R along any v with |v|∞ ≤ 1.
+
+    A spline adds two remainders that shrink with the cell. `rough` bounds one of any form, and
+    `kinked` one that is linear along each axis between the operator's kinks. ROUGH_SLOPE times
+    either bounds its first derivatives.
     """
 
     coefficients: Array
     error: Array
+    rough: Array | float = 0.0
+    kinked: Array | float = 0.0
 
     def __add__(self, other: Patches) -> Patches:
         """The patches of the sum of two functions on the same cells."""
@@ -34,7 +42,8 @@ class Patches:
         size = np.abs(total)
         for _ in range(total.ndim - 1):
             size = size @ np.arange(1, total.shape[1] + 1) ** 2
-        return Patches(total, self.error + other.error + EPS * size)
+        error = self.error + other.error + EPS * size
+        return Patches(total, error, self.rough + other.rough, self.kinked + other.kinked)
 
     @staticmethod
     def concatenate(parts: list[Patches]) -> Patches:
@@ -42,6 +51,8 @@ class Patches:
         return Patches(
             np.concatenate([part.coefficients for part in parts]),
             np.concatenate([part.error for part in parts]),
+            np.concatenate([part.rough + np.zeros_like(part.error) for part in parts]),
+            np.concatenate([part.kinked + np.zeros_like(part.error) for part in parts]),
         )
 
 

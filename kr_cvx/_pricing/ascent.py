@@ -24,6 +24,7 @@ def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Arr
     step, gain = np.zeros((len(seeds), 2 * ends.shape[2])), np.zeros(len(seeds))
     climbing, trial = np.arange(len(seeds)), seeds
     for _ in range(MOST_STEPS if len(seeds) else 0):
+        trial = dual.across_kinks(trial)
         jets = dual(trial.points, 2)
         value = dual.violations(trial, jets[0])
         # The ratio Ψ of a free dipole is stationary where ⟨q, atom⟩ − Ψ·cost is.

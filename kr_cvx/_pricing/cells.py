@@ -10,7 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from kr_cvx._geometry.domain import lattice
-from kr_cvx._operators.series import Patches
+from kr_cvx._operators.series import ROUGH_SLOPE, Patches
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 
 NEGLIGIBLE = 0.05  # High terms are dropped once they add no more than this share to the error.
@@ -22,6 +22,8 @@ class Cells:
 
     The anchor is exact and the offset small, so that deep cells keep their digits far from the
     origin. `error` bounds what the polynomial misses of q, and `slope_error` of |∇q|.
+    A spline's remainders come on top, as in `Patches`; a cell that has them is expanded anew after
+    it is split.
     """
 
     anchor: Array  # (n, d)
@@ -30,13 +32,16 @@ class Cells:
     coefficients: Array  # (n, terms, ..., terms)
     error: Array  # (n,)
     slope_error: Array  # (n,)
+    remainders: Array  # (n, 2): the rough and the kinked one.
     half: Array  # (d,)
 
     @staticmethod
     def of(centres: Array, walls: Mask, patches: Patches, half: Array) -> Cells:
         slope_error = patches.error * lengths(1 / half)
-        offset = np.zeros_like(centres)
-        return Cells(centres, offset, walls, patches.coefficients, patches.error, slope_error, half)
+        offset, remainders = np.zeros_like(centres), np.empty((len(centres), 2))
+        remainders[:, 0], remainders[:, 1] = patches.rough, patches.kinked
+        errors = patches.error, slope_error, remainders
+        return Cells(centres, offset, walls, patches.coefficients, *errors, half)
 
     @staticmethod
     def join(parts: list[Cells]) -> Cells:
@@ -50,8 +55,9 @@ class Cells:
         return replace(self, coefficients=np.pad(self.coefficients, widths)) if extra else self
 
     @property
-    def _arrays(self) -> tuple[Array, Array, Mask, Array, Array, Array]:
-        return self.anchor, self.offset, self.walls, self.coefficients, self.error, self.slope_error
+    def _arrays(self) -> tuple[Array, Array, Mask, Array, Array, Array, Array]:
+        errors = self.error, self.slope_error, self.remainders
+        return self.anchor, self.offset, self.walls, self.coefficients, *errors
 
     def __len__(self) -> int:
         return len(self.error)
@@ -90,6 +96,30 @@ class Cells:
         """The error, and the rounding of any bound made from the coefficients."""
         return self.error + (self._flat.shape[1] + 16) * EPS * self._sizes.sum(axis=1)
 
+    @property
+    def rough(self) -> Array:
+        return self.remainders[:, 0]
+
+    @cached_property
+    def remainder(self) -> Array:
+        """What the polynomial misses of a spline."""
+        return self.remainders[:, 0] + self.remainders[:, 1]
+
+    @cached_property
+    def doubt(self) -> Array:
+        """How far the probe's value may lie above any that q takes, beyond the allowance."""
+        return self.remainder
+
+    def slope_of(self, remainder: Array) -> Array:
+        """A bound on the gradient of a remainder."""
+        return remainder * (ROUGH_SLOPE * float(lengths(1 / self.half)))
+
+    @cached_property
+    def bending(self) -> Array:
+        """How far the polynomial can rise above what is linear between nodes along each axis."""
+        powers = self._monomials.powers
+        return self._sizes @ (powers * (powers - 1)).sum(axis=1) / 2
+
     @cached_property
     def _quadratics(self) -> dict[int, Array]:
         """For each sign, rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2 on each cell.
@@ -97,7 +127,7 @@ class Cells:
         Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by their sizes.
         """
         monomials = self._monomials
-        rest = self._sizes @ monomials.higher + self.allowance
+        rest = self._sizes @ monomials.higher + self.allowance + self.remainder
         square, cross = self._flat[:, monomials.square].T, (self._sizes @ monomials.cross).T
         return {
             sign: np.vstack([sign * self.value + rest, self.linear.T, -2 * (sign * square + cross)])
@@ -121,7 +151,8 @@ class Cells:
         corners = (self._flat @ monomials.corner_slopes).reshape(len(self), -1, len(self.half))
         rest = lengths(self._sizes @ monomials.higher_slopes / self.half)
         bound = lengths(corners / self.half).max(axis=1) + rest
-        return bound * (1 + (self._flat.shape[1] + 16) * EPS) + self.slope_error
+        error = self.slope_error + self.slope_of(self.remainder)
+        return bound * (1 + (self._flat.shape[1] + 16) * EPS) + error
 
     @cached_property
     def probe(self) -> Array:
@@ -173,6 +204,7 @@ class Cells:
             block.reshape(-1, *[terms] * d),
             np.repeat(self.error + rounding * (varying + self._sizes[:, 0]), children),
             np.repeat(self.slope_error + rounding * varying * lengths(1 / half), children),
+            np.repeat(self.remainders, children, axis=0),
             half,
         )._shortened()
 

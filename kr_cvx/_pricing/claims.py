@@ -70,7 +70,7 @@ class Peaks(Claim):
         at = self.open[bound > self.level, 0]
         probed = self.sign * cells.probed[at] + _clearance(exact) * cells.allowance[at]
         self._lift(
-            probed / self.cost.alpha,
+            (probed - cells.doubt[at]) / self.cost.alpha,
             lambda: Atoms.diracs(cells.anchor[at] + cells.probe[at], self.sign),
         )
         self.open = self.open[bound > self.level]
@@ -83,7 +83,7 @@ class Slopes(Claim):
         at = self.open[:, 0]
         probed = cells.probed_slope[at]
         rounding = cells.slope_error[at] + 256 * EPS * np.abs(probed)
-        self._lift(probed + _clearance(exact) * rounding, None)
+        self._lift(probed + _clearance(exact) * rounding - cells.slope_of(cells.doubt[at]), None)
         self.open = self.open[cells.steepest[at] > self.level]
 
 
@@ -104,6 +104,7 @@ class Pairs(Claim):
         rounding = cells.allowance[a] + cells.allowance[b]
         rounding += self.level * self.cost(distance) * (error[apart] / distance + 16 * EPS)
         rise = cells.probed[a] - cells.probed[b] + _clearance(exact) * rounding
+        rise -= cells.doubt[a] + cells.doubt[b]
         probes = cells.anchor + cells.probe
         self._lift(rise / self.cost(distance), lambda: Atoms.dipoles(probes[a], probes[b]))
         if self.level > before:
@@ -160,7 +161,7 @@ class Moves(Claim):
         rounding = cells.allowance[at] + cost * (
             between.rounding / (distance + between.rounding) + 16 * EPS
         )
-        probed = cells.probed[at] - cost + _clearance(exact) * rounding
+        probed = cells.probed[at] - cells.doubt[at] - cost + _clearance(exact) * rounding
         excess = probed + self.margin / 2 - self.gains[lines]
         above = np.flatnonzero(possible & (excess > 0) & (distance > 64 * between.rounding))
         if len(above):

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kr_cvx._geometry.boundary import Boundary, Face, KinkedBoundary, boundary_of
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import Domain
 from kr_cvx._geometry.measure import Measure
@@ -31,6 +32,11 @@ class Space:
         """The length of the longest move that pays and fits into the domain."""
         return min(self.cost.reach, float(lengths(self.domain.upper - self.domain.lower)))
 
+    @cached_property
+    def boundary(self) -> Boundary:
+        """What stops an atom's end."""
+        return boundary_of(self.domain, self.operator.kinks)
+
     def moved(self, atoms: Atoms, step: Array) -> Atoms:
         """The atoms after steps in resolutions, inside the domain, and with no dipole flipped."""
         move = step.reshape(atoms.ends.shape) * self.operator.resolution
@@ -39,7 +45,7 @@ class Space:
         too_far = atoms.is_dipole & (closing > allowed)
         if too_far.any():
             move[too_far] *= (allowed[too_far] / closing[too_far])[:, None, None]
-        return atoms.moved_to(self.domain.project(atoms.ends + move))
+        return atoms.moved_to(self.boundary.moved(atoms.ends, atoms.ends + move))
 
 
 @dataclass(frozen=True)
@@ -87,19 +93,30 @@ class DualFunction:
         units = atoms.units(self.space.cost)
         return np.divide(excess, units, out=np.full(len(atoms), -1.0), where=units > 0)
 
+    def across_kinks(self, atoms: Atoms) -> Atoms:
+        """The atoms, with each end past any kink up to which the violation rises."""
+        boundary = self.space.boundary
+        if not isinstance(boundary, KinkedBoundary):
+            return atoms
+        jets = self(atoms.points, 2)
+        multiplier = 1 + self.violations(atoms, jets[0]) * (atoms.line == FREE)
+        gradient = atoms.derivatives(self.space.cost, jets, multiplier)[0]
+        forces = gradient.reshape(atoms.ends.shape) * atoms.movable[..., None]
+        return atoms.moved_to(boundary.across(atoms.ends, forces))
+
 
 @dataclass(frozen=True)
 class LocalModel:
     """A quadratic model of ⟨q, atom⟩ − cost around each atom, with lengths in resolutions.
 
-    The Hessian is −axes·diag(curvatures)·axesᵀ on the `free` coordinates, which neither a wall
-    nor a reference point holds.
+    The Hessian is −axes·diag(curvatures)·axesᵀ along the `face`: the directions that neither a
+    wall nor a reference point holds. Those axes are the `loose` ones, and the others are zero.
     """
 
     gradient: Array  # (n, 2d)
     curvatures: Array  # (n, 2d)
     axes: Array  # (n, 2d, 2d)
-    free: Mask  # (n, 2d)
+    face: Face
 
     @staticmethod
     def around(
@@ -107,21 +124,22 @@ class LocalModel:
     ) -> LocalModel:
         """The model from q and two derivatives at the atoms' points, with the cost multiplied."""
         gradient, hessian = atoms.derivatives(space.cost, jets, multiplier)
-        blocked = space.domain.blocked(atoms.ends, gradient.reshape(atoms.ends.shape))
-        free = atoms.movable[..., None] & ~blocked
-        unit = (free * space.operator.resolution).reshape(gradient.shape)
-        free = free.reshape(gradient.shape)
-        hessian *= -unit[:, :, None] * unit[:, None]
+        resolution, forces = space.operator.resolution, gradient.reshape(atoms.ends.shape)
+        face = space.boundary.face(atoms.ends, forces, atoms.movable, resolution)
+        unit = np.concatenate([resolution, resolution])
+        hessian = face.restrict(hessian * (-unit[:, None] * unit))
         # The held coordinates get a curvature above all others, so that their axes come last.
         above = space.cost.alpha + np.abs(hessian).sum(axis=(1, 2))
-        np.einsum("nii->ni", hessian)[...] += above[:, None] * ~free
+        np.einsum("nii->ni", hessian)[...] += above[:, None] * ~face.free
         curvatures, axes = np.linalg.eigh(hessian)
-        return LocalModel(gradient * unit, curvatures, axes, free)
+        gradient = face.out_of(face.into(gradient * unit) * face.free)
+        return LocalModel(gradient, curvatures, face.out_of(axes * face.free[..., None]), face)
 
     @property
     def loose(self) -> Mask:
-        """Which axes lie in the free coordinates, shape (n, 2d)."""
-        return np.arange(self.free.shape[1]) < self.free.sum(axis=1, keepdims=True)
+        """Which axes lie along the face, shape (n, 2d)."""
+        free = self.face.free
+        return np.arange(free.shape[1]) < free.sum(axis=1, keepdims=True)
 
     @cached_property
     def slopes(self) -> Array:
@@ -141,4 +159,4 @@ class LocalModel:
         """A Newton step uphill, and about what it gains."""
         along = self.slopes / self.stiffness(radius)
         gain = np.einsum("nj,nj->n", along, self.slopes - along * self.curvatures / 2)
-        return np.einsum("nij,nj->ni", self.axes, along) * self.free, gain
+        return np.einsum("nij,nj->ni", self.axes, along), gain

@@ -91,7 +91,7 @@ class Pricing(Space, ABC):
     @cached_property
     def lattice(self) -> Lattice:
         """The nodes on which the search samples q."""
-        return Lattice(self, self.density or DENSITY[min(self.domain.dimension, 3)])
+        return Lattice.over(self, self.density or DENSITY[min(self.domain.dimension, 3)])
 
     def search(
         self,
@@ -168,7 +168,7 @@ class Pricing(Space, ABC):
         """
         dual = prices.dual
         with limits(scan_nodes=4 * current_limits()["scan_nodes"]):
-            lattice = Lattice(self, SECOND_DENSITY[min(self.domain.dimension, 3)])
+            lattice = Lattice.over(self, SECOND_DENSITY[min(self.domain.dimension, 3)])
         starts = Atoms.join(prices.atoms, self._seeds(dual, Scan(lattice, lattice.sample(dual.u))))
         atoms, violations = compass_search(dual, starts, threshold)
         smooth = not has_kink(dual, atoms.ends[atoms.movable & (violations > -KINK_SPAN)[:, None]])

@@ -10,6 +10,7 @@ from kr_cvx._operators.base import Bounded
 from kr_cvx._operators.series import Patches
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.claims import Claim
+from kr_cvx._pricing.cuts import CutCells, KinkedCells, meets
 from kr_cvx._pricing.dual import Space
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 from kr_cvx._util.limits import check_time, current_limits
@@ -22,6 +23,7 @@ BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cel
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
 WIDEST = 0.505  # In resolutions. The series' bounds hold up to this half-width.
+POINT = 1e-18  # In resolutions. Across a cell this small, even a kink is below rounding.
 GENEROUS = 1 + 1e-9  # Widens what only selects cells, far beyond its rounding.
 
 
@@ -50,7 +52,7 @@ class Prover:
         self._width, self._reach = sides / counts, space.reach * GENEROUS
         self._limit = current_limits()["proof_cells"]
         self._budget = self._limit * max(1.0, counts.prod() / BUDGET_CELLS)
-        self._exact = (
+        self._exact = space.operator.piecewise or (
             counts.prod() * space.operator.footprint * 4 ** (len(sides) - 1) <= FEW_PRODUCTS
         )
         self.roots = self._first_cells(counts.astype(np.intp), scale * space.cost.alpha)
@@ -60,8 +62,9 @@ class Prover:
         """q at some points, and bounds on its error."""
         if not len(points):
             return np.empty(0), np.empty(0)
-        patches = self._patches(points, self._operator.resolution * 1e-6, EXACT)
-        return patches.coefficients.reshape(len(points), -1)[:, 0], patches.error
+        patches = self._patches(points, self._operator.resolution * POINT, EXACT)
+        error = patches.error + patches.rough + patches.kinked
+        return patches.coefficients.reshape(len(points), -1)[:, 0], error
 
     def tiles(self, ends: Array, cells_across: int) -> Iterator[tuple[Indices, Indices, Indices]]:
         """Groups of roots, shape (n, 1), each with its pairs of a steep root and one of `ends`.
@@ -87,8 +90,9 @@ class Prover:
         cells = _restrict(cells, claims)
         while True:
             check_time()
+            parts = self._parts_of(cells)
             for claim in claims:
-                claim.prune(cells, exact)
+                claim.prune(parts, exact)
             if not (claims := [claim for claim in claims if len(claim.open)]):
                 return
             cells = _restrict(cells, claims)
@@ -101,8 +105,17 @@ class Prover:
             if self._budget < 0 or work > OPEN_SHARE * self._limit or width < FINEST:
                 raise NoProof("the proof would pass its budget, the limit proof_cells")
             cells = cells.split(ways)
+            if cells.remainder.any():
+                cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
             for claim in claims:
                 claim.subdivide(ways**d)
+
+    def _parts_of(self, cells: Cells) -> Cells:
+        """The cells, with the kinks and the walls that pass through them."""
+        if self._operator.kinks and len(cells):
+            cells = KinkedCells.across(cells, self._operator.kinks, self.at)
+        boundary = self._space.boundary
+        return cells if boundary.fills_box or not len(cells) else CutCells.within(cells, boundary)
 
     def _first_cells(self, counts: Indices, height: float) -> Cells:
         total, precision, kept = int(counts.prod()), EXACT if self._exact else ROUGH, []
@@ -110,6 +123,11 @@ class Prover:
             index = np.stack(np.unravel_index(np.arange(*part.indices(total)), tuple(counts)), -1)
             centres = self._space.domain.lower + (index + 0.5) * self._width
             walls = np.stack([index == 0, index == counts - 1], axis=1)
+            if not self._space.boundary.fills_box:
+                inside = meets(self._space.boundary, centres, self._width / 2 * GENEROUS)
+                if not inside.any():
+                    continue
+                centres, walls = centres[inside], walls[inside]
             cells = self._cells(centres, walls, self._width / 2, precision)
             # Where large terms cancel, a rough expansion decides nothing.
             while precision > EXACT and cells.error.max() > 0.02 * height:
@@ -133,7 +151,8 @@ class Prover:
 
     def _patches(self, centres: Array, half: Array, precision: float) -> Patches:
         patches = self._operator.patches(self._u, self._slack, centres, half, precision)
-        if not (np.isfinite(patches.error).all() and np.isfinite(patches.coefficients).all()):
+        error = patches.error + patches.rough + patches.kinked
+        if not (np.isfinite(error).all() and np.isfinite(patches.coefficients).all()):
             raise NoProof("the dual function overflows")  # A NaN would pass every comparison.
         return patches
 

@@ -7,6 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._operators.base import Bounded, Scanner
+from kr_cvx._pricing.cuts import meets
 from kr_cvx._pricing.dual import Space
 from kr_cvx._util.arrays import Array, Indices, Mask
 from kr_cvx._util.limits import check_memory, check_size, check_time
@@ -33,20 +36,74 @@ class Lattice:
             for low, high, count in zip(lower, upper, counts, strict=True)
         ]
         self.shape = tuple(map(len, self.axes))
-        self.sample = space.operator.scanner(self.axes)
+        self.sample = self._scanner(space)
         around = itertools.product((-1, 0, 1), repeat=len(self.shape))
         self.steps = np.array([step for step in around if any(step)])  # To a node's neighbours.
         unit = np.eye(len(self.shape), dtype=np.intp)
         self.axis_steps = np.vstack([unit, -unit])
         self.border = self.padding(1)
 
+    @staticmethod
+    def over(space: Space, density: float) -> "Lattice":
+        """The kind of lattice that suits the domain."""
+        return (Lattice if space.boundary.fills_box else FoldedLattice)(space, density)
+
+    def _scanner(self, space: Space) -> Scanner:
+        self.rim = self.unused = np.empty(0, dtype=np.intp)
+        return space.operator.scanner(self.axes)
+
+    def used(self, wanted: Mask) -> Indices:
+        """The nodes that stand for a point of the domain, among those wanted."""
+        wanted.flat[self.unused] = False
+        return np.flatnonzero(wanted)
+
     def padding(self, width: Indices | int) -> "Padding":
         return Padding(np.array(self.shape), np.ones(len(self.shape), dtype=np.intp) * width)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The positions of all nodes, shape (d, *shape)."""
+        return self.points(np.arange(math.prod(self.shape))).T.reshape(-1, *self.shape)
+
+    def neighbours(self, nodes: Indices) -> Array:
+        """The positions of the nodes one of `steps` from each, shape (n, k, d)."""
+        return self.points(nodes)[:, None] + self.steps * self.spacing
 
     def points(self, nodes: Indices) -> Array:
         """The positions of nodes given by flat index."""
         index = np.unravel_index(nodes, self.shape)
         return np.array([axis[i] for axis, i in zip(self.axes, index, strict=True)]).T
+
+
+class FoldedLattice(Lattice):
+    """The lattice of a domain that does not fill its box.
+
+    The nodes of the `rim`, just outside, stand for their nearest points on the boundary. Those
+    beyond it are `unused`.
+    """
+
+    def _scanner(self, space: Space) -> Scanner:
+        self._project, nodes = space.domain.project, lattice(self.axes)
+        near, inside = meets(space.boundary, nodes, self.spacing), space.domain.contains(nodes)
+        self.rim, self.unused = np.flatnonzero(near & ~inside), np.flatnonzero(~near)
+        # The user's own function may have no values outside the domain.
+        whole = space.operator.scanner(self.axes) if isinstance(space.operator, Bounded) else None
+        single = self.rim if whole and len(self.rim) else np.flatnonzero(near)
+        sample = space.operator.sampler(self._project(nodes[single]))
+
+        def scan(u: Array) -> Array:
+            values = whole(u) if whole else np.empty(self.shape)
+            values.flat[single] = sample(u)
+            values.flat[self.unused] = values.flat[single[0]]  # This leaves q's range as it is.
+            return values
+
+        return scan
+
+    def neighbours(self, nodes: Indices) -> Array:
+        return self._project(super().points(nodes)[:, None] + self.steps * self.spacing)
+
+    def points(self, nodes: Indices) -> Array:
+        return self._project(super().points(nodes))
 
 
 @dataclass(frozen=True)
@@ -95,7 +152,13 @@ class Scan:
 
     @cached_property
     def _padded(self) -> Array:
-        return self.lattice.border.pad(self.values, np.nan)
+        return self.padded(self.lattice.border, 1, np.nan)
+
+    def padded(self, padding: Padding, sign: int, fill: float) -> Array:
+        """sign·q as a padded, flat array, with `fill` wherever there is no point of the domain."""
+        values = sign * self.values
+        values.flat[self.lattice.unused] = fill
+        return padding.pad(values, fill)
 
     def around(self, nodes: Indices, steps: Indices) -> Array:
         """The values one of `steps` from each node, shape (n, k); NaN outside the lattice."""
@@ -120,7 +183,7 @@ class Scan:
         rises = self.around(nodes, self.lattice.axis_steps) - self.flat[nodes, None]
         forward, backward = rises[:, : self.values.ndim], rises[:, self.values.ndim :]
         bend = np.abs(forward + backward)
-        one_sided = np.fmax(np.abs(forward), np.abs(backward))
+        one_sided = np.fmax(np.fmax(np.abs(forward), np.abs(backward)), 0)
         return np.where(np.isnan(bend), 2 * one_sided, bend).sum(axis=1) / 4
 
     def steep(self, slope: float) -> Indices:
@@ -135,4 +198,5 @@ class Scan:
             # At a wall the slope can be twice that of the one difference there.
             sums[0] += 4 * rise[0]
             sums[-1] += 4 * rise[-1]
-        return np.flatnonzero(total >= slope**2)
+        total.flat[self.lattice.rim] = np.inf  # Its points are closer than its nodes.
+        return self.lattice.used(total >= slope**2)

@@ -14,6 +14,7 @@ from kr_cvx._util.arrays import Array, Indices, chunks, lengths
 
 NEARLY = 0.85  # A lattice misjudges slopes and directions by less than this factor.
 ALMOST_PAYS = 0.02  # Relative to α: what a move to a known target may still gain by climbing.
+TWINS = 1e-6  # Two nodes may stand for one point. Their move costs this share of a step.
 PARTNERS = 4  # The most seeds that share one end.
 # A node is tried against this many partners, or more while all pairs stay within the total.
 STENCIL_NODES, STENCIL_PAIRS = 256, 2e7
@@ -64,7 +65,8 @@ def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
 
 def _extrema(scan: Scan, sign: int, height: float) -> Indices:
     """The local maxima of sign·q that may reach `height`."""
-    nodes = np.flatnonzero(sign * scan.flat >= height - max(abs(height) / 2, np.ptp(scan.flat) / 4))
+    least = height - max(abs(height) / 2, np.ptp(scan.flat) / 4)
+    nodes = scan.lattice.used(sign * scan.flat >= least)
     if not len(nodes):
         return nodes
     nodes = nodes[scan.local_maxima(nodes, sign * scan.flat[nodes])]
@@ -88,19 +90,30 @@ def _near_pairs(
     padding = scan.lattice.padding(width)
     offsets, costs = padding.offsets(steps[near]), cost(distance[near])
     places = padding.enter(steep)
+    on_rim = np.searchsorted(steep, scan.lattice.rim)
+    positions = [padding.pad(x, 0) for x in scan.lattice.coordinates] if len(on_rim) else []
     pairs = []
     for sign in (1, -1):
-        field = padding.pad(sign * scan.values, np.inf)
+        field = scan.padded(padding, sign, np.inf)
         best, ratio = np.empty(len(steep), dtype=np.intp), np.empty(len(steep))
         for part in chunks(len(steep), len(offsets), 2**16):
             ratios = field[places[part], None] - field[places[part, None] + offsets]
             ratios /= costs
             best[part] = ratios.argmax(axis=1)
             ratio[part] = ratios[np.arange(len(ratios)), best[part]]
+        paid = costs[best]
+        for part in chunks(len(on_rim), len(offsets), 2**16) if len(on_rim) else ():
+            at = on_rim[part]  # These stand for other points, so their moves have other lengths.
+            here, there = places[at, None], places[at, None] + offsets
+            prices = cost(np.sqrt(sum((x[here] - x[there]) ** 2 for x in positions)))
+            prices = np.maximum(prices, TWINS * costs.min())
+            ratios = (field[here] - field[there]) / prices
+            best[at] = ratios.argmax(axis=1)
+            ratio[at], paid[at] = (each[np.arange(len(at)), best[at]] for each in (ratios, prices))
         top = scan.local_maxima(steep, ratio)
         own, partner = steep[top], padding.leave(places[top] + offsets[best[top]])
         shortfall = scan.shortfall(np.append(own, partner)).reshape(2, -1).sum(axis=0)
-        hope = ratio[top] + shortfall / costs[best[top]]
+        hope = ratio[top] + shortfall / paid[top]
         pairs.append(np.stack([own, partner])[::sign, hope >= NEARLY * level])
     heads, tails = np.hstack(pairs)
     return heads, tails, bool((width == wanted).all())
@@ -148,7 +161,7 @@ def _line_targets(
         bend = (price - cost.beta) / np.maximum(near["v"] ** 2 / (spacing @ spacing), 1) / 4
         good = (hope[node] + bend - price >= needed[line]) & (near["v"] > 0)
         line, node, value = line[good], node[good], (scan.flat[steep[node]] - price)[good]
-        shifts = (places[node] - sources[line])[:, None] + scan.lattice.steps * spacing
+        shifts = scan.lattice.neighbours(steep[node]) - sources[line, None]
         beside = scan.around(steep[node], scan.lattice.steps) - cost(lengths(shifts))
         top = np.flatnonzero(~(beside > value[:, None]).any(axis=1))
         top = top[best_of_each(line[top], value[top], 2 * PARTNERS)]
@@ -178,7 +191,9 @@ def _short_moves(dual: DualFunction, lines: Indices, length: float) -> Atoms:
     space = dual.space
     sources = space.reference.points[lines]
     gradient = dual(sources, 1)[1]
-    gradient = gradient * ~space.domain.blocked(sources, gradient)
+    movable, unit = np.ones((len(lines), 1), dtype=bool), np.ones(sources.shape[1])
+    face = space.boundary.face(sources[:, None], gradient[:, None], movable, unit)
+    gradient = face.out_of(face.into(gradient) * face.free)
     slope = lengths(gradient)
     steep = slope >= NEARLY * space.cost.slope(2 * length)
     targets = sources[steep] + length * gradient[steep] / slope[steep, None]

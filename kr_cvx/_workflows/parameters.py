@@ -94,7 +94,7 @@ def choose_gamma(
     ----------
     operator : Operator
     norm : KRNorm
-    domain : Box
+    domain : Box, Ball or Polytope
     sigma : float or array_like
         The noise's standard deviation: one number, or one for each measurement.
     z : float

@@ -1,0 +1,251 @@
+"""What stops a point that moves: the domain's walls, and the planes on which q has a kink."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kr_cvx._geometry.domain import Domain, corners_of, rounding_of, walls_of
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
+
+TOUCHING = 2.0  # In roundings. A point this near a wall is on it.
+GRAZING = 1e-9  # A wall that meets less than this share of a force does not hold it.
+PARALLEL = 1e-6  # Walls at a smaller angle make no corner.
+LANDING_STEPS = 6  # Newton's method needs this many to land where a curved wall meets a kink.
+
+
+@dataclass(frozen=True)
+class Face:
+    """The directions in which groups of points can slide, with lengths in resolutions.
+
+    Each group has D coordinates. They are those of its frame, or the usual ones if no point of any
+    group is held by a slanted or curved wall.
+    """
+
+    free: Mask  # (n, D)
+    frames: Array | None = None  # (n, D, D): orthonormal columns, which mix no two points.
+    bends: Array | float = 0.0  # (n, D, D): the curvature that sliding along the walls adds.
+
+    def into(self, vectors: Array) -> Array:
+        """Vectors of shape (n, D, ...) in the coordinates of the frames."""
+        return (
+            vectors if self.frames is None else np.einsum("nij,ni...->nj...", self.frames, vectors)
+        )
+
+    def out_of(self, vectors: Array) -> Array:
+        """The inverse of `into`."""
+        return (
+            vectors if self.frames is None else np.einsum("nij,nj...->ni...", self.frames, vectors)
+        )
+
+    def restrict(self, curvature: Array) -> Array:
+        """The negative Hessian along the face, from that in free space."""
+        if self.frames is not None:
+            curvature = self.frames.mT @ (curvature + self.bends) @ self.frames
+        return curvature * (self.free[:, :, None] & self.free[:, None])
+
+
+class Boundary:
+    """The walls of any domain."""
+
+    fills_box = False
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self._rounding = domain, rounding_of(domain)
+
+    def rounding(self, normals: Array) -> Array:
+        """How far beyond each wall a point of the domain may lie."""
+        return np.abs(normals) @ self._rounding
+
+    def moved(self, old: Array, new: Array) -> Array:
+        """Where points end that try to go from `old` to `new`.
+
+        That is the nearest point of the domain, unless this lies just around a blunt corner. A
+        maximum in that corner would be stepped over again and again.
+        """
+        shape, d = new.shape, self.domain.dimension
+        nearest = self.domain.project(new).reshape(-1, d)
+        old, new = old.reshape(-1, d), new.reshape(-1, d)
+        at = np.flatnonzero((nearest != new).any(axis=1))
+        depths, normals, _ = walls_of(self.domain, nearest[at])
+        if len(at) and depths.shape[1] > 1:
+            ends, met = self._along_walls(old[at], new[at] - old[at])
+            close = (met & (depths <= TOUCHING * self.rounding(normals))).any(axis=1)
+            nearest[at[close]] = self.domain.project(ends[close])
+        return nearest.reshape(shape)
+
+    def _along_walls(self, start: Array, step: Array) -> tuple[Array, Mask]:
+        """The ends of paths that keep to each wall they meet, and which walls those are."""
+        depths, normals, _ = walls_of(self.domain, start)
+        touching = TOUCHING * self.rounding(normals)
+        gone, each = np.zeros_like(step), np.arange(len(step))
+        met, across = np.zeros(depths.shape, dtype=bool), normals.copy()
+        for _ in range(step.shape[1]):
+            rates = np.einsum("nki,ni->nk", normals, step)
+            left = np.maximum(depths - np.einsum("nki,ni->nk", normals, gone), 0)
+            shares = np.divide(left, rates, out=np.ones_like(left), where=rates > left)
+            shares[(left <= touching) & (rates >= -touching - GRAZING * lengths(step)[:, None])] = 0
+            shares[lengths(across) < PARALLEL] = 1
+            wall = each, shares.argmin(axis=1)
+            stopped = shares[wall] < 1
+            met[wall] |= stopped
+            gone += shares[wall][:, None] * step
+            unit = across[wall] * (stopped / np.maximum(lengths(across[wall]), PARALLEL))[:, None]
+            step = (1 - shares[wall][:, None]) * (step - unit * np.vecdot(unit, step)[:, None])
+            across -= unit[:, None] * np.vecdot(across, unit[:, None])[..., None]
+        return start + gone, met
+
+    def face(self, points: Array, forces: Array, movable: Mask, resolution: Array) -> Face:
+        """What the walls leave free of points (n, e, d) that are pushed by forces (n, e, d)."""
+        count, each, d = points.shape
+        free = movable.repeat(d, axis=1)
+        depths, normals, curvatures = self._walls(points.reshape(-1, d))
+        touching = (depths <= TOUCHING * self.rounding(normals)) & movable.reshape(-1, 1)
+        if not len(at := np.flatnonzero(touching.any(axis=1))):
+            return Face(free)
+        walls = at[:, None], first_of(~touching[at], touching.sum(axis=1).max())
+        scaled = normals[walls] * resolution
+        size = lengths(scaled)
+        scaled *= (touching[walls] / size)[..., None]
+        pressure = pressures(scaled, forces.reshape(-1, d)[at] * resolution)
+        holding = scaled * (pressure > 0)[..., None]
+        if not holding.any():
+            return Face(free)
+        free.reshape(-1, d)[at] = np.arange(d) < d - np.count_nonzero(pressure, axis=1)[:, None]
+        frames = np.tile(np.eye(each * d), (count, 1, 1))
+        bends, (group, member) = np.zeros_like(frames), np.divmod(at, each)
+        blocks = group, member, slice(None), member
+        frames.reshape(count, each, d, each, d)[blocks] = np.linalg.eigh(holding.mT @ holding)[1]
+        bend = np.einsum("nk,nkij->nij", pressure / size, curvatures[walls])
+        bends.reshape(count, each, d, each, d)[blocks] = bend * np.outer(resolution, resolution)
+        return Face(free, frames, bends)
+
+    def _walls(self, points: Array) -> tuple[Array, Array, Array]:
+        return walls_of(self.domain, points)
+
+
+class BoxBoundary(Boundary):
+    """Walls along the axes, each of which holds one coordinate."""
+
+    fills_box = True
+
+    def moved(self, old: Array, new: Array) -> Array:
+        return self.domain.project(new)
+
+    def face(self, points: Array, forces: Array, movable: Mask, resolution: Array) -> Face:
+        held = np.where(forces < 0, points <= self.domain.lower, points >= self.domain.upper)
+        free = movable[..., None] & ~held
+        return Face(free.reshape(len(free), free.shape[1] * free.shape[2]))
+
+
+class KinkedBoundary(Boundary):
+    """A domain cut into pieces by planes across the axes, each piece with walls of its own.
+
+    A point on a plane belongs to the piece above it, and the number just below to the other.
+    Derivatives there are those of the piece.
+    """
+
+    def __init__(self, domain: Domain, kinks: Sequence[Array]) -> None:
+        super().__init__(domain)
+        self.fills_box = _fills_box(domain)
+        self._planes = [np.concatenate([[-np.inf], planes, [np.inf]]) for planes in kinks]
+
+    def moved(self, old: Array, new: Array) -> Array:
+        """A coordinate that crosses planes stops before the last, since a maximum may lie on it."""
+        shape, d = new.shape, self.domain.dimension
+        old, new = old.reshape(-1, d), super().moved(old, new).reshape(-1, d)
+        low, high = self._piece(new)
+        stopped = np.where(old < low, _below(low), np.where(old > high, _above(high), new))
+        loose = stopped == new
+        for _ in range(LANDING_STEPS):
+            if not len(outside := np.flatnonzero(~self.domain.contains(stopped))):
+                return stopped.reshape(shape)
+            depths, normals, _ = walls_of(self.domain, stopped[outside])
+            worst = np.arange(len(outside)), depths.argmin(axis=1)
+            way = normals[worst] * loose[outside]
+            stopped[outside] += way * (depths[worst] / (lengths(way) ** 2 + EPS**2))[:, None]
+        return np.where(self.domain.contains(stopped)[:, None], stopped, new).reshape(shape)
+
+    def across(self, points: Array, forces: Array) -> Array:
+        """The points, each on the far side of any plane against which its force pushes it."""
+        low, high = self._piece(points)
+        reach = TOUCHING * self._rounding
+        hopped = np.where((forces < 0) & (points - low <= reach), _below(low), points)
+        hopped = np.where((forces > 0) & (high - points <= reach), _above(high), hopped)
+        within = (self.domain.lower <= hopped) & (hopped <= self.domain.upper)
+        hopped = np.where(within, hopped, points)
+        inside = self.domain.contains(hopped.reshape(-1, self.domain.dimension))
+        return np.where(inside.reshape(*points.shape[:-1], 1), hopped, points)
+
+    def _piece(self, points: Array) -> tuple[Array, Array]:
+        """The least and the largest coordinates in the piece of each point."""
+        low, high = np.empty_like(points), np.empty_like(points)
+        for axis, planes in enumerate(self._planes):
+            index = np.searchsorted(planes, points[..., axis], "right")
+            low[..., axis], high[..., axis] = planes[index - 1], planes[index]
+        return low, np.where(np.isinf(high), high, _below(high))
+
+    def _walls(self, points: Array) -> tuple[Array, Array, Array]:
+        depths, normals, curvatures = super()._walls(points)
+        (low, high), (count, d) = self._piece(points), points.shape
+        planes = np.broadcast_to(np.vstack([-np.eye(d), np.eye(d)]), (count, 2 * d, d))
+        return (
+            np.hstack([depths, points - low, high - points]),
+            np.concatenate([normals, planes], axis=1),
+            np.concatenate([curvatures, np.zeros((count, 2 * d, d, d))], axis=1),
+        )
+
+
+def boundary_of(domain: Domain, kinks: Sequence[Array] = ()) -> Boundary:
+    """The boundary of a domain, with `kinks` as the sorted planes across each axis, if any."""
+    if kinks:
+        return KinkedBoundary(domain, kinks)
+    return BoxBoundary(domain) if _fills_box(domain) else Boundary(domain)
+
+
+def _fills_box(domain: Domain) -> bool:
+    corners = corners_of(domain)
+    return np.array_equal(domain.project(2 * corners - (domain.lower + domain.upper) / 2), corners)
+
+
+def _below(values: Array) -> Array:
+    return np.nextafter(values, -np.inf)
+
+
+def _above(values: Array) -> Array:
+    return np.nextafter(values, np.inf)
+
+
+def first_of(keys: Array | Mask, count: int) -> Indices:
+    """The columns of the `count` least keys in each row."""
+    return np.argsort(keys, axis=1, kind="stable")[:, :count]
+
+
+def pressures(normals: Array, forces: Array) -> Array:
+    """The weights λ ≥ 0 that bring Σ λₖ·normalₖ nearest to each force.
+
+    The shapes are (n, k, d) and (n, d). Normals have length 1, or 0 if they are absent. Those with
+    positive weights are independent.
+    """
+    count, k, d = normals.shape
+    pushes = np.einsum("nki,ni->nk", normals, forces)
+    if k == 1:
+        return np.maximum(pushes, 0)
+    gram, least = normals @ normals.mT, GRAZING * lengths(forces)
+    weights, held, each = np.zeros((count, k)), np.zeros((count, k), dtype=bool), np.arange(count)
+    for _ in range(2 * d):  # An active-set method, for all forces at once.
+        left = (pushes - np.einsum("nkl,nl->nk", gram, weights)) * ~held
+        best = left.argmax(axis=1)
+        if not (enters := left[each, best] > least).any():
+            break
+        held[each[enters], best[enters]] = True
+        while True:
+            system = np.where(held[:, :, None] & held[:, None], gram, np.eye(k))
+            weights = np.linalg.solve(system + 8 * EPS * np.eye(k), (pushes * held)[..., None])
+            weights = weights[..., 0]
+            if not (weights < 0).any():
+                break
+            held &= weights > 0
+    return weights

@@ -1,0 +1,196 @@
+"""Cells that a wall of the domain or a kink of q passes through. See docs/method/proof.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kr_cvx._geometry.boundary import Boundary, first_of, pressures
+from kr_cvx._geometry.domain import lattice, walls_of
+from kr_cvx._pricing.cells import Cells
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+
+# In roundings: one for the points that the domain admits beyond a wall, one for a depth's error.
+WALL_SLACK = 2.0
+MOST_KINKS = 2  # A cell with up to this many kinks across each axis is bounded by its nodes.
+
+
+def _fields(cells: Cells) -> dict[str, Any]:
+    return {field.name: getattr(cells, field.name) for field in fields(Cells)}
+
+
+def _numbering(count: int, chosen: Indices) -> Indices:
+    """For each of `count` items its place among the chosen, or −1."""
+    numbers = np.full(count, -1)
+    numbers[chosen] = np.arange(len(chosen))
+    return numbers
+
+
+def _room(boundary: Boundary, anchor: Array, offset: Array, half: Array) -> tuple[Array, Array]:
+    """Half-spaces normals·t ≤ room that hold the domain, at the points anchor + offset + half·t."""
+    centres = anchor + offset
+    depths, normals, _ = walls_of(boundary.domain, centres)
+    depths = depths - np.einsum("nki,ni->nk", normals, anchor - centres + offset)
+    scaled = normals * half
+    size = lengths(scaled)
+    return (depths + WALL_SLACK * boundary.rounding(normals)) / size, scaled / size[..., None]
+
+
+def _parts(boundary: Boundary, centres: Array) -> list[slice]:
+    return list(chunks(len(centres), walls_of(boundary.domain, centres[:1])[1].size))
+
+
+def meets(boundary: Boundary, centres: Array, half: Array) -> Mask:
+    """Which of the boxes centres ± half may hold a point of the domain."""
+    found = np.empty(len(centres), dtype=bool)
+    for part in _parts(boundary, centres):
+        room, normals = _room(boundary, centres[part], np.zeros_like(centres[part]), half)
+        found[part] = (room >= -(1 + 16 * EPS) * np.abs(normals).sum(axis=2)).all(axis=1)
+    return found
+
+
+@dataclass(frozen=True)
+class CutCells(Cells):
+    """The parts of cells that lie in the domain. Each keeps up to d half-spaces normals·t ≤ room.
+
+    For any λ ≥ 0, a function there is at most its value plus Σ λ·(room − normals·t). With the λ at
+    which the walls hold the gradient, this no longer rises beyond them.
+    """
+
+    whole: Cells
+    outside: Mask  # (n,)
+    cut: Indices  # (n,): a row of the two arrays below, or −1.
+    normals: Array  # (c, k, d), of length 1, or 0 if absent.
+    room: Array  # (c, k)
+    places: Array  # (n, d): the probes, as values of t.
+    has_probe: Mask  # (n,)
+
+    @staticmethod
+    def within(cells: Cells, boundary: Boundary) -> CutCells:
+        """The cells, with the walls that pass nearest to their centres."""
+        count, d = cells.anchor.shape
+        outside, places, kept = np.empty(count, dtype=bool), np.zeros((count, d)), []
+        has_probe = np.empty(count, dtype=bool)
+        for part in _parts(boundary, cells.anchor):
+            room, normals = _room(boundary, cells.anchor[part], cells.offset[part], cells.half)
+            reach = (1 + 16 * EPS) * np.abs(normals).sum(axis=2)
+            outside[part], has_probe[part] = (room < -reach).any(axis=1), (room >= 0).all(axis=1)
+            cuts = room < reach
+            at = np.flatnonzero(cuts.any(axis=1) & ~outside[part])
+            walls = at[:, None], first_of(np.where(cuts, room, np.inf)[at], d)
+            kept.append((at + part.start, normals[walls] * cuts[walls][..., None], room[walls]))
+        at, normals, room = map(np.concatenate, zip(*kept, strict=True))
+        # A probe goes onto the nearest wall, if that is within its cell and the other walls.
+        onto = room[:, :1] * normals[:, 0]
+        offset = cells.offset[at] + onto * cells.half
+        valid = np.abs(onto).max(axis=1) <= 1
+        for part in _parts(boundary, offset):
+            left, sides = _room(boundary, cells.anchor[at[part]], offset[part], cells.half)
+            slack = boundary.rounding(sides / cells.half) / 2
+            valid[part] &= (left >= -slack).all(axis=1)
+        places[at[valid]], has_probe[at[valid]] = onto[valid], True
+        return CutCells(
+            **_fields(cells),
+            whole=cells,
+            outside=outside,
+            cut=_numbering(count, at),
+            normals=normals,
+            room=room,
+            places=places,
+            has_probe=has_probe,
+        )
+
+    def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
+        bound = self.whole.highest(which, sign, tilt)
+        bound[self.outside[which]] = -np.inf
+        if len(cut := np.flatnonzero(self.cut[which] >= 0)):
+            at, rows = which[cut], self.cut[which[cut]]
+            own = np.zeros((len(at), len(self.half))) if tilt is None else tilt[cut]
+            normals, room = self.normals[rows], self.room[rows]
+            forces = sign * (self.linear[at] - own * self.half)
+            weights = pressures(normals[:, :1], forces) * (np.arange(room.shape[1]) == 0)
+            if len(corners := np.flatnonzero(normals[:, 1:].any(axis=(1, 2)))):
+                weights[corners] = pressures(normals[corners], forces[corners])
+            held = np.einsum("nk,nki->ni", weights, normals)
+            paid = np.einsum("nk,nk->n", weights, room + 32 * EPS * (np.abs(room) + len(self.half)))
+            tilted = self.whole.highest(at, sign, own + sign * held / self.half)
+            bound[cut] = np.minimum(bound[cut], tilted + paid)
+        return bound
+
+    @cached_property
+    def steepest(self) -> Array:
+        return np.where(self.outside, 0, self.whole.steepest)
+
+    @cached_property
+    def doubt(self) -> Array:
+        return np.where(self.has_probe, self.whole.doubt, np.inf)
+
+    @cached_property
+    def _probe(self) -> Array:
+        return self.places
+
+
+@dataclass(frozen=True)
+class KinkedCells(Cells):
+    """Cells on which a part of q is linear along each axis, between a few kinks.
+
+    The kinks and the cell's sides make a lattice of nodes. Between them q rises above the values
+    at the nodes only by the bending of its other parts, so that a flat ridge closes at once.
+    """
+
+    row: Indices  # (n,): a row of the arrays below, or −1.
+    nodes: Array  # (c, j, d), from the cell's centre.
+    values: Array  # (c, j)
+    excess: Array  # (c,): their error, and the rise between them.
+
+    @staticmethod
+    def across(
+        cells: Cells, kinks: Sequence[Array], evaluate: Callable[[Array], tuple[Array, Array]]
+    ) -> KinkedCells:
+        """The cells with q at their nodes. `evaluate` gives q at points, and its error."""
+        centres, d = cells.centres, len(cells.half)
+        wide = cells.half + 2 * EPS * (np.abs(centres) + cells.half)
+        low, high = centres - wide, centres + wide
+        first = np.transpose([np.searchsorted(k, x) for k, x in zip(kinks, low.T, strict=True)])
+        stop = np.transpose([np.searchsorted(k, x) for k, x in zip(kinks, high.T, strict=True)])
+        counts = (stop - first).max(axis=1)
+        at = np.flatnonzero(counts <= MOST_KINKS)
+        inner = np.arange(counts[at].max(initial=0))
+        places = lattice([np.arange(len(inner) + 2)] * d).astype(np.intp)
+        points = np.empty((len(at), len(places), d))
+        for axis, planes in enumerate(kinks):
+            inside = np.append(planes, np.inf).take(first[at, axis, None] + inner, mode="clip")
+            ends = low[at, axis, None], high[at, axis, None]
+            line = np.hstack([ends[0], np.minimum(inside, ends[1]), ends[1]])
+            points[..., axis] = line[:, places[:, axis]]
+        values, errors = (
+            part.reshape(points.shape[:2]) for part in evaluate(points.reshape(-1, d))
+        )
+        # The outer nodes lie a rounding beyond the cell, so they count twice the bending there.
+        bending = cells.bending[at] + d * cells.error[at] / 2 + 2 * cells.rough[at]
+        close = (wide[at] <= 1.01 * cells.half).all(axis=1)
+        excess = np.where(close, errors.max(axis=1) + 2 * bending, np.inf)
+        nodes = points - cells.anchor[at, None] - cells.offset[at, None]
+        return KinkedCells(
+            **_fields(cells),
+            row=_numbering(len(cells), at),
+            nodes=nodes,
+            values=values,
+            excess=excess,
+        )
+
+    def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
+        bound, known = super().highest(which, sign, tilt), np.flatnonzero(self.row[which] >= 0)
+        rows = self.row[which[known]]
+        values, excess = self.values[rows], self.excess[rows]
+        excess = excess + 4 * EPS * np.abs(values).max(axis=1)
+        if tilt is not None:
+            values = values - np.einsum("nji,ni->nj", self.nodes[rows], tilt[known])
+            span = np.abs(self.offset[which[known]]) + self.half
+            excess += 16 * EPS * np.einsum("ni,ni->n", np.abs(tilt[known]), span)
+        bound[known] = np.minimum(bound[known], (sign * values).max(axis=1) + excess)
+        return bound
