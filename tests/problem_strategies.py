@@ -9,6 +9,7 @@ from tests.recipes import Recipe, Units, build
 KINDS = {}  # For each recipe that was solved, its kinds; validation/cross_validate.py counts them.
 SIZES = {1: 10.0, 2: 4.5, 3: 2.5}
 NODES = {1: 41, 2: 8, 3: 4}
+SHAPES = ["box", "ball", "polytope"]
 EASY_TRAITS = ["corner", "near-coincident lines", "close pair", "stretch", "duplicate sensors"]
 
 
@@ -50,6 +51,7 @@ def recipes(draw, dimensions=(1, 1, 1, 1, 1, 2, 2, 2, 3), nonnegative=None, loss
         strength=10 ** rng.uniform(0.5, 2.3),
         background=0 if loss == "poisson" else int(rng.choice([0, 0, 1, 2])),
         traits=frozenset(traits),
+        shape=draw(st.sampled_from(SHAPES)),
     )
 
 
@@ -61,11 +63,16 @@ def solved(recipe, tol=1e-9):
     """The recipe's problem and its gridless solution."""
     problem = build(recipe)
     solution = kr.solve(problem, kr.AGCG(tol))
+    walls = walls_at(problem, (solution.measure - problem.reference).points)
+    slanted = recipe.dimension * (recipe.shape == "polytope")
     kinds = {
         "problems": True,
         f"in {recipe.dimension}D": True,
         "with dipoles in the solution": len(solution.dipoles) > 0,
-        "with an atom on the boundary": on_boundary(problem, solution.measure.points).any(),
+        "with an atom on the boundary": walls.any(),
+        "with an atom on an edge of a 3D polytope": (walls == 2).any() and slanted == 3,
+        "with an atom in a corner of a polytope": slanted > 1 and (walls >= slanted).any(),
+        f"on a {recipe.shape}": True,
         "with p < 1": recipe.p < 1,
         "with β = 0": recipe.beta == 0,
         "with a reach below σ": problem.norm.reach < 1,
@@ -80,15 +87,17 @@ def solved(recipe, tol=1e-9):
     return problem, solution
 
 
-def on_boundary(problem, points):
-    return ((points == problem.domain.lower) | (points == problem.domain.upper)).any(axis=1)
+def walls_at(problem, points):
+    """The number of walls on which each point lies."""
+    return np.sum(problem.domain.walls(points)[0] < 1e-12, axis=1)
 
 
 def regular_nodes(problem, count):
     box = problem.domain
     axes = [np.linspace(low, high, count) for low, high in zip(box.lower, box.upper, strict=True)]
     nodes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, box.dimension)
-    return box.project(nodes)
+    nodes = box.project(nodes)
+    return nodes[np.sort(np.unique(nodes.round(9), axis=0, return_index=True)[1])]
 
 
 def grid_around(solution, **options):

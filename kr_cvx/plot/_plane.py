@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
+from kr_cvx._geometry.boundary import boundary_of
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._problem import Problem
+from kr_cvx._solution import Scene
 from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _style
 
 FIGURE_SIZE = (7.0, 6.0)
+OUTLINE_POINTS = 1441
 
 
 @dataclass(frozen=True)
@@ -20,16 +22,24 @@ class Plane:
     """Axes that show an image as `imshow` does, rows downward, and any other domain as x and y."""
 
     ax: Axes
-    problem: Problem
+    scene: Scene
 
     @property
     def is_image(self) -> bool:
-        return isinstance(self.problem.operator, ImageConvolution)
+        return isinstance(self.scene.operator, ImageConvolution)
 
     def xy(self, points: Array) -> tuple[Array, Array]:
         """The horizontal and vertical coordinates of points of shape (n, 2)."""
         first, second = points.reshape(-1, 2).T
         return (second, first) if self.is_image else (first, second)
+
+    @property
+    def outline(self) -> Array:
+        """A closed path along the boundary, through the nearest points to a far circle."""
+        domain, angles = self.scene.domain, np.linspace(0, 2 * np.pi, OUTLINE_POINTS)
+        around = np.column_stack([np.cos(angles), np.sin(angles)])
+        far = (domain.lower + domain.upper) / 2 + 100 * around * (domain.upper - domain.lower).max()
+        return np.column_stack(self.xy(domain.project(far)))
 
     def field(self, values: Array, lower: Array, upper: Array, **style: Any) -> ScalarMappable:
         """Show values on cells that tile the box from `lower` to `upper`."""
@@ -56,8 +66,12 @@ class Plane:
 
     def frame(self) -> Axes:
         """Label the axes, and fit them to the domain."""
-        domain = self.problem.domain
-        across, up = self.xy(np.array([domain.lower, domain.upper]))
+        domain = self.scene.domain
+        margin = np.zeros(2)
+        if not boundary_of(domain).fills_box:
+            self.ax.plot(*self.outline.T, color=_style.FIT, linewidth=0.9, zorder=1)
+            margin = 0.03 * (domain.upper - domain.lower)
+        across, up = self.xy(np.array([domain.lower - margin, domain.upper + margin]))
         self.ax.set(xlim=tuple(across), ylim=tuple(up[::-1] if self.is_image else up))
         self.ax.set_xlabel("column" if self.is_image else "x")
         self.ax.set_ylabel("row" if self.is_image else "y")
