@@ -7,7 +7,7 @@ import pytest
 
 import kr_cvx as kr
 from kr_cvx.examples import experiment_1, experiment_2
-from tests.problem_strategies import NODES, grid_around, on_boundary
+from tests.problem_strategies import NODES, grid_around, walls_at
 from tests.recipes import Recipe, build
 
 OPTIMA = [
@@ -88,7 +88,7 @@ def test_bound_gridless_and_grid_are_in_order_with_atoms_on_the_boundary(
     gridless = kr.solve(problem, kr.AGCG(proof=True))
     changed = np.vstack([gridless.diracs.points, gridless.dipoles.target])
     assert len(gridless.dipoles)
-    assert on_boundary(problem, changed).any()
+    assert walls_at(problem, changed).any()
     assert gridless.proven
     coarse = kr.solve(problem, kr.Grid(NODES[dimension]))
     assert gridless.certificate.lower_bound <= gridless.objective < coarse.objective

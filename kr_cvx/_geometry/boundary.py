@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kr_cvx._geometry.domain import Domain, corners_of, rounding_of, walls_of
+from kr_cvx._geometry.domain import Box, Domain, corners_of, rounding_of, walls_of
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 
 TOUCHING = 2.0  # In roundings. A point this near a wall is on it.
@@ -131,12 +131,15 @@ class BoxBoundary(Boundary):
 
     fills_box = True
 
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain)
+        self._box = Box(domain.lower, domain.upper)
+
     def moved(self, old: Array, new: Array) -> Array:
         return self.domain.project(new)
 
     def face(self, points: Array, forces: Array, movable: Mask, resolution: Array) -> Face:
-        held = np.where(forces < 0, points <= self.domain.lower, points >= self.domain.upper)
-        free = movable[..., None] & ~held
+        free = movable[..., None] & ~self._box.blocked(points, forces)
         return Face(free.reshape(len(free), free.shape[1] * free.shape[2]))
 
 

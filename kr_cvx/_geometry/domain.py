@@ -108,6 +108,10 @@ class Box(Value):
         """The nearest points of the box; the last axis holds the coordinates."""
         return np.minimum(np.maximum(points, self.lower), self.upper)
 
+    def blocked(self, points: Array, directions: Array) -> Mask:
+        """The coordinates in which a wall stops each point from following its direction."""
+        return np.where(directions < 0, points <= self.lower, points >= self.upper)
+
     def walls(self, points: Array) -> tuple[Array, Array, float]:
         """Its lower sides, then its upper ones; see `Domain`."""
         axes = np.eye(self.dimension)
