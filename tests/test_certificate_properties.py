@@ -87,7 +87,7 @@ def test_a_perturbed_solutions_gap_is_at_least_its_excess(recipe, size):
     rng, measure = np.random.default_rng(recipe.seed), solution.measure
     moved = measure.points + size * rng.normal(size=measure.points.shape) * rng.integers(2)
     weights = measure.weights * np.exp(size * rng.normal(size=len(measure)))
-    candidate = kr.Measure(moved.clip(0, recipe.size), weights)
+    candidate = kr.Measure(problem.domain.project(moved), weights)
     certificate = kr.certify(problem, candidate)
     assert certificate.rigorous or "budget" in certificate.note
     assert certificate.objective >= solution.certificate.lower_bound

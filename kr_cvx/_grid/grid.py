@@ -39,7 +39,8 @@ class Grid:
     Parameters
     ----------
     counts : int or sequence of int
-        The nodes along each axis, ends included.
+        The nodes along each axis of the domain's box, ends included. Those just outside a ball or a
+        polytope are moved onto its boundary, and a polytope's vertices are added.
     solver : str
         "CLARABEL", "ECOS", or another of CVXPY's solvers, which then runs with its defaults.
     points : array_like, shape (n,) or (n, d)
