@@ -9,7 +9,9 @@ from scipy import ndimage
 
 from kr_cvx._films.background import local_background
 from kr_cvx._films.model import FrameModel
-from kr_cvx._films.noise import Camera
+from kr_cvx._films.crowds import convex_spots, regions
+from kr_cvx._peaks.groups import Estimate, grow, groups_of, refit_groups
+from kr_cvx._films.noise import Camera, smoothness
 from kr_cvx._films.pixels import LEAST_NOISE, Pixels, sample
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._losses.losses import LeastSquares
@@ -30,10 +32,8 @@ from kr_cvx._workflows.solve import solve_quietly
 X=lambda k,v: float(os.environ.get(k,v))
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
 PRECISION = 0.02  # Of the last refit, in standard errors.
-BRIGHT = 15.0  # Times the noise, in a frame smoothed by the kernel.
-CROWD = X("CROWD",6)  # So many overlapping spots are more than adding and splitting can be trusted with.
+MOST_PASSES = 10
 ALTERNATIONS = int(X("ALT",4))  # Between the spots and a local background.
-SAMPLE_VOLUME = 1600  # In σ^d: the part of a frame on which correlated noise is measured.
 # A halo is this many times as wide as its core, and centred within this many σ of it.
 HALO_WIDTH, HALO_RADIUS = 1.3, 0.8
 TAIL = 0.002  # The share of the pixels, at each end, that shows which way the spots point.
@@ -102,167 +102,174 @@ class Locator:
     def __call__(self, frame: Array, pictured: bool = False) -> Found:
         """Find the spots. With `pictured`, keep the fitted frame too."""
         blur = np.ones(frame.ndim) * self.kernel.resolution
-        pixels = Pixels.of(frame, self.mask, self.sign, blur)
-        values = pixels.values
-        sigma = self.camera.deviation(pixels, values, values, DIFFERENCE_ORDER, self.sign)
-        # A constant frame has no noise, and any unit will do in which its rounding is no spot.
-        unit = float(np.median(sample(sigma))) or abs(values.flat[0]) or 1
-        data = values.ravel() / unit
-
-        def deviations(sigma: Array) -> Array:
-            used = pixels.used if pixels.used.any() else ~pixels.used
-            return np.where(used, np.where(sigma > 0, sigma / unit, 1), np.inf).ravel()
-
-        model = FrameModel.of(frame.shape, self.kernel, deviations(sigma), self.degree, self.spread)
-        flat = data - model.background(data)
-        inverted = self.degree is not None and _looks_inverted(flat)
-        correlated = self._correlated_noise(model, flat) if self.camera.is_unknown else 1.0
-        if correlated > 1:
-            model = replace(model, sigma=correlated * model.sigma)
-        seeds = model.with_saturated(model.blobs(flat, self.z), pixels, flat)
-        fit, ground = self._first_fit(model, data, seeds)
-
-        def reweighed(fit: Fit) -> Fit:
-            nonlocal sigma
-            if correlated > 1:
-                return fit
-            rest = unit * _unwhitened(fit)
-            sigma = self.camera.deviation(pixels, values - rest, rest, 1, self.sign)
-            return _with_sigma(fit, deviations(sigma))
-
-        fit, status = self._solve_crowds(fit)
-        fit = converge(fit, ROUGH)[0]
-        fit = reweighed(fit)
-        generous, strict = (_selection(share * self.z) for share in (KNOWN_SHARE, 1))
-        fit = generous(fit)
-        if self.spread and X("LEARN",1):
-            for _ in range(2):
-                model = _with_usual_widths(fit)
-                if os.environ.get("V"): print(model.typical, model.spread)
-                peaks = replace(fit.peaks, spread=np.full(len(fit.peaks), model.spread))
-                fit = generous(Fit(model, peaks, fit.residual))
-        if self.local:
-            before = ground
-            fit, ground = _with_ground(fit, ground)
-            if ground is not None or before is not None:
-                fit = generous(fit)
-        fit = converge(reweighed(fit), PRECISION)[0]
-        noise = Noise.of(fit)
-        sure = strict.prune(fit, noise)
-        spots, merged = (_measured(each, noise, pixels, unit) for each in (fit, sure))
-        residual = np.where(pixels.used, fit.residual.reshape(frame.shape), np.nan)
-        picture = None
-        if pictured:
-            seen, fitted = np.where(pixels.used, values, np.nan), values - unit * _unwhitened(fit)
-            picture = Picture(self.sign * seen, self.sign * np.where(pixels.used, fitted, np.nan), self.sign * residual)
+        work = _Frame(self, Pixels.of(frame, self.mask, self.sign, blur), blur)
+        spots, sure = work.find()
+        fit, unit, pixels = work.fit, work.unit, work.pixels
+        variance = work.noise.variance if self.camera.is_unknown else 1
+        gaps = np.where(pixels.used, self.sign, np.nan) if pictured else 0
         return Found(
             spots,
-            *_doubts(spots, merged, blur),
-            status=status,
-            sigma=correlated * float(np.median(sample(sigma))),
+            *_doubts(spots, sure, blur),
+            status=work.status,
+            sigma=work.sigma * variance**0.5,
             misfit=float(np.sqrt(fit.chi2 / fit.freedom)),
-            correlated=correlated,
-            inverted=inverted,
+            correlated=work.smoothness * variance**0.5,
+            inverted=work.inverted,
             left_out=pixels.counts,
-            picture=picture,
+            picture=Picture(
+                gaps * pixels.values,
+                gaps * (pixels.values - unit * _unwhitened(fit)),
+                gaps * fit.residual.reshape(frame.shape),
+            )
+            if pictured
+            else None,
         )
 
-    def _first_fit(self, model: FrameModel, data: Array, seeds: Peaks) -> tuple[Fit, Array | None]:
-        """The seeds fitted, and the local background if there is one."""
-        start = Fit.of(model, data, seeds)
-        if not self.local:
-            return refit(start), None
-        fit, ground = _with_ground(start, None)
-        for _ in range(ALTERNATIONS):
-            fit = refit(fit)
-            if ground is None:
+
+class _Frame:
+    """The work on one frame, whose values are divided by their typical noise."""
+
+    def __init__(self, settings: Locator, pixels: Pixels, blur: Array) -> None:
+        self.settings, self.pixels, self.blur = settings, pixels, blur
+        self.status, self.ground = "optimal", None
+        values = pixels.values
+        sigma = self._deviation(values, values, DIFFERENCE_ORDER)
+        # A constant frame has no noise, and any unit will do in which its rounding is no spot.
+        self.unit = self.sigma or abs(values.flat[0]) or 1
+        model = FrameModel.of(
+            values.shape, settings.kernel, self._scaled(sigma), settings.degree, settings.spread
+        )
+        data = values.ravel() / self.unit
+        flat = data - model.background(data)
+        self.inverted = settings.degree is not None and _looks_inverted(flat)
+        seeds = model.with_saturated(model.blobs(flat, settings.z), pixels, flat)
+        self.fit = Fit(model, seeds, model.flatten(model.whiten(flat - model.curve(seeds))))
+
+    def find(self) -> tuple[Spots, Spots]:
+        """The spots with the doubtful ones, and without them."""
+        z, d = self.settings.z, len(self.blur)
+        errors = self._settle()
+        self._learn(errors[:, -1])
+        self.noise = Noise.of(self.fit)
+        self.fit, crowded, hosts, doubtful = grow(self.fit, self.noise, z, KNOWN_SHARE * z)
+        if os.environ.get("V"): print(len(crowded), crowded.sum(), hosts.sum(), len(doubtful.peaks), self.ground is not None, self.smoothness, self.noise.variance, self.fit.model.typical, self.fit.model.spread)
+        if 2 * crowded.sum() > len(crowded):
+            return self._find_in_crowd()
+        crowd, hosts = self.fit.peaks[crowded], hosts[~crowded]
+        in_crowds = self._solve_regions(crowd) if len(crowd) else []
+        self.fit = replace(self.fit, peaks=self.fit.peaks[~crowded])
+        if self.ground is not None:
+            self._update_ground()
+        for _ in range(MOST_PASSES):
+            before, (self.fit, errors) = self.fit, refit_groups(self.fit, PRECISION)
+            shift = (self.fit.peaks.position - before.peaks.position) / errors[:, 1:-1]
+            if np.abs(shift).max(initial=0) < X("SETT",1):
                 break
-            fit, ground = _with_ground(fit, ground)
-        return fit, ground
+        if len(crowd) or self.noise.variance > 1:
+            self.noise = Noise.of(self.fit)
+        small = Estimate(self.fit.peaks, errors)
+        every = [small.take(~hosts), doubtful, *(each for each, _ in in_crowds)]
+        sure = [small, *(each for _, each in in_crowds)]
+        return self._measured(Estimate.joined(d, every)), self._measured(Estimate.joined(d, sure))
 
-    def _solve_crowds(self, fit: Fit) -> tuple[Fit, str]:
-        """The fit with each crowd of spots replaced by those of a convex solve, and its status."""
-        model, peaks, status = fit.model, fit.peaks, "optimal"
-        assert isinstance(model, FrameModel)
-        cluster = components(len(peaks), *model.pairs(peaks)[:2])
-        crowded = np.flatnonzero(np.bincount(cluster)[cluster] >= CROWD)
-        if not len(crowded):
-            return fit, status
-        rest = fit.exchanged(crowded, peaks[:0])
-        light = _unwhitened(fit) + model.curve(peaks[crowded]).reshape(model.shape)
-        region = np.zeros(light.size, bool)
-        region[model.windows(peaks[crowded], CLEAR).sample] = True
-        labels = ndimage.label(region.reshape(model.shape))[0]
-        box = ndimage.find_objects(np.sign(labels))[0]
-        part = model.cropped(box, None)
-        part = replace(part, sigma=np.where(labels[box].ravel() > 0, part.sigma, np.inf))
-        if region.mean() > 0.5:
-            part = replace(part, columns=model.columns.reshape(*model.shape, -1)[box].reshape(len(part.sigma), -1))
-        atoms, status = self._solve(part, light[box].ravel(), self.method)
-        atoms = replace(atoms, position=atoms.position + [side.start for side in box])
-        return rest.exchanged(np.arange(0), atoms), status
+    def _settle(self) -> Array:
+        """Fit the first spots and the local background in turn, and give the spots' errors."""
+        for _ in range(ALTERNATIONS):
+            self._update_ground()
+            self.fit, errors = refit_groups(self.fit, ROUGH)
+            if self.ground is None:
+                break
+        return errors
 
-    def _solve(self, model: Model, data: Array, method: Method) -> tuple[Peaks, str]:
-        """The spots of a non-negative, convex solve, and its status.
+    def _find_in_crowd(self) -> tuple[Spots, Spots]:
+        """The same for a frame that is mostly one crowd, whose background is still uncertain."""
+        generous, strict = self._selections()
+        self.fit = self._solved(self.fit, self.fit.peaks)
+        self.fit = converge(self.fit, ROUGH)[0]
+        self._learn(self.fit.errors(ROUGH)[-1])
+        self._update_ground()
+        self.fit = generous(self.fit)
+        if X("AGAIN",0):
+            self._learn(self.fit.errors(ROUGH)[-1])
+            if os.environ.get("V"): print(self.ground is not None, self.smoothness, self.fit.model.typical, self.fit.model.spread)
+            self._update_ground()
+            self.fit = generous(self.fit)
+        self.fit = converge(self.fit, X("PREC",0.1))[0]
+        self.noise = Noise.of(self.fit)
+        sure = strict.prune(self.fit, self.noise)
+        return self._measured(_estimate(self.fit)), self._measured(_estimate(sure))
 
-        No bright spot is the kernel to within the noise. At full weight its misfit would pull the
-        background down, and the solve would fill the field with atoms. So a pixel's variance grows
-        with the light around it, as shot noise does.
-        """
-        has_background, used = model.columns.size > 0, np.isfinite(model.sigma)
-        data = np.where(used, data - model.background(data), 0)
-        light = ndimage.gaussian_filter(model.whiten(data).reshape(model.shape), model.resolution)
-        light -= has_background * np.median(model.whiten(data)[used])
-        light = ndimage.maximum_filter(light, 2 * np.ceil(model.resolution).astype(int) + 1)
-        weights = model.sigma**-2 / np.maximum(light.ravel() / BRIGHT, 1)
-        operator, norm = ImageConvolution(model.kernel, model.shape), KRNorm(1, 2)
-        noise = np.median(model.sigma[used])
-        gamma = choose_gamma(operator, norm, operator.domain, noise, self.z)
-        problem = Problem(
-            operator,
-            LeastSquares(data, gamma, weights),
-            norm,
-            operator.domain,
-            background=model.columns if has_background else None,
-            nonnegative=True,
-        )
-        solution = solve_quietly(problem, method)
-        if solution.status == "interrupted":
-            raise KeyboardInterrupt
-        return pool_atoms(model, solution.measure), solution.status
+    def _solve_regions(self, crowd: Peaks) -> list[tuple[Estimate, Estimate]]:
+        """Each crowded region's spots, with the doubtful ones and without. The rest is held."""
+        model, (generous, strict), found = self.model, self._selections(), []
+        residual = self.fit.residual.reshape(model.shape).copy()
+        for box, lit in list(regions(model, crowd)):
+            corner, part = np.array([side.start for side in box]), model.cropped(box, lit)
+            inside = replace(crowd, position=crowd.position - corner)
+            nearest = inside.position.round().astype(int)
+            within_box = (nearest == nearest.clip(0, np.subtract(lit.shape, 1))).all(axis=1)
+            frame_place = crowd.position.round().astype(int).clip(0, np.subtract(model.shape, 1)) - corner
+            mine = ((frame_place >= 0) & (frame_place < lit.shape)).all(axis=1)
+            mine[mine] = lit[tuple(frame_place[mine].T)]
+            start = Fit(part, inside[mine], np.where(lit, residual[box], 0).ravel())
+            fit = converge(generous(self._solved(start, start.peaks)), X("PREC",0.1))[0]
+            residual[box][lit] = fit.residual[lit.ravel()]
+            pair = (_estimate(fit, corner), _estimate(strict.prune(fit, Noise.of(fit)), corner))
+            found.append(pair)
+        self.fit = replace(self.fit, residual=residual.ravel())
+        return found
 
-    def _correlated_noise(self, model: FrameModel, data: Array) -> float:
-        """The factor on σ that makes white noise disturb spots as much as this frame's noise does.
+    def _solved(self, fit: Fit, peaks: Peaks) -> Fit:
+        """The fit with its spots replaced by those of a convex solve."""
+        if X("NOCVX",0): return fit
+        model, data = fit.model, _unwhitened(fit).ravel() + fit.model.curve(fit.peaks)
+        spots, status = convex_spots(model, data, self.settings.z, self.settings.method)
+        self.status = status if self.status == "optimal" else self.status
+        return Fit.of(model, data, spots)
 
-        Compression, smoothing and haze leave little noise between neighbouring pixels, and much on
-        the scale of a spot. Only a fit tells that from a crowd of real spots, so the assumed noise
-        is doubled until the residual of a quick fit, smoothed a little, is no larger.
-        """
-        sides = np.ceil(model.resolution.clip(1) * SAMPLE_VOLUME ** (1 / len(model.axes))).astype(int)
-        starts = np.maximum(model.shape - sides, 0) // 2
-        box = tuple(map(slice, starts, starts + sides))
-        part, data = model.cropped(box, self.degree), data.reshape(model.shape)[box].ravel()
-        used = np.isfinite(part.sigma)
-        if used.mean() < 0.5:
-            return 1.0
-        allowed = 1 + CLEAR / np.sqrt(used.sum() / np.prod(np.maximum(part.blur * np.sqrt(np.pi / 2), 1)))
+    def _selections(self) -> tuple[Selection, Selection]:
+        return _selection(X("KS",KNOWN_SHARE) * self.settings.z), _selection(self.settings.z)
 
-        def excess(fit: Fit) -> float:
-            smooth = part.smooth(fit.residual, 1 / 2).ravel()[used]
-            return robust_deviation(smooth - np.median(smooth))
+    @property
+    def model(self) -> FrameModel:
+        assert isinstance(self.fit.model, FrameModel)
+        return self.fit.model
 
-        factor = 1.0
-        while True:
-            noisy = replace(part, sigma=factor * part.sigma)
-            fit, ground = self._first_fit(noisy, data, noisy.blobs(data, self.z))
-            if excess(fit) > allowed:
-                quick = AGCG(tol=1e-2, proof=False, max_iterations=4)
-                bare = data if ground is None else data - ground
-                fit = refit(Fit.of(noisy, bare, self._solve(noisy, bare, quick)[0]))
-            if os.environ.get("V"): print("corr", factor, excess(fit), allowed)
-            if (found := excess(fit)) <= allowed:
-                return 1.0 if factor == 1 else max(factor * found, 1)
-            factor *= 2
+    def _deviation(self, light: Array, rest: Array, order: int) -> Array:
+        """Each pixel's σ, or one for all; see `Camera.deviation`. It notes their median."""
+        camera, pixels = self.settings.camera, self.pixels
+        sigma, self.smoothness = camera.deviation(pixels, light, rest, order, self.settings.sign), 1.0
+        if camera.is_unknown and sigma.any():
+            self.smoothness = smoothness(rest / sigma, pixels.used, self.blur)
+        self.sigma = self.smoothness * float(np.median(sample(sigma)))
+        return self.smoothness * sigma
+
+    def _scaled(self, sigma: Array) -> Array:
+        """σ as the model takes it."""
+        used = self.pixels.used if self.pixels.used.any() else ~self.pixels.used
+        return np.where(used, sigma / self.unit if sigma.any() else 1, np.inf).ravel()
+
+    def _learn(self, width_errors: Array) -> None:
+        """Take the noise and the prior on widths from the fit so far."""
+        fit, rest = self.fit, _unwhitened(self.fit)
+        model, residual = self.model.with_widths_of(fit.peaks, width_errors), fit.residual
+        sigma = self._deviation(self.pixels.values - self.unit * rest, self.unit * rest, 1)
+        model = model.with_sigma(self._scaled(sigma))
+        if model.sigma is not fit.model.sigma:
+            residual = model.flatten(model.whiten(rest.ravel()))
+        self.fit = Fit(model, replace(fit.peaks, spread=np.full(len(fit.peaks), model.spread)), residual)
+
+    def _update_ground(self) -> None:
+        """Estimate the local background anew, beneath the spots as they stand."""
+        if self.settings.local:
+            self.fit, self.ground = _with_ground(self.fit, self.ground)
+
+    def _measured(self, found: Estimate) -> Spots:
+        return _measured(found, self.noise.near(self.fit, found.peaks)[0], self.model, self.pixels, self.unit)
+
+
+def _estimate(fit: Fit, corner: Array | float = 0) -> Estimate:
+    return Estimate(replace(fit.peaks, position=fit.peaks.position + corner), fit.errors(ROUGH).T)
 
 
 def _selection(z: float) -> Selection:
@@ -273,13 +280,6 @@ def _unwhitened(fit: Fit) -> Array:
     """The residual as an image in the data's units, and 0 where a pixel is left out."""
     sigma = fit.model.sigma
     return (fit.residual * np.where(sigma < np.inf, sigma, 0)).reshape(fit.model.shape)
-
-
-def _with_sigma(fit: Fit, sigma: Array) -> Fit:
-    if np.array_equal(sigma, fit.model.sigma):
-        return fit
-    model = replace(fit.model, sigma=sigma)
-    return Fit(model, fit.peaks, model.flatten(model.whiten(_unwhitened(fit).ravel())))
 
 
 def _with_ground(fit: Fit, ground: Array | None) -> tuple[Fit, Array | None]:
@@ -297,40 +297,18 @@ def _with_ground(fit: Fit, ground: Array | None) -> tuple[Fit, Array | None]:
     return Fit(model, fit.peaks, model.flatten(fit.residual + model.whiten(change))), new
 
 
-def _with_usual_widths(fit: Fit) -> Model:
-    """The model with the prior on widths that this frame's spots suggest."""
-    model, peaks = fit.model, fit.peaks
-    if len(peaks) < 10:
-        return model
-    error = fit.errors(ROUGH)[-1]
-    logs = np.log(peaks.width)
-    # Take the present prior out of each estimate.
-    precision = np.maximum(error**-2 - model.spread**-2, 1e-6)
-    own = np.log(model.typical) + (logs - np.log(model.typical)) / (error**2 * precision)
-    centres, spreads = np.linspace(-0.7, 1.0, 171)[:, None, None], np.geomspace(X("MINS",0.03), WIDTH_SPREAD, 10)[:, None]
-    def density(spread):
-        v = spread**2 + 1 / precision
-        return np.exp(-((own - centres) ** 2) / (2 * v)) / np.sqrt(v) + 1e-300
-    e = X("OUT",0.05)
-    score = np.log((1-e) * density(spreads) + e * density(WIDTH_SPREAD)).sum(axis=-1)
-    score += -centres[..., 0] ** 2 / (2 * WIDTH_SPREAD**2)
-    weight = np.exp(score - score.max()); weight /= weight.sum()
-    return replace(model, typical=float(np.exp(weight.sum(1) @ centres.ravel())), spread=float(np.sqrt(weight.sum(0) @ spreads.ravel()**2)))
-
-
 def _looks_inverted(flat: Array) -> bool:
     low, middle, high = np.quantile(sample(flat), [TAIL, 0.5, 1 - TAIL])
     return bool(middle - low > 2 * max(high - middle, CLEAR))
 
 
-def _measured(fit: Fit, noise: Noise, pixels: Pixels, unit: float) -> Spots:
+def _measured(found: Estimate, variance: Array, model: Model, pixels: Pixels, unit: float) -> Spots:
     """The spots in view, in reading order. A wider one around the same centre joins its core.
 
     A bright spot with heavier tails than the kernel's is fitted as such a pair.
     """
-    spots = fit.peaks
-    error = (fit.errors(ROUGH)[1:-1] * np.sqrt(noise.near(fit, spots)[0])).T
-    i, j, _ = fit.model.pairs(spots, HALO_RADIUS)
+    spots, error = found.peaks, found.errors[:, 1:-1] * np.sqrt(variance)[:, None]
+    i, j, _ = model.pairs(spots, HALO_RADIUS)
     core, halo = np.where(spots.width[i] < spots.width[j], [i, j], [j, i])
     wider = spots.width[halo] > HALO_WIDTH * spots.width[core]
     owner = np.arange(len(spots))

@@ -10,10 +10,13 @@ from kr_cvx._films.pixels import Pixels
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._peaks.model import NEIGHBOURHOOD, Model, Peaks
-from kr_cvx._util.arrays import EPS, Array, frozen, lengths
+from kr_cvx._peaks.model import NEIGHBOURHOOD, WIDTH_SPREAD, Model, Peaks, WidthPrior
+from kr_cvx._util.arrays import EPS, Array, Mask, frozen, lengths
 
 ROUNDNESS = 0.25  # A blob curves at least this much along every axis, relative to the most.
+ODD_WIDTHS = 0.05  # The share of spots whose width is taken to differ from the others'.
+LEAST_SPREAD = 0.02  # Of the log widths of alike spots.
+LEARNT_FROM = 10  # The fewest spots that show how alike the widths are.
 
 
 class FrameModel(Model):
@@ -43,6 +46,51 @@ class FrameModel(Model):
         """Where the kernel is brightest, seen from its origin. A measured one may be lopsided."""
         offsets = lattice([np.linspace(-2, 2, 17)] * len(self.axes)) * self.resolution
         return offsets[self.kernel.derivatives(offsets, 0)[0].argmax()]
+
+    def width_prior(self, peaks: Peaks) -> WidthPrior:
+        """Where the widths are alike, a spot may pay a fixed amount to be one of the odd ones."""
+        alike = super().width_prior(peaks)
+        if not 0 < self.spread < WIDTH_SPREAD:
+            return alike
+        odd = super().width_prior(replace(peaks, spread=np.full(len(peaks), WIDTH_SPREAD)))
+        odd.penalty[:] += 2 * np.log(WIDTH_SPREAD / self.spread / ODD_WIDTHS)
+        return WidthPrior(*np.where(odd.penalty < alike.penalty, odd, alike))
+
+    def with_widths_of(self, peaks: Peaks, errors: Array) -> "FrameModel":
+        """The model with the prior that these spots suggest, given the errors of their log widths."""
+        if not self.spread or len(peaks) < LEARNT_FROM:
+            return self
+        # What the data alone say of each width, without the present prior.
+        prior = self.width_prior(peaks)
+        precision = np.maximum(errors**-2.0 - prior.weight, EPS)
+        widths = np.log(peaks.width) + prior.pull / precision
+        best = np.argsort(-precision)[: LEARNT_FROM**2]
+        widths, variance = widths[best], 1 / precision[best]
+        centres = np.quantile(widths, np.linspace(0.05, 0.95, 19))[:, None, None]
+        spreads = np.geomspace(LEAST_SPREAD, WIDTH_SPREAD, 8)[:, None]
+
+        def log_density(spread: Array | float, share: float) -> Array:
+            total = spread**2 + variance
+            return np.log(share) - ((widths - centres) ** 2 / total + np.log(total)) / 2
+
+        score = np.logaddexp(
+            log_density(spreads, 1 - ODD_WIDTHS), log_density(WIDTH_SPREAD, ODD_WIDTHS)
+        ).sum(axis=-1)
+        score -= centres[..., 0] ** 2 / (2 * WIDTH_SPREAD**2)
+        chance = np.exp(score - score.max())
+        chance /= chance.sum()
+        typical = np.exp(chance.sum(axis=1) @ centres.ravel()).clip(self.narrowest, self.widest)
+        spread = np.sqrt(chance.sum(axis=0) @ spreads.ravel() ** 2)
+        model = replace(self, typical=float(typical), spread=float(spread))
+        vars(model)["basis"] = self.basis  # It does not depend on the widths.
+        return model
+
+    def with_sigma(self, sigma: Array) -> "FrameModel":
+        """The model with another σ. One that only differs by a factor keeps the costly basis."""
+        model, used = replace(self, sigma=sigma), np.isfinite(sigma)
+        if all(each.min() == each.max(where=used, initial=0) for each in (sigma, self.sigma)):
+            vars(model)["basis"] = self.basis
+        return model
 
     def maxima(self, whitened: Array, least: float) -> tuple[Peaks, Array]:
         score = self.smooth(whitened)
@@ -110,12 +158,11 @@ class FrameModel(Model):
         patches = self.peaks(centre - self.summit, mass, width * self.typical)
         return spots[~near[tuple(places.T)]] + patches
 
-    def cropped(self, box: tuple[slice, ...], degree: int | None) -> "FrameModel":
-        """The model of a part of the frame, with coordinates from its corner."""
-        sigma = self.sigma.reshape(self.shape)[box]
-        part = self.of(sigma.shape, self.kernel, sigma, None, self.spread)
-        columns = part.columns if degree is None else polynomial_background(lattice(part.axes), degree)
-        return replace(part, columns=columns, typical=self.typical)
+    def cropped(self, box: tuple[slice, ...], used: Mask) -> "FrameModel":
+        """The model of some pixels of a box, with coordinates from its corner and no background."""
+        sigma = np.where(used, self.sigma.reshape(self.shape)[box], np.inf)
+        axes = tuple(np.arange(float(size)) for size in sigma.shape)
+        return replace(self, axes=axes, sigma=sigma.ravel(), columns=np.empty((sigma.size, 0)))
 
 
 @lru_cache(maxsize=2)

@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
+from scipy.fft import dctn, idctn
 
-from kr_cvx._films.pixels import LEAST_NOISE, Pixels
-from kr_cvx._peaks.noise import OUTLIER
-from kr_cvx._util.arrays import Array
+from kr_cvx._films.pixels import LEAST_NOISE, SAMPLED, Pixels
+from kr_cvx._peaks.noise import CLEAR, OUTLIER, robust_deviation
+from kr_cvx._util.arrays import Array, Mask
 
 CLIP, CLIPPED_MEAN = 12.25, 0.99389  # χ² of one degree is cut at 3.5², and has this mean below.
 ROUNDS = 5  # Of reweighting, in the regression.
 DARKEST = 0.1  # Below this quantile of the light, the variance is taken not to fall any further.
+# In radians per σ of the kernel: the lowest frequencies at which spots have next to no energy.
+BEYOND_SPOTS = (2.4, 3.2)
 
 
 @dataclass(frozen=True)
@@ -90,3 +94,23 @@ def _regression(squares: Array, levels: Array, grows: bool) -> tuple[float, floa
     if not grows and law[1] < OUTLIER * np.sqrt(2 * covariance[1, 1]):
         return flat, 0.0, 0.0
     return law[0], law[1] / above.max(), darkest
+
+
+def smoothness(whitened: Array, used: Mask, blur: Array) -> float:
+    """The factor by which the noise just below a spot's size exceeds that between pixels, or 1.
+
+    Compression and smoothing leave little noise between neighbouring pixels, and much on the scale
+    of a spot. At that very scale a crowd of spots would pass for noise.
+    """
+    side = round(SAMPLED ** (1 / whitened.ndim))
+    middle = tuple(slice(max(size - side, 0) // 2, (size + side) // 2) for size in whitened.shape)
+    whitened, used = whitened[middle], used[middle]
+    steps = zip(blur, whitened.shape, strict=True)
+    squares = reduce(np.add.outer, [(np.pi * b / n * np.arange(n)) ** 2 for b, n in steps])
+    low, high = BEYOND_SPOTS
+    band = np.maximum(np.sin(np.pi * ((np.sqrt(squares) - low) / (high - low)).clip(0, 1)), 0)
+    if (count := np.sum(band**2) * used.mean()) < 1:
+        return 1.0
+    found = robust_deviation(idctn(dctn(whitened, norm="ortho") * band, norm="ortho")[used])
+    found /= np.sqrt(np.mean(band**2))
+    return found if found > 1 + CLEAR / np.sqrt(count) else 1.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Kernel
-from kr_cvx._util.arrays import Array, Indices, Mask, Matrix, lengths, sums
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix, lengths, sums
 
 NARROWEST, WIDEST = 0.5, 4.0  # The widths that a peak may take, over the kernel's.
 NEIGHBOURHOOD = 4.0  # In resolutions. Peaks this close overlap enough to be fitted together.
@@ -21,7 +22,9 @@ NEGLIGIBLE = 1e-3  # Of the noise. A peak is drawn out to where it falls below t
 # A tail that is cut off a derivative, at some share of the height, moves the fit by at most about
 # this many times that share in standard errors. The least share keeps long tails' rows short.
 TAIL_WEIGHT, LEAST_TAIL = 30, 1e-4
+ROUGH_TAIL = 0.01  # Below this share of its height a peak adds nothing to its norm.
 WIDTH_SPREAD = 0.3  # The scale of the prior on a log width.
+HELD = EPS**-4  # The curvature that keeps a parameter where it is.
 DENSE_ENTRIES = 2**16  # With no more zeros than this, a dense matrix is the faster one.
 
 
@@ -65,6 +68,14 @@ class Peaks:
     def scaled(self, factor: float | Array) -> Peaks:
         """The same peaks with their masses multiplied."""
         return replace(self, mass=factor * self.mass)
+
+
+class WidthPrior(NamedTuple):
+    """What the prior on each log width adds to χ², with half its slope and half its curvature."""
+
+    penalty: Array
+    pull: Array
+    weight: Array
 
 
 @dataclass(frozen=True)
@@ -122,6 +133,19 @@ class Model:
     def usual_width(self, position: Array) -> Array:
         """The centre of the prior on a width."""
         return self.typical * self.stretch_at(position)
+
+    def width_prior(self, peaks: Peaks) -> WidthPrior:
+        """A normal prior on each log width, around the usual one."""
+        deviation = np.log(peaks.width / self.usual_width(peaks.position)) * (peaks.spread > 0)
+        weight = 1 / (peaks.spread**2 + 1 / HELD)
+        return WidthPrior(weight * deviation**2, weight * deviation, weight)
+
+    def pressed(self, peaks: Peaks, slope: Array) -> Mask:
+        """Which parameters lie on a bound that their `slope`, of shape (d + 2, n), points beyond."""
+        width, free = peaks.width / self.stretch_at(peaks.position), np.zeros(len(peaks), bool)
+        low = [free, *(peaks.position <= self.bounds[0]).T, width <= self.narrowest * (1 + 1e-9)]
+        high = [free, *(peaks.position >= self.bounds[1]).T, width >= self.widest * (1 - 1e-9)]
+        return np.where(slope < 0, low, high)
 
     def peaks(self, position: Array, mass: Array, width: Array | None = None) -> Peaks:
         """New peaks within the bounds, by default of the usual width."""
@@ -194,6 +218,11 @@ class Model:
         """Each peak's whitened curve, as a row."""
         windows, values, _ = self._draw(peaks, self._tail(peaks), 0)
         return self._rows(windows, values[None])
+
+    def norms(self, peaks: Peaks) -> Array:
+        """The length of each peak's whitened curve, if errors are independent."""
+        windows, values, _ = self._draw(peaks, ROUGH_TAIL, 0)
+        return np.sqrt(windows.totals((values / self.sigma[windows.sample]) ** 2))
 
     def jacobian(self, peaks: Peaks, precision: float) -> Matrix:
         """The whitened derivatives, with the tails that a fit to `precision` errors needs.

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._peaks.model import NEGLIGIBLE, Model, Peaks, squared_norms
+from kr_cvx._peaks.model import HELD, NEGLIGIBLE, Model, Peaks, squared_norms
 from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, chunks, sums
 from kr_cvx._util.linalg import add_entries, best_format, components, factorise
 
@@ -17,7 +17,6 @@ ROUGH = 0.3  # In standard errors: the precision that is enough to compare two f
 LONGEST_STEP = 0.7  # Relative to the mass, and to the width.
 LEAST_DAMPING = 1e-5
 MOST_STEPS = 30
-HELD = EPS**-4  # The curvature that keeps a parameter where it is.
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ class Fit:
     def _linearised(self, precision: float) -> _NormalEquations:
         if precision not in self._cache:
             ridge = np.full((len(self.model.axes) + 2, len(self.peaks)), EPS)
-            ridge[-1] += _width_prior(self.model, self.peaks)[1]
+            ridge[-1] += self.model.width_prior(self.peaks).weight
             jacobian = self.model.jacobian(self.peaks, precision)
             self._cache[precision] = _NormalEquations(self.model, jacobian, ridge.ravel())
         return self._cache[precision]
@@ -130,17 +129,6 @@ def _dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def width_penalty(model: Model, peaks: Peaks) -> Array:
-    """What the prior on each peak's width adds to χ²."""
-    deviation, weight = _width_prior(model, peaks)
-    return np.where(peaks.spread > 0, weight * deviation**2, 0)
-
-
-def _width_prior(model: Model, peaks: Peaks) -> tuple[Array, Array]:
-    """Each log width less the usual one, and the weight with which the prior pulls it back."""
-    return np.log(peaks.width / model.usual_width(peaks.position)), 1 / (peaks.spread**2 + 1 / HELD)
-
-
 def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> Fit:
     """Levenberg-Marquardt steps for all or the chosen peaks, until within `precision` errors.
 
@@ -164,7 +152,7 @@ def refit(fit: Fit, precision: float = ROUGH, chosen: Indices | None = None) -> 
         # ‖r‖² − ‖r′‖² = ⟨change, 2r − change⟩, which is a sum over the clusters.
         size = sums(owner, change @ total - lift @ lift.sum(axis=0), count)
         gain = 2 * sums(owner, change @ residual - lift @ level, count) - size
-        gain += sums(cluster, width_penalty(model, old) - width_penalty(model, new), count)
+        gain += sums(cluster, model.width_prior(old)[0] - model.width_prior(new)[0], count)
         taken = gain > -NEGLIGIBLE  # A sample that enters a window changes χ² by about this.
         residual = residual - (total if taken.all() else taken[owner].astype(float) @ change)
         level = level - taken[owner] @ lift
@@ -197,17 +185,18 @@ def _stepped(
     """The peaks after one damped Gauss-Newton step. Parameters that press on a bound are held."""
     jacobian = model.jacobian(peaks, precision)
     slope = (jacobian @ residual - jacobian @ model.basis @ level).reshape(-1, len(peaks))
-    deviation, weight = _width_prior(model, peaks)
-    slope[-1] -= np.where(peaks.spread > 0, weight * deviation, 0)
+    prior = model.width_prior(peaks)
+    slope[-1] -= prior.pull
     # The unit keeps a peak that has all but faded from wandering off.
-    ridge = np.ones_like(slope)
-    ridge[-1] += weight
-    width = peaks.width / model.stretch_at(peaks.position)
-    low = np.vstack([(peaks.position <= model.bounds[0]).T, width <= model.narrowest * (1 + 1e-9)])
-    high = np.vstack([(peaks.position >= model.bounds[1]).T, width >= model.widest * (1 - 1e-9)])
-    ridge[1:][np.where(slope[1:] < 0, low, high)] = HELD
+    ridge = np.where(model.pressed(peaks, slope), HELD, 1)
+    ridge[-1] += prior.weight
     step = _NormalEquations(model, jacobian, ridge.ravel(), damping).solve(slope.ravel())
-    step = step.reshape(slope.shape).clip(-LONGEST_STEP, LONGEST_STEP)
+    return moved(model, peaks, step.reshape(slope.shape))
+
+
+def moved(model: Model, peaks: Peaks, step: Array) -> Peaks:
+    """The peaks after a step of shape (d + 2, n) in the parameters of `Model.jacobian`."""
+    step = step.clip(-LONGEST_STEP, LONGEST_STEP)
     position = peaks.position + step[1:-1].T * np.outer(peaks.width, model.resolution)
     mass, width = peaks.mass * (1 + step[0]), peaks.width * np.exp(step[-1])
     return model.confine(Peaks(position, mass, width, peaks.spread))

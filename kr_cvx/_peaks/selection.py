@@ -17,7 +17,7 @@ from kr_cvx._geometry.measure import Measure
 from kr_cvx._peaks.matching import NONE
 from kr_cvx._peaks.model import Model, Peaks, squared_norms
 from kr_cvx._peaks.noise import Noise
-from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit, width_penalty
+from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._util.arrays import EPS, Array, Indices, sums
 
 POOL_RADIUS = 1.5  # In resolutions. A convex solve often spends several atoms this close on a peak.
@@ -99,7 +99,7 @@ class Selection:
         def cost(state: Fit, members: Indices, sites: Indices) -> Array:
             # ‖r‖² − ‖r′‖² = ⟨change of the peaks, r + r′⟩, which is a sum over the sites.
             peaks = state.peaks[members]
-            chi2 = width_penalty(model, peaks) - model.images(peaks) @ (
+            chi2 = model.width_prior(peaks).penalty - model.images(peaks) @ (
                 fit.residual + trial.residual
             )
             return sums(sites, chi2 / scale[sites] + self.prices(state.peaks)[members], count)
@@ -132,7 +132,7 @@ class Selection:
     def _insertions(self, variance: float, fit: Fit) -> tuple[list[Edit], Peaks]:
         """Split each peak that looks too long, and add one at each maximum of the residual."""
         model, peaks, count = fit.model, fit.peaks, len(fit.peaks)
-        halves, elongation = _halves(fit)
+        halves, elongation = halves_of(fit)
         probes, score = model.maxima(fit.residual, self.z / np.sqrt(SLACK))
         sizes = np.sqrt(squared_norms(model.jacobian(probes, ROUGH))[: len(probes)])
         pool = peaks + halves + probes.scaled(score / np.maximum(sizes, EPS))
@@ -159,7 +159,7 @@ def _nearest(model: Model, peaks: Peaks) -> Indices:
     return nearest
 
 
-def _halves(fit: Fit) -> tuple[Peaks, Array]:
+def halves_of(fit: Fit) -> tuple[Peaks, Array]:
     """Each peak halved along its longest axis, and the χ² by which it is longer than usual there.
 
     Halves at ±h add h² to a peak's variance along their axis. To a Gaussian g that adds h²/2 times
@@ -186,15 +186,19 @@ def _apart(
     The edits that are chosen join `tried`.
     """
     site, chosen = np.full(len(pool), NONE), list[Edit]()
-    neighbours = [[k] for k in range(len(pool))]
-    for i, j in (
-        zip(*(each.tolist() for each in fit.model.pairs(pool)[:2]), strict=True) if edits else ()
-    ):
-        neighbours[i].append(j)
-        neighbours[j].append(i)
-    for edit in sorted(edits, reverse=True):
-        around = np.concatenate([neighbours[k] for k in edit.old + edit.new])
-        key = pool.position[edit.old or edit.new].tobytes()
+    keys = [pool.position[edit.old or edit.new].tobytes() for edit in edits]
+    untried = [pair for pair in zip(edits, keys, strict=True) if pair[1] not in tried]
+    if not untried:
+        return chosen, site
+    # Only the fit's own peaks and the proposed ones can be in the way.
+    live = np.union1d(np.arange(len(fit.peaks)), [k for edit, _ in untried for k in edit.new])
+    live = live.astype(int)
+    i, j = (live[each] for each in fit.model.pairs(pool[live])[:2])
+    first, second = np.r_[live, i, j], np.r_[live, j, i]
+    order = np.argsort(first, kind="stable")
+    starts, neighbours = first[order].searchsorted(np.arange(len(pool) + 1)), second[order]
+    for edit, key in sorted(untried, reverse=True):
+        around = np.concatenate([neighbours[starts[k] : starts[k + 1]] for k in edit.old + edit.new])
         if key not in tried and (site[around] == NONE).all():
             site[around[around < len(fit.peaks)]] = site[edit.new] = len(chosen)
             chosen.append(edit)
