@@ -9,13 +9,15 @@ from scipy.fft import dctn, idctn
 
 from kr_cvx._films.pixels import LEAST_NOISE, SAMPLED, Pixels
 from kr_cvx._peaks.noise import CLEAR, OUTLIER, robust_deviation
-from kr_cvx._util.arrays import Array, Mask
+from kr_cvx._util.arrays import EPS, Array, Mask
 
 CLIP, CLIPPED_MEAN = 12.25, 0.99389  # χ² of one degree is cut at 3.5², and has this mean below.
 ROUNDS = 5  # Of reweighting, in the regression.
 DARKEST = 0.1  # Below this quantile of the light, the variance is taken not to fall any further.
 # In radians per σ of the kernel: the lowest frequencies at which spots have next to no energy.
 BEYOND_SPOTS = (2.4, 3.2)
+AMONG_SPOTS = (1.2, 2.0)  # And those at which their energy is measured.
+NARROWER = 4.0  # Spots a little narrower than the kernel put so many times as much beyond.
 
 
 @dataclass(frozen=True)
@@ -107,10 +109,17 @@ def smoothness(whitened: Array, used: Mask, blur: Array) -> float:
     whitened, used = whitened[middle], used[middle]
     steps = zip(blur, whitened.shape, strict=True)
     squares = reduce(np.add.outer, [(np.pi * b / n * np.arange(n)) ** 2 for b, n in steps])
-    low, high = BEYOND_SPOTS
-    band = np.maximum(np.sin(np.pi * ((np.sqrt(squares) - low) / (high - low)).clip(0, 1)), 0)
-    if (count := np.sum(band**2) * used.mean()) < 1:
+    coefficients, spot = dctn(whitened, norm="ortho"), np.exp(-squares)
+
+    def measured(low: float, high: float) -> tuple[float, float, float]:
+        """In a band: the variance, that which spots of unit density add, and the frequencies."""
+        band = np.sin(np.pi * ((np.sqrt(squares) - low) / (high - low)).clip(0, 1))
+        count = max(np.sum(band**2), EPS)
+        deviation = robust_deviation(idctn(coefficients * band, norm="ortho")[used])
+        return deviation**2 * band.size / count, np.sum(band**2 * spot) / count, count * used.mean()
+
+    if not used.any() or (beyond := measured(*BEYOND_SPOTS))[2] < 1:
         return 1.0
-    found = robust_deviation(idctn(dctn(whitened, norm="ortho") * band, norm="ortho")[used])
-    found /= np.sqrt(np.mean(band**2))
+    (variance, share, count), (crowd, whole, _) = beyond, measured(*AMONG_SPOTS)
+    found = np.sqrt(max(variance - NARROWER * crowd * share / max(whole, EPS), 0))
     return found if found > 1 + CLEAR / np.sqrt(count) else 1.0
