@@ -16,11 +16,14 @@ from kr_cvx._io.saving import load
 from kr_cvx._losses.background import polynomial_background, spline_background
 from kr_cvx._losses.losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._operators.base import Operator
+from kr_cvx._operators.compose import stack
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.function import FunctionOperator, check_derivatives
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt, heat_kernel
+from kr_cvx._operators.measured import SplineKernel
+from kr_cvx._operators.tabulated import SplineOperator
 from kr_cvx._problem import Problem
 from kr_cvx._solution import History, Solution
 from kr_cvx._transport import KRNorm
@@ -74,6 +77,8 @@ __all__ = [
     "PseudoVoigt",
     "Solution",
     "SolverError",
+    "SplineKernel",
+    "SplineOperator",
     "TooLargeError",
     "Tracks",
     "best_atom",
@@ -100,6 +105,7 @@ __all__ = [
     "solve_many",
     "solve_path",
     "spline_background",
+    "stack",
     "track",
 ]
 

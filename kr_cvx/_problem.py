@@ -24,6 +24,7 @@ from kr_cvx._util.limits import check_memory
 
 # Conic solvers miss a bound by up to about this share of the largest value.
 SOLVER_ROUNDING = 1e-7
+RINGING = 0.1  # A spline may dip below zero, by this share of a Poisson loss's level.
 WORKING_VECTORS = 14  # A solve holds about this many copies of the data.
 
 
@@ -235,5 +236,7 @@ def _check_rates_stay_positive(problem: Problem, blurred_reference: Array) -> No
             f"background cannot be fitted under a Poisson loss: {reason}; "
             "give the known rate as Poisson(data, level)"
         )
-    if isinstance(problem.operator, Fourier) or (blurred_reference < 0).any():
+    assert isinstance(problem.loss, Poisson)
+    lowest = -RINGING * problem.loss.level.ravel()
+    if isinstance(problem.operator, Fourier) or (blurred_reference < lowest).any():
         raise ValueError(f"operator gives negative values, so {reason}; use LeastSquares")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 import kr_cvx as kr
 
@@ -27,6 +28,8 @@ class Recipe:
     background: int = 0
     traits: frozenset = frozenset()
     shape: str = "box"
+    composed: str = "plain"
+    degree: int = 3
 
 
 @dataclass(frozen=True)
@@ -122,11 +125,50 @@ def _measures(recipe, rng):
 
 
 def _operator(recipe, sensors, units):
+    """The recipe's instrument: as it is, as two that are stacked, or mixed by a matrix."""
+    if recipe.composed == "stacked":
+        other = replace(recipe, kernel="gaussian" if recipe.kernel != "fourier" else "fourier")
+        parts = [(recipe, sensors[::2]), (other, sensors[1::2])]
+        return kr.stack([_instrument(*part, units) for part in parts])
+    operator, rng = _instrument(recipe, sensors, units), np.random.default_rng([recipe.seed, 4])
+    if recipe.composed == "plain":
+        return operator
+    matrix = np.eye(operator.size) + rng.random((operator.size,) * 2) ** 8 / operator.size**0.5
+    if recipe.composed == "sparse":
+        matrix = sparse.csr_array(np.triu(np.tril(matrix, 1))[1:])
+    return matrix @ operator
+
+
+def _tabulated(recipe, sensors, units):
+    """Gaussian responses on an uneven lattice, as a spline."""
+    rng, d = np.random.default_rng([recipe.seed, 5]), recipe.dimension
+    counts = rng.integers(8, {1: 60, 2: 16, 3: 9}[d], d)
+    axes = [np.append(0, np.cumsum(rng.uniform(1, 2, count - 1))) for count in counts]
+    axes = [axis / axis[-1] * recipe.size for axis in axes]
+    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    values = kr.Gaussian(1).derivatives(nodes[..., None, :] - sensors, 0)[0] / units.length**d
+    return kr.SplineOperator([units.place(axis) for axis in axes], values, recipe.degree)
+
+
+def _measured(recipe, units):
+    """A peak with a tail, skewed across the axes."""
+    axis, d = np.linspace(-5, 8, 27), recipe.dimension
+    z = np.stack(np.meshgrid(*[axis] * d, indexing="ij"))
+    z[0] -= 0.2 * z[1:].sum(axis=0)
+    values = np.exp(-(z * z / (2 + 0.25 * (z + np.hypot(z, 1)))).sum(axis=0))
+    return kr.SplineKernel([axis * units.length] * d, values, max(recipe.degree, 2))
+
+
+def _instrument(recipe, sensors, units):
+    if recipe.kernel == "tabulated":
+        return _tabulated(recipe, sensors, units)
     if recipe.kernel == "fourier":
         # A million widths must be whole periods, or shifting the problem would change its data.
         period = 6.25 * np.ceil(recipe.size / 5) * units.length
         return kr.Fourier.low_pass(int(recipe.size / 4) + 1, period, recipe.dimension)
     kernel = kr.Gaussian(units.length)
+    if recipe.kernel == "measured":
+        kernel = _measured(recipe, units)
     if recipe.kernel == "pseudo-voigt":
         kernel = kr.PseudoVoigt(2.355 * units.length, 0.4)
     stretch = 1 + 0.02 * np.abs(sensors[:, 0]).clip(0, 20) if "stretch" in recipe.traits else None
@@ -166,7 +208,7 @@ def build(recipe, units=Units()):
         loss = kr.Huber(gain * data, delta, **weighting)
     elif recipe.loss == "poisson":
         unit = np.abs(response).max() / 20
-        counts = rng.poisson(clean / unit + 0.5)
+        counts = rng.poisson(np.maximum(clean, 0) / unit + 0.5)
         loss = kr.Poisson(gain * unit * counts, gain * unit / 2, gamma * 10 * unit / gain)
     else:
         loss = kr.LeastSquares(gain * data, **weighting)

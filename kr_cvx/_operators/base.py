@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
-from kr_cvx._geometry.domain import lattice
+from kr_cvx._geometry.domain import Box, lattice
 from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._operators.responses import MatrixResponses, Responses, as_rows
 from kr_cvx._operators.series import Patches
-from kr_cvx._util.arrays import Array, chunks
+from kr_cvx._util.arrays import Array, Matrix, chunks
 from kr_cvx._util.limits import check_memory
 
 Scanner = Callable[[Array], Array]
@@ -37,7 +37,8 @@ else:
 class Operator(Protocol, metaclass=_ByMembers):
     """A smooth linear map K from measures to m numbers.
 
-    Any object with these four members works. A subclass can also be called on a measure.
+    Any object with these four members works. A subclass can also be called on a measure, and
+    ``matrix @ operator`` mixes its measurements.
 
     Examples
     --------
@@ -75,6 +76,15 @@ class Operator(Protocol, metaclass=_ByMembers):
         """The data that a measure gives."""
         return linear_map(self).forward(as_measure("measure", measure, self.dimension))
 
+    if not TYPE_CHECKING:  # It is no member that the user's own class needs.
+        __array_ufunc__ = None  # Makes NumPy leave matrix @ operator to the method below.
+
+    def __rmatmul__(self, matrix: Matrix) -> Operator:
+        """The operator whose data are a dense or sparse matrix times this one's, flattened."""
+        from kr_cvx._operators.compose import Product
+
+        return Product(matrix, self)
+
 
 class LinearMap:
     """An operator as the solvers use it: dense, and through its four members alone.
@@ -84,6 +94,7 @@ class LinearMap:
 
     # If the responses have kinks, the sorted planes across each axis on which they lie.
     kinks: tuple[Array, ...] = ()
+    extent: Box | None = None  # If the responses come from a table, the box that it covers.
 
     def __init__(self, operator: Operator) -> None:
         self.derivatives = operator.derivatives

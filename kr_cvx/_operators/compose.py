@@ -1,17 +1,138 @@
 """Operators made of others. The dual function is a sum, so sparsity and the proof carry over."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._operators.base import Bounded, LinearMap, Scanner
-from kr_cvx._operators.responses import Responses
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._operators.base import Bounded, LinearMap, Operator, Scanner, linear_map
+from kr_cvx._operators.responses import MatrixResponses, Responses
 from kr_cvx._operators.series import Patches
-from kr_cvx._util.arrays import Array, Matrix
+from kr_cvx._util.arrays import EPS, Array, Matrix, Value, as_array, set_fields
+
+SPARSE_SHARE = 0.05  # A dense matrix with fewer entries than this is held as a sparse one.
+
+
+def stack(operators: Iterable[Operator]) -> Operator:
+    """Several instruments that see one measure: their data, flattened, one after another.
+
+    It is as sparse as its parts, and its solutions are proven if theirs would be.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> both = stack([kr.Convolution(kr.Gaussian(1), [0, 1]), kr.Fourier([0.25])])
+    >>> both(kr.Measure([0], [2])).round(3) + 0
+    array([0.798, 0.484, 2.   , 0.   ])
+    """
+    if not isinstance(operators, Iterable):
+        raise ValueError("operators must be a list, as in stack([first, second])")
+    return Stack(tuple(operators))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stack(Value, Operator):
+    """What `stack` returns."""
+
+    operators: tuple[Operator, ...]
+
+    def __post_init__(self) -> None:
+        set_fields(self, operators=tuple(self.operators))
+        if not self.operators:
+            raise ValueError("operators is empty; give at least one")
+        for part in self.operators:
+            if not isinstance(part, Operator):
+                raise ValueError(f"operators must all be operators, not {type(part).__name__}")
+        if len(dimensions := {part.dimension for part in self.operators}) > 1:
+            raise ValueError(f"operators must have one dimension, not {sorted(dimensions)}")
+
+    @property
+    def size(self) -> int:
+        """The number of measurements of all parts."""
+        return sum(part.size for part in self.operators)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a point."""
+        return self.operators[0].dimension
+
+    @property
+    def resolution(self) -> Array:
+        """The finest of the parts' resolutions."""
+        return self._map.resolution.copy()
+
+    def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
+        """The responses to unit masses, and their derivatives; see `Operator`."""
+        jets = [part.derivatives(points, order) for part in self.operators]
+        return tuple(np.concatenate([jet[k] for jet in jets], axis=1) for k in range(order + 1))
+
+    @cached_property
+    def _map(self) -> LinearMap:
+        return stacked([linear_map(part) for part in self.operators])
+
+    def __repr__(self) -> str:
+        return f"stack({list(self.operators)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(Value, Operator):
+    """What ``matrix @ operator`` returns. A vector is a matrix of one row."""
+
+    matrix: Matrix
+    operator: Operator
+
+    def __post_init__(self) -> None:
+        matrix = self.matrix if sparse.issparse(self.matrix) else as_array("matrix", self.matrix)
+        matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix
+        if matrix.ndim != 2 or matrix.shape[1] != self.operator.size or not matrix.shape[0]:
+            raise ValueError(
+                f"matrix has shape {matrix.shape}, but needs at least one row, and a column for "
+                f"each of the operator's {self.operator.size} measurements"
+            )
+        if sparse.issparse(matrix):
+            matrix = sparse.csr_array(matrix, copy=True)
+            matrix.check_format()
+            matrix.sum_duplicates()
+            matrix.data = as_array("matrix", matrix.data).copy()
+        set_fields(self, matrix=matrix)
+
+    @property
+    def operators(self) -> tuple[Operator]:
+        """Its one part."""
+        return (self.operator,)
+
+    @property
+    def size(self) -> int:
+        """The number of the matrix's rows."""
+        return int(self.matrix.shape[0])
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a point."""
+        return self.operator.dimension
+
+    @property
+    def resolution(self) -> float | Array:
+        """That of the operator."""
+        return self.operator.resolution
+
+    def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
+        """The responses to unit masses, and their derivatives; see `Operator`."""
+        jets = [jet.swapaxes(0, 1) for jet in self.operator.derivatives(points, order)[: order + 1]]
+        mixed = [(self.matrix @ jet.reshape(len(jet), -1), jet.shape[1:]) for jet in jets]
+        return tuple(rows.reshape(self.size, *rest).swapaxes(0, 1) for rows, rest in mixed)
+
+    @cached_property
+    def _map(self) -> LinearMap:
+        inner = linear_map(self.operator)
+        return (_BoundedProduct if isinstance(inner, Bounded) else _ProductMap)(self, inner)
+
+    def __repr__(self) -> str:
+        return f"({self.size} x {self.operator.size} matrix) @ {self.operator!r}"
 
 
 class _Ones:
@@ -63,6 +184,16 @@ class _StackMap(LinearMap):
         self.resolution = np.min([part.resolution for part in parts], axis=0)
         self.footprint = sum(part.footprint for part in parts)
         self.entries = sum(part.entries for part in parts)
+        planes = zip(*(part.kinks for part in parts if part.kinks), strict=True)
+        self.kinks = tuple(np.unique(np.concatenate(across)) for across in planes)
+
+    def shortened(self, responses: Responses) -> Responses:
+        assert isinstance(responses, _StackResponses)
+        each = zip(self.parts, responses.parts, strict=True)
+        return _StackResponses([part.shortened(own) for part, own in each], self.rows)
+
+    def forward_size(self, measure: Measure) -> Array:
+        return np.concatenate([part.forward_size(measure) for part in self.parts])
 
     def respond(self, points: Array, order: int) -> Responses:
         return _StackResponses([part.respond(points, order) for part in self.parts], self.rows)
@@ -74,6 +205,10 @@ class _StackMap(LinearMap):
 
 class _BoundedStack(_StackMap, Bounded):
     parts: Sequence[Bounded]
+
+    def __init__(self, parts: Sequence[LinearMap]) -> None:
+        super().__init__(parts)
+        self.piecewise = any(part.piecewise for part in self.parts)
 
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
@@ -109,3 +244,79 @@ class _StackResponses:
         if all(isinstance(block, np.ndarray) for block in blocks):
             return np.hstack(blocks)
         return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+
+
+class _ProductMap(LinearMap):
+    """M·K, whose dual function is that of K at Mᵀu."""
+
+    def __init__(self, operator: Product, inner: LinearMap) -> None:
+        super().__init__(operator)
+        self.inner, self.kinks = inner, inner.kinks
+        matrix = operator.matrix
+        if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < SPARSE_SHARE * matrix.size:
+            matrix = sparse.csr_array(matrix)
+        self.matrix, self.transposed, self.sizes = matrix, matrix.T, abs(matrix)
+        self.fan_out = int((matrix != 0).sum(axis=0).max())
+        # If each row only picks and scales one measurement, MᵀWM is diagonal.
+        self.picks = (matrix != 0).sum(axis=1).max() <= 1
+        self.footprint = max(1, min(self.size, inner.footprint * self.fan_out))
+        self.entries = inner.entries + self.footprint * (not self.picks)
+
+    def respond(self, points: Array, order: int) -> Responses:
+        return _ProductResponses(self, self.inner.respond(points, order))
+
+    def shortened(self, responses: Responses) -> Responses:
+        assert isinstance(responses, _ProductResponses)
+        if isinstance(self.matrix, np.ndarray):
+            return responses
+        return _ProductResponses(self, self.inner.shortened(responses.inner))
+
+    def scanner(self, axes: list[Array]) -> Scanner:
+        scan = self.inner.scanner(axes)
+        return lambda u: scan(self.transposed @ u)
+
+    def forward_size(self, measure: Measure) -> Array:
+        return self.sizes @ self.inner.forward_size(measure)
+
+
+class _BoundedProduct(_ProductMap, Bounded):
+    inner: Bounded
+
+    def __init__(self, operator: Product, inner: LinearMap) -> None:
+        super().__init__(operator, inner)
+        self.piecewise = self.inner.piecewise
+
+    def patches(
+        self, u: Array, slack: Array, centres: Array, half: Array, precision: float
+    ) -> Patches:
+        rounding = (self.fan_out + 2) * EPS
+        slack = (slack * (1 + rounding) + rounding * np.abs(u)) @ self.sizes
+        return self.inner.patches(self.transposed @ u, slack, centres, half, precision)
+
+    def heights(self) -> Array:
+        return self.sizes @ self.inner.heights()
+
+    def slopes(self) -> Array:
+        return self.sizes @ self.inner.slopes()
+
+
+@dataclass(frozen=True)
+class _ProductResponses:
+    product: _ProductMap
+    inner: Responses
+
+    def apply(self, weights: Array) -> Array:
+        return self.product.matrix @ self.inner.apply(weights)
+
+    def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
+        return self.inner.adjoint(self.product.transposed @ u, order)
+
+    def gram(self, weights: Array, order: int) -> Matrix:
+        product = self.product
+        if product.picks:
+            return self.inner.gram(weights @ (product.sizes * product.sizes), order)
+        return MatrixResponses((self.matrix(order),), product.dimension).gram(weights, 0)
+
+    def matrix(self, order: int = 0) -> Matrix:
+        rows = self.inner.matrix(order) @ self.product.transposed
+        return sparse.csr_array(rows) if sparse.issparse(rows) else rows

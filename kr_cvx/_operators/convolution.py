@@ -25,6 +25,7 @@ from kr_cvx._operators.kernels import (
     PseudoVoigt,
     check_kernel,
 )
+from kr_cvx._operators.measured import MeasuredMap, SplineKernel
 from kr_cvx._operators.responses import Responses
 from kr_cvx._operators.series import Patches, product_bounds, sum_error
 from kr_cvx._operators.tiles import TileFinder, TileResponses, Tiles
@@ -104,6 +105,8 @@ class Convolution(Value, Operator):
 
     @cached_property
     def _map(self) -> LinearMap:
+        if type(self.kernel) is SplineKernel:
+            return MeasuredMap(self, self.kernel, self.sensors, self.stretch)
         if type(self.kernel) not in (Gaussian, PseudoVoigt):
             return LinearMap(self)
         local = _local_map(self) if self.size >= SPARSE_SENSORS else None

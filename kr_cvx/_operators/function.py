@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._geometry.domain import Domain, spread_points
+from kr_cvx._geometry.domain import Domain, rounding_of, spread_points
 from kr_cvx._operators.base import Bounded, Operator, linear_map
+from kr_cvx._operators.compose import Product, Stack
 from kr_cvx._util.arrays import Array, as_array, as_count, as_points, as_positive, set_fields
 
 # Relative to the resolution. A five-point difference then errs by about 1e-12 both from
@@ -171,7 +172,17 @@ def check_operator(operator: Operator, domain: Domain) -> None:
     widths = as_array("operator.resolution", operator.resolution)
     if widths.shape not in ((), (1,), (operator.dimension,)) or (widths <= 0).any():
         raise ValueError("operator.resolution must be one positive length, or one for each axis")
-    if not isinstance(linear_map(operator), Bounded):  # No proof will catch a wrong gradient.
+    if isinstance(operator, Stack | Product):
+        for part in operator.operators:
+            check_operator(part, domain)
+    elif (table := linear_map(operator).extent) is not None:
+        beyond = np.maximum(table.lower - domain.lower, domain.upper - table.upper)
+        if (beyond > rounding_of(domain)).any():
+            raise ValueError(
+                f"domain {domain} reaches beyond the operator's table, {table}; shrink the domain, "
+                "or extend the table"
+            )
+    elif not isinstance(linear_map(operator), Bounded):  # No proof will catch a wrong gradient.
         _check_gradient(operator, spread_points(domain, 11))
 
 

@@ -15,6 +15,7 @@ from kr_cvx._operators import series
 from kr_cvx._operators.base import Bounded, Operator, Scanner
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import GAUSSIAN_RADIUS, ROOT_TWO_PI, Gaussian, check_kernel
+from kr_cvx._operators.measured import MeasuredPixelMap, SplineKernel
 from kr_cvx._operators.responses import Responses
 from kr_cvx._operators.series import Patches, scaled
 from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, Value, as_count, chunks, set_fields
@@ -26,14 +27,14 @@ OVERLAP_RADIUS = 12.1
 
 @dataclass(frozen=True, init=False)
 class ImageConvolution(Value, Operator):
-    """Gaussian blur, read at pixels or voxels centred at whole numbers.
+    """Blur by a Gaussian or a measured spot, read at pixels or voxels centred at whole numbers.
 
     Coordinates are in the order of the array's axes: (row, column) in an image.
 
     Parameters
     ----------
-    kernel : Gaussian
-        With one width, or one for each axis.
+    kernel : Gaussian or SplineKernel
+        A Gaussian has one width, or one for each axis.
     shape : sequence of int
 
     Examples
@@ -45,17 +46,17 @@ class ImageConvolution(Value, Operator):
     ((32, 48), 5.0, Box([-0.5, -0.5], [31.5, 47.5]))
     """
 
-    kernel: Gaussian
+    kernel: Gaussian | SplineKernel
     shape: tuple[int, ...]
 
-    def __init__(self, kernel: Gaussian, shape: tuple[int, ...]) -> None:
+    def __init__(self, kernel: Gaussian | SplineKernel, shape: tuple[int, ...]) -> None:
         if np.ndim(shape) > 1 or not np.size(shape):
             raise ValueError("shape must list the pixels along each axis, as image.shape does")
         counts = tuple(as_count("shape", count) for count in np.atleast_1d(shape))
-        if type(kernel) is not Gaussian:
+        if type(kernel) not in (Gaussian, SplineKernel):
             raise ValueError(
                 f"kernel must be a Gaussian, not {type(kernel).__name__}; for another shape use "
-                "Convolution, with the pixels' centres as sensors"
+                "a SplineKernel, or Convolution with the pixels' centres as sensors"
             )
         check_kernel(kernel, len(counts))
         check_size("array_bytes", 8 * math.prod(counts), "shape", "split the image into tiles")
@@ -92,6 +93,8 @@ class ImageConvolution(Value, Operator):
 
     @cached_property
     def _map(self) -> Bounded:
+        if isinstance(self.kernel, SplineKernel):
+            return MeasuredPixelMap(self, self.kernel, self.shape)
         return _PixelMap(self)
 
 

@@ -8,6 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from kr_cvx._operators import series
+from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._operators.series import Series, scaled
 from kr_cvx._util.arrays import Array, Value, as_array, as_number, as_positive, set_fields
 
@@ -204,13 +205,15 @@ def check_kernel(kernel: object, dimension: int) -> None:
     """Refuse what is no kernel, or none of this dimension."""
     if not isinstance(kernel, Kernel):
         raise ValueError(
-            "kernel must be a Gaussian, a PseudoVoigt or an object with `resolution` and "
-            f"`derivatives`, not {type(kernel).__name__}"
+            "kernel must be a Gaussian, a PseudoVoigt, a SplineKernel or an object with "
+            f"`resolution` and `derivatives`, not {type(kernel).__name__}"
         )
     widths = as_array("kernel.resolution", kernel.resolution)
     if (widths <= 0).any():
         raise ValueError(f"kernel.resolution must be positive, not {kernel.resolution}")
     if isinstance(kernel, PseudoVoigt) and dimension != 1:
         raise ValueError(f"kernel: a PseudoVoigt is 1D; in {dimension}D use a Gaussian")
+    if isinstance(kernel, SplineKernel) and len(kernel.axes) != dimension:
+        raise ValueError(f"kernel has a {len(kernel.axes)}D table; give it {dimension} axes")
     if widths.size not in (1, dimension):
         raise ValueError(f"kernel has {widths.size} widths; give one, or {dimension}")

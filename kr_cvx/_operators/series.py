@@ -44,6 +44,12 @@ class Patches:
         error = self.error + other.error + EPS * _norms(total)
         return Patches(total, error, self.rough + other.rough, self.kinked + other.kinked)
 
+    def weighted(self, u: Array, slack: Array) -> Patches:
+        """Each patch times its number, or times any number within the slack of that."""
+        most, along = np.abs(u) + slack, u.reshape(-1, *[1] * (self.coefficients.ndim - 1))
+        error = most * self.error + (slack + 8 * EPS * np.abs(u)) * _norms(self.coefficients)
+        return Patches(self.coefficients * along, error, most * self.rough, most * self.kinked)
+
     def summed(self, cell: Indices, count: int) -> Patches:
         """The sums of the patches that lie on each of `count` cells."""
         shape, items = self.coefficients.shape[1:], len(cell)
