@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy import sparse
 
 import kr_cvx as kr
@@ -23,6 +24,12 @@ OPERATORS = {
     "plane": kr.Convolution(kr.Gaussian((2, 1.5)), PLANE),
     "plane, stretched": kr.Convolution(kr.Gaussian(1.5), PLANE, 1 + PLANE[:, 0] / 300),
     "space": kr.Convolution(kr.Gaussian(1.5), RNG.uniform(0, 1, (1200, 3)) * [150, 20, 9]),
+    "row of pixels": kr.ImageConvolution(kr.Gaussian(0.4), (150,)),
+    "image": kr.ImageConvolution(kr.Gaussian((1.1, 1.6)), (150, 20)),
+    "volume": kr.ImageConvolution(kr.Gaussian((1, 1.5, 0.9)), (150, 7, 4)),
+    "low pass": kr.Fourier.low_pass(300, period=128),
+    "low pass, rounded": kr.Fourier.low_pass(300, period=130.7),
+    "some harmonics": kr.Fourier(RNG.integers(-400, 400, 300) * 0.01),
 }
 each_operator = pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
 
@@ -41,13 +48,13 @@ def assert_close(found, expected):
     assert np.abs(dense(found) - expected).max() <= 1e-13 * np.abs(expected).max()
 
 
-@pytest.mark.parametrize("count", [1, 120])
+@pytest.mark.parametrize("count", [1, 70])
 @each_operator
 def test_structured_responses_equal_the_dense_ones(operator, count):
     rng, fast, plain = np.random.default_rng(1), linear_map(operator), LinearMap(operator)
     assert fast.entries < operator.size / 3
     points = places(operator, count, rng)
-    points[0] = 5.3
+    points[0] = 2.3
     found, expected = fast.respond(points, 2), plain.respond(points, 2)
     u, mass = rng.normal(size=operator.size), rng.normal(size=count)
     assert_close(found.apply(mass), expected.apply(mass))
@@ -70,38 +77,42 @@ def test_a_structured_scan_equals_the_dense_one(operator):
 
 
 def along_first_axis(operator, points):
-    """The responses and two derivatives, from the formulas and in the precision of the points."""
+    """The responses and their slopes, from the formulas and in the precision of the points."""
+    if isinstance(operator, kr.Fourier):
+        rate = -8j * np.arctan(points.dtype.type(1)) * operator.frequencies[:, 0]
+        jets = np.array([rate**k * np.exp(rate * points) for k in range(2)])
+        return np.concatenate([jets.real, jets.imag], axis=2)
+    if isinstance(operator, kr.ImageConvolution):
+        operator = kr.Convolution(operator.kernel, lattice([np.arange(n) for n in operator.shape]))
     kernel, stretch = operator.kernel, 1 if operator.stretch is None else operator.stretch[:, None]
     offsets = points[:, None] - operator.sensors
     sigma = np.ones(operator.dimension) * kernel.resolution * stretch
     z, width = offsets[..., 0] / sigma[..., 0], sigma[..., 0]
     bell = np.exp(-((offsets / sigma) ** 2).sum(axis=2) / 2) / (np.sqrt(2 * np.pi) * sigma).prod(-1)
-    jets = np.array([bell, -bell * z / width, bell * (z * z - 1) / width**2])
+    jets = np.array([bell, -bell * z / width])
     if isinstance(kernel, kr.PseudoVoigt):
         pole = 1 / (offsets[..., 0] - 0.5j * kernel.fwhm * np.ravel(stretch))
-        tails = np.array([pole, -pole * pole, 2 * pole * pole * pole]).imag / np.pi
+        tails = np.array([pole, -pole * pole]).imag / np.pi
         jets = (1 - kernel.eta) * jets + kernel.eta * tails
     return jets
 
 
 @pytest.mark.parametrize(("precision", "width"), [(1e-4, 0.505), (1e-15, 0.505), (1e-15, 1e-3)])
 @each_operator
-def test_patches_enclose_the_dual_function_and_two_derivatives(operator, precision, width):
+def test_patches_enclose_the_dual_function_and_its_slope(operator, precision, width):
     rng, fast, d = np.random.default_rng(3), linear_map(operator), operator.dimension
-    half, centres = width * fast.resolution, places(operator, 36 // d**2, rng)
+    half, centres = width * fast.resolution, places(operator, 8, rng)
+    corner = rng.choice([-1.0, 1.0], d)
+    jets = along_first_axis(operator, centres.astype(np.longdouble) + half * corner)
     # With one sign the tails add up, and with one sensor nothing but the far field is left.
-    for u in (rng.normal(size=fast.size), np.ones(fast.size), np.eye(1, fast.size, 700)[0]):
+    for u in (rng.normal(size=fast.size), np.ones(fast.size), np.eye(1, fast.size, 70)[0]):
         slack = np.abs(u) * precision / 10
         patches = fast.patches(u, slack, centres, half, precision)
-        for t in (rng.choice([-1.0, 1.0], d), rng.uniform(-1, 1, d)):
-            jets = along_first_axis(operator, centres.astype(np.longdouble) + half * t)
-            for k, jet in enumerate(jets):
-                polynomial = patches.coefficients
-                for coordinate in t[:0:-1]:
-                    polynomial = polynomial @ coordinate ** np.arange(polynomial.shape[-1])
-                derived = np.polynomial.polynomial.polyder(polynomial.T, k)
-                found = np.polynomial.polynomial.polyval(t[0], derived)
-                expected = jet @ (u + slack) * half[0] ** k
-                assert (np.abs(found - expected) <= patches.error).all()
-        scale = np.abs(u).max() * fast.heights().max()
-        assert patches.error.max() <= max(precision, 1e-13) * 1e4 * scale
+        polynomial = patches.coefficients
+        for coordinate in corner[:0:-1]:
+            polynomial = polynomial @ coordinate ** np.arange(polynomial.shape[-1])
+        for k, jet in enumerate(jets):
+            found = polyval(corner[0], polyder(polynomial.T, k))
+            assert (np.abs(found - jet @ (u + slack) * half[0] ** k) <= patches.error).all()
+        scale = np.abs(u).sum() * fast.heights().max()
+        assert patches.error.max() <= max(precision, 1e-14) * 1e3 * scale

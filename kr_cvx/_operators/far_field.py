@@ -15,7 +15,7 @@ from scipy.special import comb
 
 from kr_cvx._operators.series import Patches
 from kr_cvx._operators.tiles import Tiles, pairs_of_runs
-from kr_cvx._util.arrays import EPS, Array, Indices, chunks, runs
+from kr_cvx._util.arrays import EPS, Array, Indices, chunks, remembering, runs
 
 TERMS = 24
 NEIGHBOURS = 2  # So many panels on each side of a point's own are near.
@@ -84,6 +84,7 @@ class FarField:
         spectra = fft.rfft(np.cumprod(np.tile(inverse[:, None], 2 * TERMS), axis=1), axis=0)
         factors = self._scale * _BINOMIALS * (-1.0) ** _K[:, None]
         self._transfer = spectra[:, _K[:, None] + _K] * factors  # Indexed (frequency, l, k).
+        self.polynomials = remembering(self._polynomials)
 
     def near(self, panel: Indices) -> tuple[Indices, Indices]:
         """The pairs of a point and a tile that the far field leaves out."""
@@ -97,7 +98,7 @@ class FarField:
             powers[k + 1, :, 1:] = powers[k, :, :-1] * (_K[1:] / self.panels.half)
         return powers
 
-    def polynomials(self, u: Array) -> Array:
+    def _polynomials(self, u: Array) -> Array:
         """The coefficients of the far field of K*u in t: a row a panel, and a last row of zeros."""
         by_tile = (self._moments @ self.tiles.gather(u)[:, :, None])[..., 0]
         moments = np.zeros((self._length, TERMS))

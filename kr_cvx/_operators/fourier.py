@@ -9,11 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._geometry.domain import lattice
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._operators.base import Bounded, Operator
+from kr_cvx._operators.harmonics import Harmonics, halves
+from kr_cvx._operators.responses import Responses
 from kr_cvx._operators.series import Patches, Series, product_bounds, sum_error, terms_for
 from kr_cvx._util.arrays import (
     EPS,
     Array,
+    Indices,
+    Matrix,
     Value,
     as_count,
     as_points,
@@ -21,6 +26,9 @@ from kr_cvx._util.arrays import (
     chunks,
     set_fields,
 )
+from kr_cvx._util.limits import check_memory
+
+MANY_HARMONICS = 200  # From this many, an FFT beats a dense matrix.
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -85,7 +93,9 @@ class Fourier(Value, Operator):
 
     @cached_property
     def _map(self) -> Bounded:
-        return _WaveMap(self)
+        many = self.dimension == 1 and len(self.frequencies) >= MANY_HARMONICS
+        harmonics = Harmonics.of(self.frequencies[:, 0]) if many else None
+        return _HarmonicMap(self, harmonics) if harmonics else _WaveMap(self)
 
 
 class _WaveMap(Bounded):
@@ -118,22 +128,77 @@ class _WaveMap(Bounded):
         return Patches.concatenate(parts)
 
 
+class _HarmonicMap(_WaveMap):
+    """Harmonics of one period in 1D, by FFT wherever their phases allow it."""
+
+    def __init__(self, operator: Fourier, harmonics: Harmonics) -> None:
+        super().__init__(operator)
+        self.harmonics, self.dense = harmonics, _WaveMap(operator)
+        self.footprint = self.entries = harmonics.width
+
+    def respond(self, points: Array, order: int) -> Responses:
+        if not self.harmonics.serves(points):
+            return self.dense.respond(points, order)
+        places = self.harmonics.places(points[:, 0])
+        return _HarmonicResponses(self, points, *self.harmonics.windows(places, order))
+
+    def forward_size(self, measure: Measure) -> Array:
+        return np.full(self.size, np.abs(measure.weights).sum())
+
+    def patches(
+        self, u: Array, slack: Array, centres: Array, half: Array, precision: float
+    ) -> Patches:
+        if not self.harmonics.serves(centres):
+            return self.dense.patches(u, slack, centres, half, precision)
+        return self.harmonics.patches(u, slack, centres[:, 0], half[0], precision)
+
+
+@dataclass(frozen=True)
+class _HarmonicResponses:
+    operator: _HarmonicMap
+    points: Array
+    first: Indices
+    factors: Array
+
+    def apply(self, weights: Array) -> Array:
+        return self.operator.harmonics.data(self.points[:, 0], self.first, self.factors, weights)
+
+    def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
+        factors = self.factors[: order + 1]
+        jets = self.operator.harmonics.values(self.points[:, 0], self.first, factors, u)
+        return tuple(jet.reshape(-1, *[1] * k) for k, jet in enumerate(jets))
+
+    def gram(self, weights: Array, order: int) -> Matrix:
+        """cos a·cos b and sin a·sin b are sums of cos(a − b) and cos(a + b)."""
+        count, harmonics = len(self.points), self.operator.harmonics
+        check_memory(48 * ((1 + order) * count) ** 2, "the Newton system", "solve it in parts")
+        gram, places = np.zeros((1 + order, count) * 2), harmonics.places(self.points[:, 0])
+        real, imaginary = np.split(weights, 2)
+        for sign in (-1, 1):
+            amplitudes = (real - sign * imaginary) / 2
+            for rows in chunks(count, count, 2**14) if amplitudes.any() else ():
+                later = slice(rows.start, count)
+                between = places[:, rows, None] + sign * places[:, None, later]
+                jets = harmonics.cosines(amplitudes, between, 2 * order)
+                for a, b in itertools.product(range(1 + order), repeat=2):
+                    block = gram[a, rows, b, later] + sign**b * jets[a + b]
+                    gram[a, rows, b, later] = block
+                    gram[b, rows.stop :, a, rows] = block[:, len(block) :].T
+        return gram.reshape((1 + order) * count, (1 + order) * count)
+
+    def matrix(self, order: int = 0) -> Matrix:
+        return self.operator.dense.respond(self.points, order).matrix(order)
+
+
 def _waves(points: Array, frequencies: Array) -> Array:
     """exp(−2πi f·x), shape (n, k), as accurate far from the origin as near it."""
     turns = np.zeros((len(points), len(frequencies)))
     for x, f in zip(points.T, frequencies.T, strict=True):
-        for first, second in itertools.product(_halves(x), _halves(f)):
+        for first, second in itertools.product(halves(x), halves(f)):
             product = first[:, None] * second  # Exact, and so is its fractional part.
             turns += product - np.rint(product)
             turns -= np.rint(turns)
     return np.exp(-2j * np.pi * turns)
-
-
-def _halves(numbers: Array) -> tuple[Array, Array]:
-    """Two parts of 26 bits each that add up to the numbers (Veltkamp's splitting)."""
-    spread = numbers * (2**27 + 1)
-    high = spread - (spread - numbers)
-    return high, numbers - high
 
 
 def _exponential_tail(terms: int, rho: float) -> float:

@@ -1,11 +1,10 @@
 """A Gaussian sampled on pixels or voxels, by one factor an axis and one window a point."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -15,8 +14,9 @@ from kr_cvx._operators import series
 from kr_cvx._operators.base import Bounded, Operator, Scanner
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import GAUSSIAN_RADIUS, ROOT_TWO_PI, Gaussian, check_kernel
-from kr_cvx._operators.responses import Responses
-from kr_cvx._operators.series import Patches, scaled
+from kr_cvx._operators.responses import Responses, gram_of_pairs
+from kr_cvx._operators.series import Patches
+from kr_cvx._operators.windows import Windows, on_lattice
 from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, Value, as_count, chunks, set_fields
 from kr_cvx._util.limits import check_size
 
@@ -95,52 +95,86 @@ class ImageConvolution(Value, Operator):
         return _PixelMap(self)
 
 
+@dataclass(frozen=True)
+class _Axis:
+    """A normal density along one axis of pixels, on windows that reach `reach` pixels each way."""
+
+    sigma: float
+    size: int
+    reach: float
+
+    @property
+    def width(self) -> int:
+        return min(int(2 * self.reach) + 1, self.size)
+
+    def offsets(self, x: Array) -> tuple[Indices, Array]:
+        """Each window's first pixel, and x less each of its pixels, in σ."""
+        first = np.minimum(np.maximum(np.ceil(x - self.reach), 0), self.size - self.width)
+        return first.astype(np.intp), ((x - first)[:, None] - np.arange(self.width)) / self.sigma
+
+    def factors(self, x: Array, order: int) -> tuple[Indices, Array]:
+        """Each window's first pixel, and the factor's derivatives, shape (n, order + 1, width)."""
+        first, z = self.offsets(x)
+        factors, square = np.empty((order + 1, *z.shape)), z * z
+        np.exp(np.minimum(square, 400) * -0.5, out=factors[0])
+        factors[0] *= 1 / (ROOT_TWO_PI * self.sigma)
+        if order > 0:
+            np.multiply(factors[0], z * (-1 / self.sigma), out=factors[1])
+        if order > 1:
+            np.multiply(factors[0], (square - 1) * self.sigma**-2, out=factors[2])
+        return first, factors.transpose(1, 0, 2)
+
+    def totals(self, x: Array, order: int) -> Array:
+        """The sums of the factor's derivatives over all pixels, shape (n, order + 1).
+
+        Away from the ends, Poisson's summation formula gives them in a few terms.
+        """
+        rates = 2 * np.pi * np.arange(1, GAUSSIAN_RADIUS / (2 * np.pi * self.sigma))
+        margin = GAUSSIAN_RADIUS * self.sigma if len(rates) < 4 else np.inf
+        waves = np.exp((x - np.rint(x))[:, None] * (1j * rates[:3]))
+        ripples = 2 * np.exp(-((rates[:3] * self.sigma) ** 2) / 2)
+        slopes = (1j * rates[:3, None]) ** np.arange(order + 1)
+        totals = (waves @ (ripples[:, None] * slopes)).real
+        totals[:, 0] += 1
+        outer = np.flatnonzero((x < margin) | (x > self.size - 1 - margin))
+        totals[outer] = self.factors(x[outer], order)[1] @ np.ones(self.width)
+        return totals
+
+
+def _windows(axes: list[_Axis], points: Array, order: int) -> Windows:
+    each = [axis.factors(x, order) for axis, x in zip(axes, points.T, strict=True)]
+    return Windows.of(tuple(axis.size for axis in axes), *map(list, zip(*each, strict=True)))
+
+
+def _jets(mixed: Array, order: int) -> tuple[Array, ...]:
+    """Values, gradients and Hessians, from all mixed derivatives up to `order` along each axis."""
+    flat = mixed.reshape(len(mixed), (order + 1) ** (mixed.ndim - 1))
+    return tuple(flat[:, index] for index in _places(mixed.ndim - 1, order))
+
+
+@cache
+def _places(d: int, order: int) -> list[Indices]:
+    strides = (order + 1) ** np.arange(d)[::-1]
+    return [np.array(0), strides, strides[:, None] + strides][: order + 1]
+
+
 class _PixelMap(Bounded):
     def __init__(self, operator: ImageConvolution) -> None:
         super().__init__(operator)
         self.shape = operator.shape
-        window = np.minimum(2 * GAUSSIAN_RADIUS * self.resolution // 1 + 1, self.shape)
-        self.footprint, self.entries = int(window.prod()), int(window.sum())
-
-    def _windows(self, x: Array, axis: int, radius: float) -> tuple[Indices, Array]:
-        """Each window's first pixel along one axis, and x less each of its pixels, in σ."""
-        sigma, count = self.resolution[axis], self.shape[axis]
-        width = min(int(2 * radius * sigma) + 1, count)
-        first = np.clip(np.ceil(x - radius * sigma), 0, count - width).astype(np.intp)
-        return first, (x[:, None] - (first[:, None] + np.arange(width))) / sigma
-
-    def _factors(self, x: Array, axis: int, order: int) -> tuple[Indices, Array]:
-        """Each window's first pixel, and the factor's derivatives, shape (n, order + 1, width)."""
-        first, z = self._windows(x, axis, GAUSSIAN_RADIUS)
-        sigma = self.resolution[axis]
-        factors = np.empty((len(x), order + 1, z.shape[1]))
-        factors[:, 0] = np.exp(np.minimum(z * z, 400) * -0.5) / (ROOT_TWO_PI * sigma)
-        if order > 0:
-            factors[:, 1] = factors[:, 0] * z / -sigma
-        if order > 1:
-            factors[:, 2] = factors[:, 0] * (z * z - 1) / sigma**2
-        return first, factors
+        self.axes = [
+            _Axis(sigma, size, GAUSSIAN_RADIUS * sigma)
+            for sigma, size in zip(self.resolution.tolist(), self.shape, strict=True)
+        ]
+        widths = [axis.width for axis in self.axes]
+        self.footprint, self.entries = math.prod(widths), sum(widths)
 
     def respond(self, points: Array, order: int) -> Responses:
-        first, factors = zip(
-            *(self._factors(x, axis, order) for axis, x in enumerate(points.T)), strict=True
-        )
-        return ImageResponses(self.shape, points / self.resolution, list(first), list(factors))
+        return _ImageResponses(self.axes, points, _windows(self.axes, points, order))
 
     def scanner(self, axes: list[Array]) -> Scanner:
-        bands = []
-        for axis, x in enumerate(axes):
-            first, factor = self._factors(x, axis, 0)
-            bands.append(
-                ImageResponses((self.shape[axis],), x[:, None], [first], [factor]).matrix()
-            )
-
-        def scan(u: Array) -> Array:
-            for band in bands:  # Each pass turns the leading axis into the trailing one.
-                u = (band @ u.reshape(band.shape[1], -1)).T
-            return np.ascontiguousarray(u).reshape([len(x) for x in axes])
-
-        return scan
+        bands = [_windows([axis], x[:, None], 0) for axis, x in zip(self.axes, axes, strict=True)]
+        return lambda u: on_lattice(u, bands).reshape([len(x) for x in axes])
 
     def heights(self) -> Array:
         return np.full(self.size, 1 / np.prod(ROOT_TWO_PI * self.resolution))
@@ -148,147 +182,130 @@ class _PixelMap(Bounded):
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:
-        sigma = self.resolution
-        rho = half / sigma
-        terms = series.terms_for(series.gaussian_tail, float(rho.max()), precision)
-        radius = series.gaussian_radius(float(rho.max()), precision / self.size)
-        first, coefficients, bounds = [], [], []
-        for axis, x in enumerate(centres.T):
-            values, index = np.unique(x, return_inverse=True)
-            start, z = self._windows(values, axis, radius + 0.01)
-            factor = series.gaussian_series(z, rho[axis], terms)
-            scaled(factor, 1 / (ROOT_TWO_PI * sigma[axis]))
-            first.append(start[index])
-            coefficients.append(factor.coefficients.transpose(1, 0, 2)[index])
-            bounds.append((factor.size.sum(axis=1)[index], factor.error.sum(axis=1)[index]))
-        size, error = bounds[0]
-        for other_size, other_error in bounds[1:]:
-            size, error = size * other_size, error * (other_size + other_error) + size * other_error
-        # Bounding |u| by its maximum costs a small factor, and saves a second pass over windows.
-        largest, doubt = np.abs(u).max(), slack.max()
-        rounding = (sum(factor.shape[2] for factor in coefficients) + 8) * EPS
-        beyond = series.gaussian_size_beyond(radius, float(rho.max()), self.dimension)
-        beyond *= self.size * (largest + doubt) / np.prod(ROOT_TWO_PI * sigma)
-        error = largest * (error + rounding * (size + error)) + doubt * size + beyond
-        return Patches(_contract(u.reshape(self.shape), first, coefficients), error)
+        rho = float(np.max(half / self.resolution))
+        radius = series.gaussian_radius(rho, precision / self.size)
+        distinct, index = zip(*(np.unique(x, return_inverse=True) for x in centres.T), strict=True)
+        first, crop, factors = [], [], []
+        for axis, x, h in zip(self.axes, distinct, half, strict=True):
+            start, z = _Axis(axis.sigma, axis.size, (radius + 0.01) * axis.sigma).offsets(x)
+            crop.append(slice(start[0], start[-1] + z.shape[1]))
+            first.append(start - start[0])
+            terms = series.terms_for(series.gaussian_tail, rho, precision)
+            expansion = series.gaussian_series(z, h / axis.sigma, terms)
+            factors.append(series.scaled(expansion, 1 / (ROOT_TWO_PI * axis.sigma)))
+        coefficients, bounds = _truncated(factors, precision)
+
+        def products(image: Array, rows: list[Array]) -> Array:
+            if math.prod(map(len, distinct)) > 4 * len(centres):
+                starts, own = ([a[k] for a, k in zip(x, index, strict=True)] for x in (first, rows))
+                return Windows.of(image.shape, starts, own).contract(image, rows[0].shape[1])
+            each = zip(image.shape, first, rows, strict=True)
+            whole = on_lattice(image, [Windows.of((n,), [start], [r]) for n, start, r in each])
+            return whole.transpose(*range(0, whole.ndim, 2), *range(1, whole.ndim, 2))[index]
+
+        image = u.reshape(self.shape)[tuple(crop)]
+        sizes = products(np.abs(image), bounds).reshape(len(centres), -1)
+        rounding = (sum(factor.shape[2] for factor in bounds) + 8) * EPS
+        error = sizes[:, 1:].sum(axis=1) + rounding * sizes.sum(axis=1)
+        doubt, largest = slack.max(), max(u.max(), -u.min())
+        error += doubt * math.prod(rows.sum(axis=(1, 2)).max() for rows in bounds)
+        beyond = series.gaussian_size_beyond(radius, rho, self.dimension)
+        error += beyond * self.size * (largest + doubt) / np.prod(ROOT_TWO_PI * self.resolution)
+        return Patches(products(image, coefficients), error * (1 + rounding))
+
+
+def _truncated(factors: list[series.Series], precision: float) -> tuple[list[Array], list[Array]]:
+    """The fewest terms that give the precision on a typical window, shape (n, terms, width).
+
+    Also the sizes of those terms and of all that they miss, shape (n, 2, width). The norm is
+    Σ (1 + j)·|aⱼ|, which bounds a function and its slope and multiplies across axes.
+    """
+    weights = np.arange(1.0, len(factors[0].coefficients) + 1)[:, None, None]
+    sizes = [np.abs(factor.coefficients) * weights for factor in factors]
+    by_degree = np.max([size.sum(axis=2).max(axis=1) for size in sizes], axis=0)
+    terms = max(3, int(np.sum(np.cumsum(by_degree[::-1]) > precision * by_degree[0])))
+    bounds = [
+        np.stack([size[:terms].sum(axis=0), size[terms:].sum(axis=0) + factor.error], axis=1)
+        for size, factor in zip(sizes, factors, strict=True)
+    ]
+    return [factor.coefficients[:terms].transpose(1, 0, 2) for factor in factors], bounds
 
 
 @dataclass(frozen=True)
-class ImageResponses:
-    """Responses as outer products of one factor an axis, on windows that start at `first`."""
-
-    shape: tuple[int, ...]
-    scaled_points: Array
-    first: list[Indices]
-    factors: list[Array]
+class _ImageResponses:
+    axes: list[_Axis]
+    points: Array
+    windows: Windows
 
     def apply(self, weights: Array) -> Array:
-        image = np.zeros(math.prod(self.shape))
-        used = np.flatnonzero(weights)
-        for part in chunks(len(used), len(self._window_pixels)):
-            pixels, values = self._entries(used[part], weights[used[part]])
-            np.add.at(image, pixels.ravel(), values.ravel())
-        return image
+        return self.windows.spread(weights)
 
     def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
-        factors = [factor[:, : order + 1] for factor in self.factors]
-        mixed = _contract(u.reshape(self.shape), self.first, factors)
-        unit = np.eye(len(self.shape), dtype=int)
-        orders = [0 * unit[0], unit, unit[:, :, None] + unit[:, None, :]]
-        return tuple(mixed[:, *index] for index in orders[: order + 1])
+        return _jets(self.windows.contract(u, order + 1), order)
 
     def gram(self, weights: Array, order: int) -> Matrix:
-        count, d = self.scaled_points.shape
-        i, j = self._overlapping
-        # Row r of a point differentiates along axis r − 1.
-        orders = np.eye(d + 1, dtype=int)[1:, : 1 + order * d]
-        products = np.empty((len(i), len(orders[0]), len(orders[0])))
-        uniform = weights.min() == weights.max()
-        for part in chunks(len(i), 4 * sum(factor.shape[2] for factor in self.factors)):
-            sides = [self._aligned(axis, i[part], j[part], order) for axis in range(d)]
-            if uniform:
-                products[part] = weights[0]
-                for (left, right), row in zip(sides, orders, strict=True):
-                    products[part] *= (left @ right.transpose(0, 2, 1))[:, row[:, None], row]
-            else:
-                factors = [
-                    (left[:, :, None] * right[:, None]).reshape(len(left), -1, left.shape[2])
-                    for left, right in sides
-                ]
-                first = [start[i[part]] for start in self.first]
-                mixed = _contract(weights.reshape(self.shape), first, factors)
-                products[part] = mixed[:, *(orders[:, :, None] * (order + 1) + orders[:, None])]
-        products[i == j] /= 2
-        blocks = np.arange(len(orders[0])) * count
-        rows, columns = np.broadcast_arrays(
-            i[:, None, None] + blocks[:, None], j[:, None, None] + blocks
-        )
-        shape = (len(blocks) * count,) * 2
-        half = sparse.csr_array((products.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
-        return half + half.T
+        """Two Gaussians multiply to one of their distance, times a narrower one between them."""
+        count, d = self.points.shape
+        sigma, (i, j) = np.array([axis.sigma for axis in self.axes]), self._overlapping
+        x, y = self.points.take(i, axis=0), self.points.take(j, axis=0)
+        mean, *slopes = self._between(weights, x, y, 2 * order)
+        rate = (y - x) / (2 * sigma**2)  # The logarithmic derivative of the first Gaussian in x.
+        blocks = np.empty((1 + order * d, 1 + order * d, len(i)))
+        blocks[0, 0] = mean
+        if order:
+            own, half = rate.T * mean, slopes[0].T / 2
+            blocks[1:, 0], blocks[0, 1:] = half + own, half - own
+            blocks[1:, 1:] = rate.T[:, None] * blocks[0, 1:] - half[:, None] * rate.T
+            blocks[1:, 1:] += slopes[1].T / 4 + np.diag(0.5 / sigma**2)[..., None] * mean
+        blocks *= np.exp((rate * rate) @ -(sigma**2)) / np.prod(2 * np.sqrt(np.pi) * sigma)
+        first, second = np.append(i, j[count:]), np.append(j, i[count:])
+        ranks = np.argsort(first.astype(np.min_scalar_type(count)), kind="stable")
+        both = np.concatenate([blocks, blocks[..., count:].transpose(1, 0, 2)], axis=2)
+        ranked = both.take(ranks, axis=2).transpose(2, 0, 1)
+        return gram_of_pairs(first[ranks], second[ranks], ranked, count)
+
+    def _between(self, weights: Array, x: Array, y: Array, order: int) -> tuple[Array, ...]:
+        """The weights blurred by σ/√2, halfway from x to y, with derivatives."""
+        narrow = [_Axis(axis.sigma / math.sqrt(2), axis.size, axis.reach) for axis in self.axes]
+        middle = (x + y) / 2
+        if weights.min() == weights.max():
+            totals = [axis.totals(c, order) for axis, c in zip(narrow, middle.T, strict=True)]
+            return _jets(_outer(np.full(len(x), weights[0]), totals), order)
+        parts = [
+            _windows(narrow, middle[part], max(order, 1)).contract(weights, max(order, 1) + 1)
+            for part in chunks(len(x), 12 * sum(axis.width for axis in narrow), 2**20)
+        ]
+        mean, *slopes = _jets(np.concatenate(parts), max(order, 1))
+        # The rounding of the middle would spoil the differences of close points.
+        return mean + np.vecdot(slopes[0], (x - middle) + (y - middle)) / 2, *slopes
 
     def matrix(self, order: int = 0) -> Matrix:
-        count = len(self.scaled_points)
-        if order:
-            slopes = [
-                replace(self, factors=[f[:, int(k == axis) :] for k, f in enumerate(self.factors)])
-                for axis in range(len(self.shape))
-            ]
-            return sparse.vstack([each.matrix() for each in (self, *slopes)], format="csr")
-        pixels, values = self._entries(np.arange(count), np.ones(count))
-        starts = np.arange(count + 1) * len(self._window_pixels)
-        shape = (count, math.prod(self.shape))
-        return sparse.csr_array((values.ravel(), pixels.ravel(), starts), shape=shape)
-
-    @cached_property
-    def _window_pixels(self) -> Indices:
-        widths = [factor.shape[2] for factor in self.factors]
-        return np.ravel_multi_index(tuple(np.indices(widths)), self.shape).ravel()
+        count, d = self.points.shape
+        shape, widths = [axis.size for axis in self.axes], [axis.width for axis in self.axes]
+        each = [axis.factors(x, order) for axis, x in zip(self.axes, self.points.T, strict=True)]
+        corners = np.ravel_multi_index([first for first, _ in each], shape)
+        pixels = corners[:, None] + np.ravel_multi_index(tuple(np.indices(widths)), shape).ravel()
+        rows = [
+            _outer(np.ones(count), [f[:, int(k == along)] for k, (_, f) in enumerate(each)])
+            for along in range(-1, order * d)
+        ]
+        starts = np.arange(len(rows) * count + 1) * math.prod(widths)
+        entries = np.ravel(rows), np.tile(pixels.ravel(), len(rows)), starts
+        return sparse.csr_array(entries, shape=(len(rows) * count, math.prod(shape)))
 
     @cached_property
     def _overlapping(self) -> tuple[Indices, Indices]:
-        """The pairs i ≤ j of points whose responses overlap."""
-        pairs = KDTree(self.scaled_points).query_pairs(OVERLAP_RADIUS, output_type="ndarray")
-        own = np.arange(len(self.scaled_points))
+        """Each point with itself, then the pairs i < j of points whose responses overlap."""
+        tree = KDTree(self.points / [axis.sigma for axis in self.axes], balanced_tree=False)
+        pairs = tree.query_pairs(OVERLAP_RADIUS, output_type="ndarray")
+        own = np.arange(len(self.points))
         return np.append(own, pairs[:, 0]), np.append(own, pairs[:, 1])
 
-    def _entries(self, which: Indices, weights: Array) -> tuple[Indices, Array]:
-        """The flat pixel numbers and the weighted values of some points' windows."""
-        corners = np.ravel_multi_index([start[which] for start in self.first], self.shape)
-        values = reduce(
-            lambda outer, factor: (outer[:, :, None] * factor[which, :1]).reshape(
-                len(which), outer.shape[1] * factor.shape[2]
-            ),
-            self.factors,
-            weights[:, None],
-        )
-        return corners[:, None] + self._window_pixels, values
 
-    @cached_property
-    def _shifted(self) -> list[Array]:
-        """Views of the factors moved by any number of pixels, indexed (point, order, shift)."""
-        widths = [factor.shape[2] for factor in self.factors]
-        return [
-            sliding_window_view(np.pad(factor, ((0, 0), (0, 0), (width, width))), width, axis=2)
-            for factor, width in zip(self.factors, widths, strict=True)
-        ]
-
-    def _aligned(self, axis: int, i: Indices, j: Indices, order: int) -> tuple[Array, Array]:
-        """The factors of points i and of points j, both on the windows of i."""
-        width = self.factors[axis].shape[2]
-        shift = np.clip(self.first[axis][i] - self.first[axis][j], -width, width) + width
-        return self.factors[axis][i, : order + 1], self._shifted[axis][j, : order + 1, shift]
-
-
-def _contract(image: Array, first: list[Indices], factors: list[Array]) -> Array:
-    """Each window of the image, contracted with factors[a] of shape (n, r, width) along axis a."""
-    widths = [factor.shape[2] for factor in factors]
-    windows = sliding_window_view(image, widths)
-    result = np.empty((len(first[0]), *[factor.shape[1] for factor in factors]))
-    for part in chunks(len(result), math.prod(widths), 2**16) if len(result) else ():
-        block = windows[tuple(start[part] for start in first)]
-        for factor in factors:  # Each pass turns the leading axis into the trailing one.
-            leading = block.reshape(len(block), factor.shape[2], -1)
-            block = leading.transpose(0, 2, 1) @ factor[part].transpose(0, 2, 1)
-        result[part] = block.reshape(result[part].shape)
-    return result
+def _outer(weights: Array, factors: list[Array]) -> Array:
+    """Each item's weight times the outer product of its factors, which have shape (n, width)."""
+    return reduce(
+        lambda outer, f: outer[..., None] * f.reshape(len(f), *[1] * (outer.ndim - 1), f.shape[1]),
+        factors,
+        weights,
+    )

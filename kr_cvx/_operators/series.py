@@ -22,7 +22,7 @@ class Patches:
     """A function f on n cells: f(centre + half·t) = Σ coefficients[j]·t^j + R(t) on [−1, 1]^d.
 
     `coefficients` has shape (n, terms, ..., terms). `error`, of shape (n,), bounds |R|, and also
-    the first and second derivatives of R along any v with |v|∞ ≤ 1.
+    the derivative of R along any v with |v|∞ ≤ 1.
     """
 
     coefficients: Array

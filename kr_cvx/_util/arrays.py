@@ -1,9 +1,9 @@
 """Array types, immutable values, and the checks that all user input passes through."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Matrix = Any  # An ndarray or a SciPy sparse array; the code that takes one works on both.
+Result = TypeVar("Result")
 
 EPS = float(np.finfo(float).eps)
 
@@ -131,6 +132,20 @@ def chunks(count: int, entries_each: float, budget: float = 2**18) -> Iterator[s
     for start in range(0, max(count, 1), step):
         check_time()
         yield slice(start, start + step)
+
+
+def remembering(function: Callable[[Array], Result]) -> Callable[[Array], Result]:
+    """A function of one array that keeps its last result, which callers must not change."""
+    last: list[tuple[Array, Result]] = []
+
+    def remembered(array: Array) -> Result:
+        for known, result in last[:1]:
+            if np.array_equal(known, array):
+                return result
+        last[:] = [(array.copy(), result := function(array))]
+        return result
+
+    return remembered
 
 
 class Value:
