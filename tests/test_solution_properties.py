@@ -57,7 +57,10 @@ def test_a_grid_that_holds_the_gridless_support_has_the_same_optimum(recipe):
 def test_nested_grids_fall_towards_the_gridless_optimum_and_stay_above_its_bound(recipe):
     problem, gridless = solved(recipe)
     count = NODES[recipe.dimension] // 2 + 1
-    coarse, fine = (kr.solve(problem, kr.Grid(n)).objective for n in (count, 2 * count - 1))
+    grids = [kr.Grid(n) for n in (count, 2 * count - 1)]
+    if recipe.shape != "box":  # Their nodes on the boundary differ.
+        grids[1] = kr.Grid(points=np.vstack([grid.nodes(problem) for grid in grids]))
+    coarse, fine = (kr.solve(problem, grid).objective for grid in grids)
     assert gridless.certificate.lower_bound <= gridless.objective <= fine * (1 + 1e-9)
     assert fine <= coarse * (1 + GRID_TOL)
 

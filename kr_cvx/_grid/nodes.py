@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
-from kr_cvx._geometry.domain import lattice
+from kr_cvx._geometry.domain import lattice, walls_of
 from kr_cvx._geometry.measure import distinct_points
+from kr_cvx._geometry.shapes import Polytope
 from kr_cvx._operators.base import LinearMap
+from kr_cvx._pricing.cuts import meets
 from kr_cvx._pricing.pricing import Pricing
 from kr_cvx._problem import Terms
 from kr_cvx._transport.arcs import Arcs, arcs_within_reach
@@ -29,6 +32,7 @@ NOWHERE = -1  # The source of mass that appears, and the target of mass that van
 SAMPLED_NODES, SAMPLED_RESPONSES = 600, 32
 # Entries of the program that a node's own variables and an arc take, their signs included.
 NODE_ENTRIES, ARC_ENTRIES = 5, 3
+CROWDED = 0.137  # In steps, and no simple fraction, so that rounding decides no tie.
 
 
 @dataclass(frozen=True)
@@ -142,7 +146,7 @@ def has_chain(pricing: Pricing, wanted: bool) -> bool:
 
 
 def lattice_points(pricing: Pricing, counts: tuple[int, ...], chain: bool) -> Array:
-    """The reference's points and a regular lattice that includes the domain's corners."""
+    """The reference's points and a regular lattice over the domain's box, fitted to the domain."""
     box, reference = pricing.domain, pricing.reference.points
     if len(counts) not in (1, box.dimension):
         raise ValueError(
@@ -151,9 +155,11 @@ def lattice_points(pricing: Pricing, counts: tuple[int, ...], chain: bool) -> Ar
         )
     shape = np.ones(box.dimension) * counts
     step = (box.upper - box.lower) / (shape - 1)
-    sample = box.project(box.lower + step * np.floor(shape * _draw(box.dimension)))
+    sample = box.lower + step * np.floor(shape * _draw(box.dimension))
+    near = meets(pricing.boundary, sample, step)
+    sample = box.project(sample[near] if near.any() else sample)
     with np.errstate(over="ignore"):
-        _check_size(pricing, float(shape.prod()), sample, chain)
+        _check_size(pricing, float(shape.prod()) * max(near.mean(), 0.01), sample, chain)
 
     axes = [np.linspace(*ends) for ends in zip(box.lower, box.upper, map(int, shape), strict=True)]
     points = lattice(axes)
@@ -163,7 +169,27 @@ def lattice_points(pricing: Pricing, counts: tuple[int, ...], chain: bool) -> Ar
     )
     rounding = 2 * EPS * np.maximum(np.abs(box.lower), np.abs(box.upper))
     twins = nearest[(np.abs(points[nearest] - reference) <= rounding).all(axis=1)]
-    return _with_reference(pricing, np.delete(points, twins, axis=0))
+    points = np.delete(points, twins, axis=0)
+    return _with_reference(
+        pricing, points if pricing.boundary.fills_box else _fitted(pricing, points, step)
+    )
+
+
+def _fitted(pricing: Pricing, nodes: Array, step: Array) -> Array:
+    """The nodes inside, any vertices, and the boundary's nearest points to the nodes next to it."""
+    domain, reference = pricing.domain, pricing.reference.points
+    vertices = domain.vertices if isinstance(domain, Polytope) else nodes[:0]
+    nodes = nodes[meets(pricing.boundary, nodes, step)]
+    points = np.vstack([reference, vertices, domain.project(nodes)])
+    depths, normals, _ = walls_of(domain, points)
+    walls = np.sum(depths <= 2 * pricing.boundary.rounding(normals), axis=1)
+    # Points crowd on the boundary. Of two close ones, the one on more walls stays.
+    rank = np.where(np.arange(len(points)) < len(reference) + len(vertices), np.inf, walls)
+    order = np.argsort(-rank, kind="stable")
+    order = order[walls[order] > 0]
+    pairs = KDTree(points[order] / step).query_pairs(CROWDED, output_type="ndarray")
+    crowded = order[pairs[:, 1]]
+    return np.delete(points, crowded[np.isfinite(rank[crowded])], axis=0)
 
 
 def given_points(pricing: Pricing, points: Array, chain: bool) -> Array:

@@ -99,6 +99,8 @@ class Fourier(Value, Operator):
 
 
 class _WaveMap(Bounded):
+    sidelobes = 0.25  # Those of a sharp cutoff.
+
     def __init__(self, operator: Fourier) -> None:
         super().__init__(operator)
         self.frequencies = operator.frequencies

@@ -16,6 +16,8 @@ from scipy import sparse
 
 from kr_cvx._util.arrays import EPS, Array, Indices
 
+ROUGH_SLOPE = 4.0
+
 
 @dataclass(frozen=True)
 class Patches:
@@ -23,17 +25,24 @@ class Patches:
 
     `coefficients` has shape (n, terms, ..., terms). `error`, of shape (n,), bounds |R|, and also
     the derivative of R along any v with |v|∞ ≤ 1.
+
+    A spline adds two remainders that shrink with the cell. `rough` bounds one of any form, and
+    `kinked` one that is linear along each axis between the operator's kinks. ROUGH_SLOPE times
+    either bounds its first derivatives.
     """
 
     coefficients: Array
     error: Array
+    rough: Array | float = 0.0
+    kinked: Array | float = 0.0
 
     def __add__(self, other: Patches) -> Patches:
         """The patches of the sum of two functions on the same cells."""
         short, long = sorted((self.coefficients, other.coefficients), key=lambda c: c.shape[1])
         total = long.copy()
         total[tuple(map(slice, short.shape))] += short
-        return Patches(total, self.error + other.error + EPS * _norms(total))
+        error = self.error + other.error + EPS * _norms(total)
+        return Patches(total, error, self.rough + other.rough, self.kinked + other.kinked)
 
     def summed(self, cell: Indices, count: int) -> Patches:
         """The sums of the patches that lie on each of `count` cells."""
@@ -41,7 +50,8 @@ class Patches:
         adding = sparse.csc_array((np.ones(items), cell, np.arange(items + 1)), (count, items))
         total = adding @ self.coefficients.reshape(items, math.prod(shape))
         rounding = EPS * np.bincount(cell)[cell] * (_norms(self.coefficients) + self.error)
-        return Patches(total.reshape(count, *shape), adding @ (self.error + rounding))
+        remainders = (adding @ r if np.ndim(r) else 0.0 for r in (self.rough, self.kinked))
+        return Patches(total.reshape(count, *shape), adding @ (self.error + rounding), *remainders)
 
     @staticmethod
     def concatenate(parts: list[Patches]) -> Patches:
@@ -52,7 +62,12 @@ class Patches:
         for part in parts:
             coefficients[start:][tuple(map(slice, part.coefficients.shape))] = part.coefficients
             start += len(part.error)
-        return Patches(coefficients, error)
+        if not any(np.ndim(part.rough) or np.ndim(part.kinked) for part in parts):
+            return Patches(coefficients, error)
+        remainders = [
+            np.broadcast_arrays(part.error, part.rough, part.kinked)[1:] for part in parts
+        ]
+        return Patches(coefficients, error, *np.hstack(remainders))
 
 
 def _norms(coefficients: Array) -> Array:

@@ -29,6 +29,7 @@ from kr_cvx._util.limits import current_limits, limits
 DENSITY = {1: 4.0, 2: 3.0, 3: 2.0}  # The search's nodes to a resolution, by dimension.
 SECOND_DENSITY = {1: 13.3, 2: 3.9, 3: 2.0}  # The same for a search that stands in for the proof.
 SAME_MAXIMUM = 0.25  # In resolutions. Of violators this close, one is inserted at a time.
+FEW = 32  # So many violators cost next to nothing to try.
 UNCHANGED = 1e-7  # Relative to α. If q moved less, its local maxima are where they were.
 LEFTOVER = 1e3 * EPS  # The share of a line that rounding may leave behind when it moves.
 
@@ -73,8 +74,11 @@ class Prices:
 
     def violators(self, threshold: float) -> Atoms:
         """Distinct atoms whose violation exceeds `threshold`, the worst first, a few to a line."""
-        atoms = self.atoms[self.violations > threshold]
-        atoms = atoms[atoms.first_of_neighbours(SAME_MAXIMUM * self.dual.space.operator.resolution)]
+        operator, chosen = self.dual.space.operator, self.violations > threshold
+        # The many sidelobes of a violator vanish once it is inserted.
+        chosen[FEW:] &= 1 + self.violations[FEW:] >= operator.sidelobes * (1 + self.violation)
+        atoms = self.atoms[chosen]
+        atoms = atoms[atoms.first_of_neighbours(SAME_MAXIMUM * operator.resolution)]
         kept = atoms.line == FREE
         kept[best_of_each(atoms.line, -np.arange(float(len(atoms))), seeds.PARTNERS)] = True
         return atoms[kept]
@@ -91,7 +95,7 @@ class Pricing(Space, ABC):
     @cached_property
     def lattice(self) -> Lattice:
         """The nodes on which the search samples q."""
-        return Lattice(self, self.density or DENSITY[min(self.domain.dimension, 3)])
+        return Lattice.over(self, self.density or DENSITY[min(self.domain.dimension, 3)])
 
     def search(
         self,
@@ -168,7 +172,7 @@ class Pricing(Space, ABC):
         """
         dual = prices.dual
         with limits(scan_nodes=4 * current_limits()["scan_nodes"]):
-            lattice = Lattice(self, SECOND_DENSITY[min(self.domain.dimension, 3)])
+            lattice = Lattice.over(self, SECOND_DENSITY[min(self.domain.dimension, 3)])
         starts = Atoms.join(prices.atoms, self._seeds(dual, Scan(lattice, lattice.sample(dual.u))))
         atoms, violations = compass_search(dual, starts, threshold)
         smooth = not has_kink(dual, atoms.ends[atoms.movable & (violations > -KINK_SPAN)[:, None]])

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.path import Path
 
 from kr_cvx._pricing.scan import Lattice
 from kr_cvx._problem import terms_of
@@ -81,6 +82,8 @@ def _dual_in_plane(solution: Solution, ax: Axes | None) -> Axes:
     lower, upper = problem.domain.lower, problem.domain.upper
     half = lattice.spacing / 2
     picture = plane.field(q / problem.norm.alpha, lower - half, upper + half, **SIGNED_COLOURS)
+    if not terms_of(problem).pricing.boundary.fills_box:
+        plane.ax.images[-1].set_clip_path(Path(plane.outline, closed=True), plane.ax.transData)
     _style.colourbar(plane.ax, picture, "q / α")
     draw_changes(plane, masses(solution.diracs), solution.dipoles)
     return plane.frame()
@@ -139,5 +142,5 @@ def _sampled(solution: Solution, least: int, density: float) -> tuple[Lattice, A
     """q at `density` nodes to a resolution, or more until the longest axis has `least`."""
     problem = solution.problem
     widths = (problem.domain.upper - problem.domain.lower) / terms_of(problem).operator.resolution
-    lattice = Lattice(terms_of(problem).pricing, max(density, least / widths.max()))
+    lattice = Lattice.over(terms_of(problem).pricing, max(density, least / widths.max()))
     return lattice, lattice.sample(dual_vector(solution))
