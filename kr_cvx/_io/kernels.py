@@ -52,7 +52,7 @@ def _spot(path: PathLike, dimension: int) -> Array:
     values = stack[0] if len(stack) == 1 and stack.ndim > dimension else stack
     if values.ndim != dimension:
         raise ValueError(
-            f"{path} holds an array of shape {values.shape}; give one {dimension}D picture of a spot"
+            f"{path} holds an array of shape {values.shape}; give one {dimension}D picture"
         )
     return values
 

@@ -184,6 +184,7 @@ class _StackMap(LinearMap):
         self.resolution = np.min([part.resolution for part in parts], axis=0)
         self.footprint = sum(part.footprint for part in parts)
         self.entries = sum(part.entries for part in parts)
+        self.sidelobes = max(part.sidelobes for part in parts)
         planes = zip(*(part.kinks for part in parts if part.kinks), strict=True)
         self.kinks = tuple(np.unique(np.concatenate(across)) for across in planes)
 
@@ -251,7 +252,7 @@ class _ProductMap(LinearMap):
 
     def __init__(self, operator: Product, inner: LinearMap) -> None:
         super().__init__(operator)
-        self.inner, self.kinks = inner, inner.kinks
+        self.inner, self.kinks, self.sidelobes = inner, inner.kinks, inner.sidelobes
         matrix = operator.matrix
         if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < SPARSE_SHARE * matrix.size:
             matrix = sparse.csr_array(matrix)

@@ -24,7 +24,7 @@ class Patches:
     """A function f on n cells: f(centre + half·t) = Σ coefficients[j]·t^j + R(t) on [−1, 1]^d.
 
     `coefficients` has shape (n, terms, ..., terms). `error`, of shape (n,), bounds |R|, and also
-    the first and second derivatives of R along any v with |v|∞ ≤ 1.
+    the derivative of R along any v with |v|∞ ≤ 1.
 
     A spline adds two remainders that shrink with the cell. `rough` bounds one of any form, and
     `kinked` one that is linear along each axis between the operator's kinks. ROUGH_SLOPE times
