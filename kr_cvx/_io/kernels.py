@@ -49,7 +49,7 @@ def read_kernel(
 
 def _spot(path: PathLike, dimension: int) -> Array:
     stack = read_stack(path)
-    values = stack[0] if len(stack) == 1 and stack.ndim > dimension else stack
+    values = stack[0] if len(stack) == 1 else stack
     if values.ndim != dimension:
         raise ValueError(
             f"{path} holds an array of shape {values.shape}; give one {dimension}D picture"
