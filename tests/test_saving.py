@@ -11,11 +11,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 import kr_cvx as kr
+from tests.test_domains import Ellipse, sources
 
 # Written once by version 1 of the format, from experiment 1 at tol=1e-10. Never write it again.
 VERSION_1 = Path(__file__).parent / "fixtures" / "solution_v1.krz"
+# Written once by version 2, from the problems of these names below. Never write them again.
+VERSION_2 = [VERSION_1.with_name("version_2") / f"{name}.krz" for name in ("tables", "polygon")]
 X = np.linspace(0, 10, 31)
 
 
@@ -39,7 +43,25 @@ class OwnLoss(kr.LeastSquares):
 
 
 BLUR = kr.Convolution(kr.Gaussian(0.6), X)
+TABLE = kr.SplineOperator([X], bumps(X[:, None])[:, ::4], degree=1)
+SHAPE = np.exp(-((X[::2] - 4) ** 2) / 2)
+LINE, SPOT = (
+    kr.SplineKernel([X[::2] - 4], SHAPE),
+    kr.SplineKernel([X[::2] - 4] * 2, np.outer(SHAPE, SHAPE)),
+)
 PROBLEMS = {
+    "tables": lambda: replace(
+        problem_with(
+            kr.stack([np.tri(8) @ TABLE, sparse.eye_array(30, 31) @ kr.Convolution(LINE, X)])
+        ),
+        domain=kr.Ball(5, 4.5),
+    ),
+    "polygon": lambda: replace(
+        problem_with(kr.ImageConvolution(SPOT, (9, 9)), nonnegative=True),
+        domain=kr.Polytope([[0, 1], [9, 2], [6, 8]]),
+    ),
+    "part": lambda: problem_with(kr.stack([BLUR, np.eye(31) @ kr.Convolution(OwnKernel(), X)])),
+    "domain": lambda: sources(Ellipse(), nonnegative=True),
     "plain": lambda: problem_with(BLUR),
     "stretched": lambda: problem_with(
         kr.Convolution(kr.PseudoVoigt(1.2, 0.3), X, stretch=1 + X / 20),
@@ -68,6 +90,11 @@ def assert_same(a, b):
     if is_dataclass(a):
         for field in fields(a):
             assert_same(getattr(a, field.name), getattr(b, field.name))
+    elif isinstance(a, tuple):
+        for pair in zip(a, b, strict=True):
+            assert_same(*pair)
+    elif sparse.issparse(a):
+        assert_same(a.toarray(), b.toarray())
     else:
         np.testing.assert_array_equal(a, b, strict=True)
 
@@ -77,9 +104,9 @@ def members_of(path):
         return {name: archive.read(name) for name in archive.namelist()}
 
 
-def rewritten(path, change=lambda manifest: None, members=()):
-    """A copy of the version-1 file, with a change to its manifest or with other members."""
-    contents = members_of(VERSION_1)
+def rewritten(path, change=lambda manifest: None, members=(), source=VERSION_1):
+    """A copy of a file, with a change to its manifest or with other members."""
+    contents = members_of(source)
     manifest = json.loads(contents["manifest.json"])
     change(manifest)
     contents |= {"manifest.json": json.dumps(manifest), **dict(members)}
@@ -99,7 +126,9 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("saving") / "solution.krz"
 
 
-@pytest.mark.parametrize("name", ["plain", "stretched", "counts", "waves", "image", "nothing"])
+@pytest.mark.parametrize(
+    "name", ["plain", "stretched", "counts", "waves", "image", "nothing", "tables", "polygon"]
+)
 def test_every_field_comes_back_exactly_and_can_be_proven_again(path, name):
     solved(name).save(path)
     again = kr.load(path)
@@ -127,6 +156,7 @@ def test_a_loaded_solution_is_a_warm_start(path):
     [
         ("function", "operator", kr.FunctionOperator(lambda x: 1.000001 * bumps(x), len(X), 0.7)),
         ("function", "operator", kr.Convolution(kr.Gaussian(1), [0, 1])),
+        ("part", "operator", kr.stack([BLUR, kr.Convolution(kr.Gaussian(0.61), X)])),
         ("kernel", "operator", kr.Convolution(kr.Gaussian(0.61), X)),
         ("loss", "loss", OwnLoss(BLUR(kr.Measure([3.4, 7.5], [9, 6])), 21)),
     ],
@@ -153,7 +183,34 @@ def test_a_version_1_file_still_loads_and_is_proven():
     assert certificate.objective == pytest.approx(25.24818994779, abs=1e-10)
 
 
-def test_what_is_written_today_is_still_version_1(path):
+def test_the_users_own_domain_is_passed_again_and_checked(path):
+    solved("domain").save(path)
+    with pytest.raises(ValueError, match=r"pass it again with load\(path, domain=\.\.\.\)"):
+        kr.load(path)
+    with pytest.raises(ValueError, match="the domain that you passed does not"):
+        kr.load(path, domain=kr.Box(Ellipse.lower, Ellipse.upper))
+    assert kr.load(path, domain=Ellipse()).measure == solved("domain").measure
+    with pytest.raises(ValueError, match="holds its own domain"):
+        kr.load(VERSION_1, domain=kr.Box(0, 21))
+
+
+@pytest.mark.parametrize("saved", VERSION_2, ids=lambda saved: saved.stem)
+def test_a_version_2_file_still_loads_and_is_written_alike(path, saved):
+    solution = kr.load(saved)
+    assert solution.objective == pytest.approx(solved(saved.stem).objective, rel=1e-8)
+    solution.save(path)
+    old, new = (json.loads(members_of(each)["manifest.json"]) for each in (saved, path))
+    assert (new, new["version"]) == (old, 2)
+
+
+def test_a_version_1_file_is_migrated_and_not_just_read_as_version_2(path):
+    with pytest.raises(ValueError, match=r"damaged.*lacks.*'domain'"):
+        kr.load(rewritten(path, lambda manifest: manifest.update(version=2)))
+    with pytest.raises(ValueError, match=r"damaged.*version 1 has no"):
+        kr.load(rewritten(path, lambda manifest: manifest.update(version=1), source=VERSION_2[0]))
+
+
+def test_what_version_1_can_hold_is_still_written_as_version_1(path):
     kr.load(VERSION_1).save(path)
     old, new = members_of(VERSION_1), members_of(path)
     assert json.loads(new["manifest.json"]) == json.loads(old["manifest.json"])
@@ -169,8 +226,8 @@ def test_numpy_and_json_alone_can_read_the_file():
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    with pytest.raises(ValueError, match=r"version 2, but this kr_cvx reads up to 1; upgrade"):
-        kr.load(rewritten(path, lambda manifest: manifest.update(version=2, solution="changed")))
+    with pytest.raises(ValueError, match=r"version 3, but this kr_cvx reads up to 2; upgrade"):
+        kr.load(rewritten(path, lambda manifest: manifest.update(version=3, solution="changed")))
 
 
 def test_a_truncated_file_is_refused(path):
@@ -241,15 +298,15 @@ def test_a_changed_byte_is_noticed_or_harmless(path, data):
 
 def slots(node):
     """Each (object, key) of a manifest."""
-    for key, value in node.items():
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
         yield node, key
-        if isinstance(value, dict):
+        if isinstance(value, dict | list):
             yield from slots(value)
 
 
-@settings(max_examples=150)
-@given(data=st.data())
-def test_a_changed_manifest_gives_a_solution_or_a_clear_error(path, data):
+@settings(max_examples=190)
+@given(data=st.data(), source=st.sampled_from([VERSION_1] * 4 + VERSION_2[:1]))
+def test_a_changed_manifest_gives_a_solution_or_a_clear_error(path, source, data):
     def change(manifest):
         every = list(slots(manifest))
         odd = [None, True, -1, 0, 10**400, "x", "Problem", [], [[1]], {}, {"external": 1}]
@@ -258,7 +315,7 @@ def test_a_changed_manifest_gives_a_solution_or_a_clear_error(path, data):
         node[key] = data.draw(st.sampled_from(odd) | st.sampled_from(others))
 
     try:
-        message = kr.load(rewritten(path, change)).summary() and path.name
+        message = kr.load(rewritten(path, change, source=source)).summary() and path.name
     except ValueError as error:
         message = str(error)
     assert path.name in message

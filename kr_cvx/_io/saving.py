@@ -1,34 +1,52 @@
 """A solution and its problem in a file, without pickle. See docs/reference/saving.md."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from kr_cvx._certificate import Certificate
-from kr_cvx._geometry.domain import Box
+from kr_cvx._geometry.domain import Box, Domain, spread_points
 from kr_cvx._geometry.measure import Dipoles, Measure
+from kr_cvx._geometry.shapes import Ball, Polytope
 from kr_cvx._io.archive import Archive, DamagedError, write_archive
 from kr_cvx._io.text import PathLike, as_path
 from kr_cvx._losses.losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._operators.base import Operator
+from kr_cvx._operators.compose import Product, Stack
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt
+from kr_cvx._operators.measured import SplineKernel
+from kr_cvx._operators.tabulated import SplineOperator
 from kr_cvx._problem import Problem, feasible, terms_of
 from kr_cvx._solution import History, Solution, dual_vector, known_certificate
 from kr_cvx._transport import KRNorm
-from kr_cvx._util.arrays import Array
+from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._util.errors import TooLargeError
 from kr_cvx._util.limits import memory_guard
 
-FORMAT, VERSION = "kr_cvx solution", 1
+FORMAT, VERSION = "kr_cvx solution", 2
 # Far above what another machine rounds differently, and far below any change of a parameter.
 AGREEMENT = 1e-9
 
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    """A sparse matrix as a file holds it."""
+
+    shape: tuple[int, int]
+    rows: Indices
+    columns: Indices
+    values: Array
+
+
 # The only classes that loading builds, with their arguments. A change here needs a new VERSION.
-FIELDS: dict[type, str] = {
+VERSION_1_FIELDS: dict[type, str] = {
     Solution: "problem measure diracs dipoles fitted background objective status method tol "
     "iterations history _u _certificate",
     Problem: "operator loss norm domain reference background nonnegative",
@@ -47,6 +65,15 @@ FIELDS: dict[type, str] = {
     History: "objective violation gap atoms time",
     Certificate: "objective lower_bound violation rigorous note rounding",
 }
+FIELDS: dict[type, str] = VERSION_1_FIELDS | {
+    Ball: "centre radius",
+    Polytope: "vertices",
+    SplineKernel: "axes values degree",
+    SplineOperator: "axes values degree",
+    Stack: "operators",
+    Product: "matrix operator",
+    SparseMatrix: "shape rows columns values",
+}
 _CLASSES = {kind.__name__: kind for kind in FIELDS}
 
 
@@ -59,17 +86,44 @@ def save(solution: Solution, path: PathLike) -> None:
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must be a Solution, not {type(solution).__name__}")
     arrays: dict[str, np.ndarray] = {}
-    samples = {part: sample(solution)[0] for part, sample in _SAMPLES.items()}
+    version = _oldest_version(solution.problem)
+    parts = [part for part in _SAMPLES if version > 1 or part != "domain"]
+    samples = {part: _SAMPLES[part](solution)[0] for part in parts}
     manifest = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version,
         "solution": _encode(solution, "solution", arrays),
         "samples": {k: _encode(v, f"samples/{k}", arrays) for k, v in samples.items()},
     }
     write_archive(as_path(path), manifest, arrays)
 
 
-def load(path: PathLike, operator: Operator | None = None, loss: Loss | None = None) -> Solution:
+def _oldest_version(problem: Problem) -> int:
+    """The first version that can hold the problem, so that older releases open what they can."""
+    stored = [] if _foreign(problem.operator) else list(_pieces(problem.operator))
+    return 1 if all(type(part) in VERSION_1_FIELDS for part in [problem.domain, *stored]) else 2
+
+
+def _pieces(value: Any) -> Iterator[Any]:
+    """A value and, if it is an operator, the operators and kernels of which it is made."""
+    yield value
+    if type(value) in (Convolution, ImageConvolution):
+        yield value.kernel
+    for part in value.operators if type(value) in (Stack, Product) else ():
+        yield from _pieces(part)
+
+
+def _foreign(value: Any) -> list[str]:
+    """The classes in a value that are the user's own."""
+    return [type(part).__name__ for part in _pieces(value) if type(part) not in FIELDS]
+
+
+def load(
+    path: PathLike,
+    operator: Operator | None = None,
+    loss: Loss | None = None,
+    domain: Domain | None = None,
+) -> Solution:
     """Read a file that `Solution.save` wrote. No code in the file is run.
 
     A stored certificate is the file's word. To check it, call `certify`.
@@ -77,7 +131,7 @@ def load(path: PathLike, operator: Operator | None = None, loss: Loss | None = N
     Parameters
     ----------
     path : str or path
-    operator, loss : optional
+    operator, loss, domain : optional
         Needed only if they were made from your own code, which a file cannot hold. They must
         give the values that they gave when the solution was saved.
 
@@ -91,8 +145,8 @@ def load(path: PathLike, operator: Operator | None = None, loss: Loss | None = N
     >>> kr.certify(again.problem, again.measure).proves(1e-8)
     True
     """
-    given = {"operator": operator, "loss": loss}
-    for (part, value), kind in zip(given.items(), (Operator, Loss), strict=True):
+    given = {"operator": operator, "loss": loss, "domain": domain}
+    for (part, value), kind in zip(given.items(), (Operator, Loss, Domain), strict=True):
         if value is not None and not isinstance(value, kind):
             raise ValueError(
                 f"{part} must be the problem's {part}, not {type(value).__name__}"
@@ -119,16 +173,28 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray) or (isinstance(value, float) and not math.isfinite(value)):
         arrays[f"{name}.npy"] = np.asarray(value)
         return {"array": f"{name}.npy"}
-    if value is None or isinstance(value, str | int | float | tuple):
+    if value is None or isinstance(value, str | int | float):
         return value
-    parts = [value, value.kernel] if type(value) is Convolution else [value]
-    if foreign := [type(part).__name__ for part in parts if type(part) not in FIELDS]:
+    if isinstance(value, tuple):
+        return [_encode(item, f"{name}/{k}", arrays) for k, item in enumerate(value)]
+    if sparse.issparse(value):
+        entries = value.tocoo()
+        value = SparseMatrix(value.shape, entries.row, entries.col, entries.data)
+    if foreign := _foreign(value):
         if name.rpartition("/")[2] not in _SAMPLES:
             raise ValueError(f"{name.replace('/', '.')} is a {foreign[0]}, which cannot be saved")
         return {"external": foreign[0]}
     keys = {field.lstrip("_"): getattr(value, field) for field in FIELDS[type(value)].split()}
     encoded = {key: _encode(item, f"{name}/{key}", arrays) for key, item in keys.items()}
     return {"type": type(value).__name__, **encoded}
+
+
+def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has no sample of the domain. That is always a box, which its corners fix."""
+    return {**manifest, "version": 2, "samples": {**manifest["samples"], "domain": None}}
+
+
+_MIGRATIONS = [_from_version_1]  # Each brings a manifest up by one version.
 
 
 def _read(archive: Archive, given: dict[str, Any]) -> tuple[Solution, dict[str, Any]]:
@@ -149,6 +215,8 @@ def _read(archive: Archive, given: dict[str, Any]) -> tuple[Solution, dict[str, 
             return given[key]
         if isinstance(node, int) and node.bit_length() > 63:
             raise DamagedError(f"its {key.lstrip('_')} is too large a number")
+        if isinstance(node, list):
+            return [decode(item) for item in node]
         if not isinstance(node, dict):
             return node
         if "array" in node:
@@ -160,9 +228,16 @@ def _read(archive: Archive, given: dict[str, Any]) -> tuple[Solution, dict[str, 
                 f"cannot hold; pass it again with load(path, {key}=...)"
             )
         kind = _CLASSES[node["type"]]
-        return kind(**{f: decode(node[f.lstrip("_")], f) for f in FIELDS[kind].split()})
+        if version == 1 and kind not in VERSION_1_FIELDS:
+            raise DamagedError(f"version 1 has no {kind.__name__}")
+        value = kind(**{f: decode(node[f.lstrip("_")], f) for f in FIELDS[kind].split()})
+        if isinstance(value, SparseMatrix):
+            return sparse.coo_array((value.values, (value.rows, value.columns)), tuple(value.shape))
+        return value
 
     try:
+        for migrate in _MIGRATIONS[version - 1 :]:
+            manifest = migrate(manifest)
         samples = {part: decode(manifest["samples"][part]) for part in _SAMPLES}
         return _check_types(decode(manifest["solution"])), samples
     except (DamagedError, TooLargeError, _RefusedError):
@@ -216,7 +291,8 @@ def _operator_sample(solution: Solution) -> tuple[Array, Array]:
     """K of the measure, of the reference and of probes across the domain, and each one's size."""
     problem = solution.problem
     lower, upper = problem.domain.lower, problem.domain.upper
-    probes = Measure(lower + np.outer([0.125, 0.375, 0.625, 0.875], upper - lower), [1, 2, 3, 4])
+    diagonal = lower + np.outer([0.125, 0.375, 0.625, 0.875], upper - lower)
+    probes = Measure(problem.domain.project(diagonal), [1, 2, 3, 4])
     measures = (solution.measure, problem.reference, probes)
     operator = terms_of(problem).operator
     sizes = [operator.forward_size(measure).max() for measure in measures]
@@ -232,12 +308,24 @@ def _loss_sample(solution: Solution) -> tuple[Array, Array]:
     return rows, np.array([np.abs(data).max(), *[np.abs(rows[1:]).max()] * 2])[:, None]
 
 
-_SAMPLES = {"operator": _operator_sample, "loss": _loss_sample}
+def _domain_sample(solution: Solution) -> tuple[Array, Array]:
+    """The domain's nearest points to probes in and around it, and the size of a coordinate."""
+    domain = solution.problem.domain
+    sides = domain.upper - domain.lower
+    probes = spread_points(Box(domain.lower - sides / 2, domain.upper + sides / 2), 64)
+    return domain.project(probes), np.abs(probes).max(axis=0)
+
+
+_SAMPLES = {"domain": _domain_sample, "operator": _operator_sample, "loss": _loss_sample}
 
 
 def _check_consistent(solution: Solution, samples: dict[str, Any], given: dict[str, Any]) -> None:
-    """Hold the operator and the loss against what they gave when the file was written."""
+    """Hold the problem's parts against what they gave when the file was written."""
     for part, sample in _SAMPLES.items():
+        if samples[part] is None and part == "domain":
+            if given[part] is not None:
+                raise _RefusedError("it holds its own domain, a box; leave out domain=")
+            continue
         values, sizes = sample(solution)
         same_shape = isinstance(samples[part], np.ndarray) and samples[part].shape == values.shape
         if same_shape and (np.abs(values - samples[part]) <= AGREEMENT * sizes).all():
