@@ -24,7 +24,7 @@ class Patches:
     """A function f on n cells: f(centre + half·t) = Σ coefficients[j]·t^j + R(t) on [−1, 1]^d.
 
     `coefficients` has shape (n, terms, ..., terms). `error`, of shape (n,), bounds |R|, and also
-    the first and second derivatives of R along any v with |v|∞ ≤ 1.
+    the derivative of R along any v with |v|∞ ≤ 1.
 
     A spline adds two remainders that shrink with the cell. `rough` bounds one of any form, and
     `kinked` one that is linear along each axis between the operator's kinks. ROUGH_SLOPE times
@@ -43,6 +43,12 @@ class Patches:
         total[tuple(map(slice, short.shape))] += short
         error = self.error + other.error + EPS * _norms(total)
         return Patches(total, error, self.rough + other.rough, self.kinked + other.kinked)
+
+    def weighted(self, u: Array, slack: Array) -> Patches:
+        """Each patch times its number, or times any number within the slack of that."""
+        most, along = np.abs(u) + slack, u.reshape(-1, *[1] * (self.coefficients.ndim - 1))
+        error = most * self.error + (slack + 8 * EPS * np.abs(u)) * _norms(self.coefficients)
+        return Patches(self.coefficients * along, error, most * self.rough, most * self.kinked)
 
     def summed(self, cell: Indices, count: int) -> Patches:
         """The sums of the patches that lie on each of `count` cells."""
