@@ -6,19 +6,20 @@ The background is what clearly exceeds that, octave by octave and region by regi
 supple at the edge of a cell, and stiff in a crowd of spots and on a flat ground.
 """
 
-from functools import reduce
+from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dctn, idctn, next_fast_len
 from scipy.ndimage import uniform_filter
 
-from kr_cvx._util.arrays import Array
+from kr_cvx._util.arrays import EPS, Array
 
-# Frequencies are in radians per σ of the kernel. The background has none above the first of these,
-# and the energy of spots is measured between the two.
-FINEST, SPOT_SCALE = 1.0, 2.0
+# In radians per σ of the kernel. The energy of spots is measured in the octave below this
+# frequency, and the background has only lower ones.
+SPOT_SCALE = 2.0
 EXCESS = 4.0  # The factor by which the energy of a band must exceed what is explained.
-REGION = 2.0  # In wavelengths: the side of the region over which a band's energy is averaged.
+REGION = 3.0  # In wavelengths: the side of the region over which a band's energy is averaged.
 
 
 def local_background(rest: Array, blur: Array, variance: Array) -> Array | None:
@@ -26,40 +27,61 @@ def local_background(rest: Array, blur: Array, variance: Array) -> Array | None:
 
     `blur` is the kernel's σ along each axis, and `variance` that of the noise of each pixel.
     """
-    coefficients, frequency = _spectrum(rest, blur)
-    shape, cell = coefficients.shape, np.divide(rest.shape, coefficients.shape)
-    nearest = np.ix_(*(((np.arange(n) + 0.5) * c).astype(int) for n, c in zip(shape, cell, strict=True)))
-    noise, spot = variance[nearest], np.exp(-(frequency**2))
+    coefficients = rest
+    for axis, size in enumerate(_sizes(rest.shape, blur, SPOT_SCALE)):
+        coefficients = dctn(coefficients, axes=axis, norm="ortho").take(range(size), axis)
+    fine, *bands = _bands(rest.shape, tuple(blur))
+    noise = _resampled(variance, coefficients.shape)
+    spots = (fine.of(coefficients) ** 2 - noise * fine.noise) / fine.spots
+    ground = np.zeros_like(coefficients)
+    for band in bands:
+        part = band.of(coefficients)
+        noise, spots = (_resampled(uniform_filter(each, 2), part.shape) for each in (noise, spots))
+        explained = band.noise * uniform_filter(noise, band.region)
+        explained += band.spots * np.maximum(uniform_filter(spots, band.region), 0)
+        found = np.maximum(uniform_filter(part**2, band.region), EXCESS * explained)
+        if (share := 1 - (EXCESS * explained / found) ** 2).any():
+            ground[tuple(map(slice, part.shape))] += dctn(share * part, norm="ortho")
+    return idctn(ground, s=rest.shape, norm="ortho") if ground.any() else None
 
-    def below(cut: float) -> Array:
-        return np.exp(-((frequency / cut) ** 6))
 
-    def averaged(values: Array, cut: float) -> Array:
-        return uniform_filter(values, np.ceil(REGION * 2 * np.pi / cut * blur / cell).astype(int))
+class _Band(NamedTuple):
+    """An octave of frequencies, on the coarsest lattice that holds it."""
 
-    fine = below(SPOT_SCALE) - below(FINEST)
-    energy = idctn(coefficients * fine, norm="ortho") ** 2
-    spots = (energy - noise * np.mean(fine**2)) / np.mean(fine**2 * spot)
+    weights: Array  # Of the cosine coefficients.
+    noise: float  # The energy here of white noise of variance 1,
+    spots: float  # and of spots whose squared masses have the density 1.
+    region: list[int]  # The sides of a region, in steps of the lattice.
 
-    ground, cut, lowest = np.zeros(shape), FINEST, np.min(np.pi * blur / rest.shape)
-    while cut > lowest:
-        band = below(cut) - below(cut / 2) * (cut / 2 > lowest)
-        part = idctn(coefficients * band, norm="ortho")
-        explained = averaged(noise, cut) * np.mean(band**2)
-        explained += np.maximum(averaged(spots, cut), 0) * np.mean(band**2 * spot)
-        found = np.maximum(averaged(part**2, cut), EXCESS * explained)
-        ground += part * (1 - (EXCESS * explained / found) ** 2)
+    def of(self, coefficients: Array) -> Array:
+        return idctn(coefficients[tuple(map(slice, self.weights.shape))] * self.weights, norm="ortho")
+
+
+@lru_cache(maxsize=2)
+def _bands(shape: tuple[int, ...], blur: tuple[float, ...]) -> list[_Band]:
+    """The band of the spots, then those of the background down to a constant."""
+    steps = np.pi * np.divide(blur, shape)
+    bands, cut = list[_Band](), SPOT_SCALE
+    while not bands or cut > steps.min():
+        sizes = _sizes(shape, np.array(blur), min(1.5 * cut, SPOT_SCALE))
+        axes = [(step * np.arange(size)) ** 2 for step, size in zip(steps, sizes, strict=True)]
+        squares = reduce(np.add.outer, axes)
+        weights = np.exp(-((squares / cut**2) ** 3))
+        if not bands or cut / 2 > steps.min():
+            weights -= np.exp(-((4 * squares / cut**2) ** 3))
+        region = np.ceil(REGION * 2 * steps * sizes / cut).astype(int).tolist()
+        spots = np.mean(weights**2 * np.exp(-squares))
+        bands.append(_Band(weights, np.mean(weights**2), max(spots, EPS), region))
         cut /= 2
-    if not ground.any():
-        return None
-    return idctn(dctn(ground, norm="ortho"), s=rest.shape, norm="ortho")
+    return bands
 
 
-def _spectrum(image: Array, blur: Array) -> tuple[Array, Array]:
-    """The cosine coefficients up to the scale of a spot, and the frequency of each."""
-    squares = []
-    for axis, (size, unit) in enumerate(zip(image.shape, blur, strict=True)):
-        kept = min(next_fast_len(int(SPOT_SCALE * size / (np.pi * unit)) + 2, real=True), size)
-        image = dctn(image, axes=axis, norm="ortho").take(range(kept), axis)
-        squares.append((np.pi * unit / size * np.arange(kept)) ** 2)
-    return image, np.sqrt(reduce(np.add.outer, squares))
+def _sizes(shape: tuple[int, ...], blur: Array, frequency: float) -> list[int]:
+    """How many cosines along each axis it takes to reach a frequency."""
+    counts = (frequency * np.divide(shape, np.pi * blur)).astype(int) + 2
+    return [min(next_fast_len(n, real=True), size) for n, size in zip(counts, shape, strict=True)]
+
+
+def _resampled(image: Array, shape: tuple[int, ...]) -> Array:
+    sides = zip(image.shape, shape, strict=True)
+    return image[np.ix_(*((2 * np.arange(new) + 1) * old // (2 * new) for old, new in sides))]

@@ -1,8 +1,8 @@
 """From the spots of each frame to tracks.
 
 A link is judged by its likelihood. The step is the frame's drift, plus a share of the particle's own
-recent steps, plus a random part whose size is the particle's own; and the mass changes little. How
-much each of these holds is learnt from the film, by linking it several times.
+recent steps, plus a random part whose size is the particle's own. How much each
+of these holds is learnt from the film, by linking it several times.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +18,8 @@ from kr_cvx._peaks.noise import CLEAR, robust_deviation
 from kr_cvx._util.arrays import EPS, Array, Indices, lengths
 
 PASSES = 3
-FREEDOM = 5.0  # Of Student's t, for steps and changes of mass, which have their outliers.
 FADING = 0.7  # The weight of a track's past, for each further step.
-FILM_WEIGHT = 4.0  # In steps: what the film's variance counts for beside a particle's own.
+FILM_WEIGHT = 8.0  # In steps: what the film's variance counts for beside a particle's own.
 TURNOVER = 0.05  # The share of spots that is taken to appear, and to vanish, in each frame.
 VOTE_RADIUS = 0.15  # Of max_shift: steps this close to each other vote for one drift.
 VOTERS = 2000  # The most steps that are put to that vote.
@@ -73,7 +72,6 @@ class Motion:
 
     variance: float  # Of the random part of a step, along one axis.
     persistence: float = 0.0  # The share of the neighbouring steps that a step repeats.
-    flicker: float = np.inf  # The deviation of a change of log mass.
 
 
 class Linker:
@@ -85,7 +83,6 @@ class Linker:
         self.spots, self.frame, self.reach, self.memory = spots, frame, reach, memory
         self.starts = frame.searchsorted(np.arange(count + 1))
         self.density = max(len(frame), 1) / max(count, 1) / volume
-        self.log_mass = np.log(np.maximum(spots.mass, np.finfo(float).tiny))
 
     def __call__(self) -> tuple[Indices, Array]:
         """Each spot's particle, and each frame's drift since the first."""
@@ -130,8 +127,8 @@ class Linker:
             squares = lengths(surprise) ** 2
             variance = (FILM_WEIGHT * motion.variance + scatter[old]) / (FILM_WEIGHT + steps[old])
             variance = gap * variance + blur[old] + blur[new]
-            gain = _log_student(squares, variance, d) - np.log(self.density * TURNOVER**2)
-            gain += self._likeness(old, new, motion) + (gap - 1) * np.log(0.5)
+            gain = -(squares / variance + d * np.log(2 * np.pi * variance)) / 2
+            gain -= np.log(self.density * TURNOVER**2 * 2.0 ** (gap - 1))
             # However unlikely, a link within reach is made if nothing competes with it.
             gain = np.logaddexp(gain, 0) + np.sqrt(EPS)
             possible = lengths(moved) <= gap * self.reach
@@ -148,18 +145,6 @@ class Linker:
             behind[new] -= shift
         return Links(source, step, drift)
 
-    def _likeness(self, old: Indices, new: Indices, motion: Motion) -> Array | float:
-        """The log of how much likelier a spot's mass is if it continues another than if it is new."""
-        if motion.flicker >= (unrelated := np.sqrt(2) * self._mass_spread):
-            return 0.0
-        squares = (self.log_mass[new] - self.log_mass[old]) ** 2
-        ratio = _log_student(squares, motion.flicker**2, 1) - _log_student(squares, unrelated**2, 1)
-        return np.logaddexp(ratio, np.log(TURNOVER))
-
-    @property
-    def _mass_spread(self) -> float:
-        return robust_deviation(self.log_mass - np.median(self.log_mass)) if len(self.log_mass) else 0
-
     def _learnt(self, links: Links, motion: Motion) -> Motion:
         """The motion that these links show. A few links move it only a little."""
         new = np.flatnonzero(links.source != NONE)
@@ -172,9 +157,7 @@ class Linker:
         persistence = float(np.clip(np.sum(guess * step) / (np.sum(guess**2) + prior), 0, 1))
         typical = robust_deviation(step - persistence * guess) ** 2
         variance = (len(new) * typical + prior / FILM_WEIGHT) / (len(new) + 1)
-        flicker = robust_deviation(self.log_mass[new] - self.log_mass[old])
-        flicker = np.sqrt(flicker**2 + self._mass_spread**2 * FILM_WEIGHT / len(new))
-        return replace(motion, variance=variance, persistence=persistence, flicker=flicker)
+        return Motion(variance, persistence)
 
 
 def _next_steps(links: Links) -> Array:
@@ -187,12 +170,6 @@ def _next_steps(links: Links) -> Array:
 def _mean_known(first: Array, second: Array) -> Array:
     """The mean of those that are not NaN, or 0."""
     return np.nan_to_num((np.fmin(first, second) + np.fmax(first, second)) / 2)
-
-
-def _log_student(squares: Array, variance: Array | float, d: int) -> Array:
-    """About the log density of Student's t in d dimensions, at these squared distances."""
-    tail = (FREEDOM + d) / 2 * np.log1p(squares / (FREEDOM * variance))
-    return -d / 2 * np.log(2 * np.pi * variance) - tail
 
 
 def _clear_mean(steps: Array, variance: float) -> Array:

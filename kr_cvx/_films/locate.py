@@ -10,7 +10,7 @@ from scipy import ndimage
 from kr_cvx._films.background import local_background
 from kr_cvx._films.model import FrameModel
 from kr_cvx._films.crowds import convex_spots, regions
-from kr_cvx._peaks.groups import Estimate, grow, groups_of, refit_groups
+from kr_cvx._peaks.groups import Estimate, grow, pruned, refit_groups
 from kr_cvx._films.noise import Camera, smoothness
 from kr_cvx._films.pixels import LEAST_NOISE, Pixels, sample
 from kr_cvx._gridless.agcg import AGCG
@@ -32,7 +32,8 @@ from kr_cvx._workflows.solve import solve_quietly
 X=lambda k,v: float(os.environ.get(k,v))
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
 PRECISION = 0.02  # Of the last refit, in standard errors.
-MOST_PASSES = 10
+MOST_PASSES = 6
+SETTLED = 1.05
 ALTERNATIONS = int(X("ALT",4))  # Between the spots and a local background.
 # A halo is this many times as wide as its core, and centred within this many σ of it.
 HALO_WIDTH, HALO_RADIUS = 1.3, 0.8
@@ -149,17 +150,27 @@ class _Frame:
         """The spots with the doubtful ones, and without them."""
         z, d = self.settings.z, len(self.blur)
         errors = self._settle()
+        if self._is_one_crowd():
+            return self._find_in_crowd()
         self._learn(errors[:, -1])
         self.noise = Noise.of(self.fit)
-        self.fit, crowded, hosts, doubtful = grow(self.fit, self.noise, z, KNOWN_SHARE * z)
+        for _ in range(MOST_PASSES):
+            grown = grow(pruned(self.fit, self.noise, z), self.noise, z, KNOWN_SHARE * z)
+            self.fit, crowded, hosts, doubtful = grown
+            # Spots that were missing have passed for noise, or for background.
+            if self.noise.variance < SETTLED and self.ground is None:
+                break
+            before, self.noise = self.noise, Noise.of(self.fit)
+            if 1 / SETTLED < self.noise.variance / before.variance < SETTLED and _:
+                break
+            if _ < MOST_PASSES - 1:
+                self._settle()
         if os.environ.get("V"): print(len(crowded), crowded.sum(), hosts.sum(), len(doubtful.peaks), self.ground is not None, self.smoothness, self.noise.variance, self.fit.model.typical, self.fit.model.spread)
         if 2 * crowded.sum() > len(crowded):
             return self._find_in_crowd()
         crowd, hosts = self.fit.peaks[crowded], hosts[~crowded]
         in_crowds = self._solve_regions(crowd) if len(crowd) else []
         self.fit = replace(self.fit, peaks=self.fit.peaks[~crowded])
-        if self.ground is not None:
-            self._update_ground()
         for _ in range(MOST_PASSES):
             before, (self.fit, errors) = self.fit, refit_groups(self.fit, PRECISION)
             shift = (self.fit.peaks.position - before.peaks.position) / errors[:, 1:-1]
@@ -181,19 +192,23 @@ class _Frame:
                 break
         return errors
 
+    def _is_one_crowd(self) -> bool:
+        """Whether the first spots cover the frame, and yet leave much unexplained."""
+        lit = np.sum((np.sqrt(np.pi) * NEIGHBOURHOOD * self.fit.peaks.width) ** len(self.blur))
+        return lit * self.blur.prod() > self.pixels.values.size and Noise.of(self.fit).variance > 2
+
     def _find_in_crowd(self) -> tuple[Spots, Spots]:
         """The same for a frame that is mostly one crowd, whose background is still uncertain."""
         generous, strict = self._selections()
-        self.fit = self._solved(self.fit, self.fit.peaks)
-        self.fit = converge(self.fit, ROUGH)[0]
-        self._learn(self.fit.errors(ROUGH)[-1])
-        self._update_ground()
-        self.fit = generous(self.fit)
-        if X("AGAIN",0):
+        if self.ground is not None:  # It may hold spots that were missed, so judge it beside all.
+            self.fit = self.fit.exchanged(np.arange(len(self.fit.peaks)), self.fit.peaks[:0])
+            self._update_ground()
+        self.fit = converge(self._solved(self.fit, self.fit.peaks), ROUGH)[0]
+        for _ in range(int(X("AGAIN",2))):
             self._learn(self.fit.errors(ROUGH)[-1])
-            if os.environ.get("V"): print(self.ground is not None, self.smoothness, self.fit.model.typical, self.fit.model.spread)
             self._update_ground()
             self.fit = generous(self.fit)
+            if os.environ.get("V"): print(len(self.fit.peaks), self.ground is not None, self.sigma, self.smoothness, self.fit.model.typical, self.fit.model.spread, Noise.of(self.fit).variance)
         self.fit = converge(self.fit, X("PREC",0.1))[0]
         self.noise = Noise.of(self.fit)
         sure = strict.prune(self.fit, self.noise)
@@ -253,7 +268,7 @@ class _Frame:
         """Take the noise and the prior on widths from the fit so far."""
         fit, rest = self.fit, _unwhitened(self.fit)
         model, residual = self.model.with_widths_of(fit.peaks, width_errors), fit.residual
-        sigma = self._deviation(self.pixels.values - self.unit * rest, self.unit * rest, 1)
+        sigma = self._deviation(self.pixels.values - self.unit * rest, self.unit * rest, int(X('ORD',2)))
         model = model.with_sigma(self._scaled(sigma))
         if model.sigma is not fit.model.sigma:
             residual = model.flatten(model.whiten(rest.ravel()))

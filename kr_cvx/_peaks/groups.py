@@ -55,6 +55,14 @@ def refit_groups(fit: Fit, precision: float) -> tuple[Fit, Array]:
     return Fit(model, new.peaks, model.flatten(residual)), new.errors
 
 
+def pruned(fit: Fit, noise: Noise, z: float) -> Fit:
+    """The fit without the peaks that would not gain z² even if no neighbour took up their light."""
+    model, peaks = fit.model, fit.peaks
+    gain = model.norms(peaks) ** 2 - model.width_prior(peaks).penalty
+    weak = gain < z**2 * noise.near(fit, peaks)[0]
+    return Fit(model, peaks[~weak], _residual(fit, peaks[weak], peaks[:0])) if weak.any() else fit
+
+
 class Grown(NamedTuple):
     """A fit with the peaks that are worth the full price, and an alternative with cheaper ones."""
 
