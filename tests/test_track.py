@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import least_squares
 
 import kr_cvx as kr
-from kr_cvx._films.tracker import link
+from kr_cvx._films.linking import link
 from kr_cvx._peaks.matching import NONE
 
 SHAPE = (28, 36)
@@ -23,6 +23,9 @@ STORY = [
     [(8.4, 9.9, 400), (19.1, 27.2, 600)],
     [(9.0, 12.3, 400), (21.5, 7.7, 500)],
 ]
+
+# Only so many overlapping spots get a convex solve.
+CROWD = [(12 + 4.5 * (k // 3), 13 + 4.5 * (k % 3), 600) for k in range(6)]
 
 
 def draw(spots, shape=SHAPE, sigma=1.5):
@@ -130,7 +133,7 @@ def test_volumes_have_a_z_column_and_a_width_for_each_axis():
     story = [[(5.2, 6.1, 12.4, 3000)], [(6.9, 7.0, 11.1, 3000)]]
     frames = film(story, shape=(13, 15, 18), sigma=(2, 1.2, 1.2))
     tracks = kr.track(frames, kernel=kr.Gaussian((2, 1.2, 1.2)), max_shift=3)
-    assert list(tracks.columns) == ["frame", "particle", "x", "y", "z", "mass", "width"]
+    assert " ".join(tracks.columns) == "frame particle x y z mass width x_error y_error z_error"
     assert tracks.particle.tolist() == [0, 0]
     np.testing.assert_allclose(
         np.c_[tracks.z, tracks.y, tracks.x], np.concatenate(story)[:, :3], atol=0.1
@@ -140,7 +143,7 @@ def test_volumes_have_a_z_column_and_a_width_for_each_axis():
 @pytest.mark.parametrize("scale", [1e-9, 3e-4, 1e9])
 def test_the_unit_of_intensity_does_not_matter(told, scale):
     tracks = kr.track(scale * film(), **OPTIONS)
-    np.testing.assert_allclose(table(tracks) / [1, 1, 1, 1, scale, 1], table(told), rtol=1e-7)
+    np.testing.assert_allclose(table(tracks) / [1, 1, 1, 1, scale, 1, 1, 1], table(told), rtol=1e-7)
 
 
 def test_dark_spots_on_a_sloping_ground_are_the_same_spots(told):
@@ -181,7 +184,7 @@ def test_a_blank_frame_ends_all_tracks(level):
 def test_noise_alone_gives_an_empty_table():
     tracks = kr.track(film([[]] * 10), **OPTIONS)
     assert (len(tracks), len(tracks.births), len(tracks.deaths)) == (0, 0, 0)
-    assert tracks.to_pandas().shape == (0, 6)
+    assert tracks.to_pandas().shape == (0, 8)
     assert tracks.summary().startswith("10 frames, 0 spots")
 
 
@@ -218,7 +221,7 @@ def test_memory_grows_with_the_spots_and_not_with_pixels_times_spots():
 
 
 @pytest.mark.parametrize(
-    "where", ["kr_cvx._gridless.run.fit_masses", "kr_cvx._films.tracker.converge"]
+    "where", ["kr_cvx._gridless.run.fit_masses", "kr_cvx._films.locate.converge"]
 )
 def test_ctrl_c_keeps_the_finished_frames(told, monkeypatch, where):
     def interrupt(*_):
@@ -227,7 +230,7 @@ def test_ctrl_c_keeps_the_finished_frames(told, monkeypatch, where):
     def frames():
         yield from film()[:2]
         monkeypatch.setattr(where, interrupt)
-        yield from film()[2:]
+        yield from film([CROWD])
         pytest.fail("the run went on")
 
     with pytest.warns(kr.ConvergenceWarning, match="interrupted.*2 finished"):
@@ -237,7 +240,7 @@ def test_ctrl_c_keeps_the_finished_frames(told, monkeypatch, where):
 
 
 def test_a_solve_that_stops_early_is_reported_everywhere(capsys):
-    frames, method = film([[], STORY[0]]), kr.AGCG(max_iterations=0, proof=False)
+    frames, method = film([[], CROWD]), kr.AGCG(max_iterations=0, proof=False)
     with pytest.warns(kr.ConvergenceWarning, match=r"not optimal in frame 1 \(iteration limit\)"):
         tracks = kr.track(frames, **OPTIONS, method=method, progress=True)
     assert tracks.status == ("optimal", "iteration limit")
@@ -250,13 +253,15 @@ def test_nothing_is_printed_or_warned_unless_asked(capsys):
     with warnings.catch_warnings(action="error"):
         kr.track(film()[:1], **OPTIONS)
         kr.track(film(STORY[:1], noise=0, sigma=0.75), **OPTIONS)
+    with warnings.catch_warnings(record=True, action="always") as caught:
         kr.track([np.indices(SHAPE).sum(axis=0)], **OPTIONS)
+    assert [str(each.message)[:17] for each in caught] == ["no spot was found"]
     assert capsys.readouterr() == ("", "")
 
 
 def test_the_table_converts_to_pandas_and_pickles(told, monkeypatch):
     data = told.to_pandas()
-    assert list(data) == ["frame", "particle", "x", "y", "mass", "width"]
+    assert list(data) == ["frame", "particle", "x", "y", "mass", "width", "x_error", "y_error"]
     assert data["particle"].dtype.kind == "i"
     np.testing.assert_array_equal(data.to_numpy(), table(pickle.loads(pickle.dumps(told))))
     monkeypatch.setitem(sys.modules, "pandas", None)
@@ -301,6 +306,14 @@ BLANK = np.zeros((1, 9, 9))
         ({"sigma": 0}, "sigma must be positive"),
         ({"sigma": [1, 2]}, "sigma must be one number or"),
         ({"background": 1.5}, "background"),
+        ({"background": "flat"}, "background must be 'local'"),
+        ({"sigma": "shot"}, "'counts'"),
+        ({"offset": 100}, "needs gain"),
+        ({"gain": 0}, "gain"),
+        ({"mask": np.ones(9)}, "mask must have a frame's shape"),
+        ({"mask": BLANK[0]}, "mask leaves no pixel"),
+        ({"memory": -1}, "memory"),
+        ({"executor": 4}, "executor"),
         ({"z": -1}, "z must"),
         ({"dark": "yes"}, "dark"),
         ({"method": kr.AGCG}, "method"),

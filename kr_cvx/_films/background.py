@@ -45,6 +45,24 @@ def local_background(rest: Array, blur: Array, variance: Array) -> Array | None:
     return idctn(ground, s=rest.shape, norm="ortho") if ground.any() else None
 
 
+def level_at_edges(image: Array, blur: Array) -> Array:
+    """The image less the quadratic that gives it its mean slope across each of its edges.
+
+    Cosines are level there, so they follow a slope badly, and the misfit would pass for spots.
+    """
+    for axis, size in enumerate(image.shape):
+        profile, x = image.mean(axis=tuple({*range(image.ndim)} - {axis})), np.arange(size)
+        depth = min(round(2 * np.pi * blur[axis]), size)
+        ends = slice(depth), slice(-depth, None)
+        slopes = [np.polyfit(x[end], profile[end], 1)[0] for end in ends]
+        bend = (slopes[1] - slopes[0]) / max(size - depth, depth)
+        x = x - (depth - 1) / 2
+        image = image - (slopes[0] * x + bend * x**2 / 2).reshape(
+            -1, *[1] * (image.ndim - 1 - axis)
+        )
+    return image
+
+
 class _Band(NamedTuple):
     """An octave of frequencies, on the coarsest lattice that holds it."""
 
@@ -54,7 +72,9 @@ class _Band(NamedTuple):
     region: list[int]  # The sides of a region, in steps of the lattice.
 
     def of(self, coefficients: Array) -> Array:
-        return idctn(coefficients[tuple(map(slice, self.weights.shape))] * self.weights, norm="ortho")
+        return idctn(
+            coefficients[tuple(map(slice, self.weights.shape))] * self.weights, norm="ortho"
+        )
 
 
 @lru_cache(maxsize=2)

@@ -5,7 +5,7 @@ recent steps, plus a random part whose size is the particle's own. How much each
 of these holds is learnt from the film, by linking it several times.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -123,7 +123,9 @@ class Linker:
             new, old, gap = start + i, ends[j], gaps[j]
             moved = position[new] - position[old]
             own = moved - since[gap - 1]
-            surprise = own - motion.persistence * gap[:, None] * _mean_known(behind[old], ahead[new])
+            surprise = own - motion.persistence * gap[:, None] * _mean_known(
+                behind[old], ahead[new]
+            )
             squares = lengths(surprise) ** 2
             variance = (FILM_WEIGHT * motion.variance + scatter[old]) / (FILM_WEIGHT + steps[old])
             variance = gap * variance + blur[old] + blur[new]

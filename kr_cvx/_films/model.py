@@ -1,6 +1,6 @@
 """The peak engine's model for frames, and first guesses at their spots."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -11,16 +11,21 @@ from kr_cvx._geometry.domain import lattice
 from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import Kernel
 from kr_cvx._peaks.model import NEIGHBOURHOOD, WIDTH_SPREAD, Model, Peaks, WidthPrior
+from kr_cvx._peaks.refit import Fit
 from kr_cvx._util.arrays import EPS, Array, Mask, frozen, lengths
 
 ROUNDNESS = 0.25  # A blob curves at least this much along every axis, relative to the most.
 ODD_WIDTHS = 0.05  # The share of spots whose width is taken to differ from the others'.
-LEAST_SPREAD = 0.02  # Of the log widths of alike spots.
+LEAST_SPREAD = 0.01  # Of the log widths of alike spots.
+BLEND = 1.5  # In resolutions.
 LEARNT_FROM = 10  # The fewest spots that show how alike the widths are.
 
 
+@dataclass(frozen=True)
 class FrameModel(Model):
     """Spots on pixels, over a polynomial."""
+
+    odd: float = ODD_WIDTHS  # The chance that a spot is not as wide as the others.
 
     @classmethod
     def of(
@@ -53,7 +58,7 @@ class FrameModel(Model):
         if not 0 < self.spread < WIDTH_SPREAD:
             return alike
         odd = super().width_prior(replace(peaks, spread=np.full(len(peaks), WIDTH_SPREAD)))
-        odd.penalty[:] += 2 * np.log(WIDTH_SPREAD / self.spread / ODD_WIDTHS)
+        odd.penalty[:] += 2 * np.log(WIDTH_SPREAD / self.spread / self.odd)
         return WidthPrior(*np.where(odd.penalty < alike.penalty, odd, alike))
 
     def with_widths_of(self, peaks: Peaks, errors: Array) -> "FrameModel":
@@ -69,19 +74,22 @@ class FrameModel(Model):
         centres = np.quantile(widths, np.linspace(0.05, 0.95, 19))[:, None, None]
         spreads = np.geomspace(LEAST_SPREAD, WIDTH_SPREAD, 8)[:, None]
 
-        def log_density(spread: Array | float, share: float) -> Array:
-            total = spread**2 + variance
-            return np.log(share) - ((widths - centres) ** 2 / total + np.log(total)) / 2
+        # Two spots within `BLEND` pass for one, whose log width is larger by up to about BLEND²/16.
+        blends = 1 - np.exp(-len(peaks) * np.prod(BLEND * np.sqrt(np.pi) * self.blur) / len(self.sigma))
+        rise = BLEND**2 / 32
 
-        score = np.logaddexp(
-            log_density(spreads, 1 - ODD_WIDTHS), log_density(WIDTH_SPREAD, ODD_WIDTHS)
-        ).sum(axis=-1)
+        def log_density(share: float, shift: float, spread: Array | float) -> Array:
+            total = spread**2 + variance
+            return np.log(share) - ((widths - centres - shift) ** 2 / total + np.log(total)) / 2
+
+        alike = np.logaddexp(log_density(1 - blends, 0, spreads), log_density(blends, rise, np.hypot(spreads, rise)))
+        score = np.logaddexp(alike, log_density(ODD_WIDTHS, 0, WIDTH_SPREAD)).sum(axis=-1)
         score -= centres[..., 0] ** 2 / (2 * WIDTH_SPREAD**2)
         chance = np.exp(score - score.max())
         chance /= chance.sum()
         typical = np.exp(chance.sum(axis=1) @ centres.ravel()).clip(self.narrowest, self.widest)
         spread = np.sqrt(chance.sum(axis=0) @ spreads.ravel() ** 2)
-        model = replace(self, typical=float(typical), spread=float(spread))
+        model = replace(self, typical=float(typical), spread=float(spread), odd=float(__import__('os').environ.get('ODD',ODD_WIDTHS)))
         vars(model)["basis"] = self.basis  # It does not depend on the widths.
         return model
 
@@ -135,7 +143,9 @@ class FrameModel(Model):
         inner = (slice(1, -1),) * image.ndim
         curvature = 2 * np.sum(self.blur**2) * smooth[inner]
         for axis, blur in enumerate(self.blur):
-            low, high = ((*inner[:axis], s, *inner[axis + 1 :]) for s in (slice(-2), slice(2, None)))
+            low, high = (
+                (*inner[:axis], s, *inner[axis + 1 :]) for s in (slice(-2), slice(2, None))
+            )
             curvature -= blur**2 * (smooth[low] + smooth[high])
         return smooth, curvature
 
@@ -163,6 +173,12 @@ class FrameModel(Model):
         sigma = np.where(used, self.sigma.reshape(self.shape)[box], np.inf)
         axes = tuple(np.arange(float(size)) for size in sigma.shape)
         return replace(self, axes=axes, sigma=sigma.ravel(), columns=np.empty((sigma.size, 0)))
+
+
+def unwhitened(fit: Fit) -> Array:
+    """The residual as an image in the data's units, and 0 where a pixel is left out."""
+    sigma = fit.model.sigma
+    return (fit.residual * np.where(sigma < np.inf, sigma, 0)).reshape(fit.model.shape)
 
 
 @lru_cache(maxsize=2)

@@ -67,7 +67,9 @@ def _differences(pixels: Pixels, rest: Array, light: Array, order: int) -> tuple
         before = (slice(None),) * axis
         parts = [(*before, slice(k, size - steps + k, stride)) for k in range(steps + 1)]
         rest = np.sum([w * rest[part] for w, part in zip(weights, parts, strict=True)], axis=0)
-        light = np.sum([w * w * light[part] for w, part in zip(weights, parts, strict=True)], axis=0)
+        light = np.sum(
+            [w * w * light[part] for w, part in zip(weights, parts, strict=True)], axis=0
+        )
         used = np.all([used[part] for part in parts], axis=0)
     return rest[used] ** 2, light[used]
 

@@ -58,8 +58,7 @@ def sample(values: np.ndarray) -> np.ndarray:
 
 def _rough_noise(frame: Array) -> float:
     rows = frame.reshape(-1, frame.shape[-1])[:: frame.size // SAMPLED + 1]
-    noise = estimate_noise(rows) if max(rows.shape) > DIFFERENCE_ORDER else 0
-    return max(noise, LEAST_NOISE * float(np.ptp(frame)))
+    return estimate_noise(rows) if max(rows.shape) > DIFFERENCE_ORDER else 0
 
 
 def _filled(frame: Array, known: Mask) -> Array:
@@ -78,7 +77,9 @@ def _padding(frame: Array) -> Mask:
         return np.zeros_like(zero)
     zero = ndimage.binary_propagation(zero & rim, mask=zero)
     beside = frame[ndimage.binary_dilation(zero) & ~zero]
-    step = np.median(np.abs(beside)) > OUTLIER * _rough_noise(frame)
+    step = np.median(np.abs(beside)) > OUTLIER * max(
+        _rough_noise(frame), LEAST_NOISE * np.ptp(frame)
+    )
     # Among values of either sign, only padding gives a run of exact zeros.
     unnatural = beside.min() < 0 < beside.max() and (beside != beside.round()).any()
     return zero & (step or unnatural)

@@ -107,7 +107,18 @@ class Tracks:
     @property
     def columns(self) -> dict[str, np.ndarray]:
         """The table by column: frame, particle, x, y, z, mass, width and the errors of x, y, z."""
-        names = "frame particle x y z mass width x_error y_error z_error".split()
+        names = [
+            "frame",
+            "particle",
+            "x",
+            "y",
+            "z",
+            "mass",
+            "width",
+            "x_error",
+            "y_error",
+            "z_error",
+        ]
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def to_pandas(self) -> pandas.DataFrame:

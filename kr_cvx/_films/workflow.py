@@ -20,6 +20,7 @@ from kr_cvx._films.noise import Camera
 from kr_cvx._films.result import Tracks, shortfall, tabulate
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import Gaussian, Kernel, check_kernel
+from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._peaks.model import WIDTH_SPREAD
 from kr_cvx._solution import Method, as_method
 from kr_cvx._util.arrays import Array, Mask, as_array, as_count, as_positive
@@ -252,8 +253,9 @@ def _frame_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _check_kernel(kernel: Kernel, shape: tuple[int, ...]) -> None:
-    if type(kernel) is not Gaussian:
-        raise ValueError(f"kernel must be a Gaussian(sigma in pixels), not {type(kernel).__name__}")
+    if type(kernel) not in (Gaussian, SplineKernel):
+        wanted = "a Gaussian(sigma in pixels) or a SplineKernel"
+        raise ValueError(f"kernel must be {wanted}, not {type(kernel).__name__}")
     check_kernel(kernel, len(shape))
     blur = np.ones(len(shape)) * kernel.resolution
     if (blur < LEAST_BLUR).any() or (blur > shape).any():

@@ -48,7 +48,7 @@ def read_kernel(
 
 
 def _spot(path: PathLike, dimension: int) -> Array:
-    stack = read_stack(path)
+    stack = np.array(read_stack(path))
     values = stack[0] if len(stack) == 1 else stack
     if values.ndim != dimension:
         raise ValueError(

@@ -16,10 +16,11 @@ from kr_cvx._peaks.model import HELD, NEGLIGIBLE, NEIGHBOURHOOD, Model, Peaks
 from kr_cvx._peaks.noise import Noise
 from kr_cvx._peaks.refit import LEAST_DAMPING, MOST_STEPS, ROUGH, Fit, moved
 from kr_cvx._peaks.selection import halves_of
-from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
+from kr_cvx._util.arrays import Array, Indices, Mask, lengths
 from kr_cvx._util.linalg import components
 
 LARGEST = 4  # Peaks in a group. More are a crowd.
+SLOW = 0.7  # Passes that leave more of the background's change than this are not worth repeating.
 PROMISE = 0.7  # Of the price: what a linear estimate of the gain must reach to earn a trial.
 
 
@@ -45,14 +46,33 @@ def groups_of(model: Model, peaks: Peaks) -> tuple[Indices, Mask]:
     return group, np.bincount(group)[group] > LARGEST
 
 
-def refit_groups(fit: Fit, precision: float) -> tuple[Fit, Array]:
-    """Refit each group and then the background, and give the errors. A crowd's peaks go singly."""
+def refit_groups(fit: Fit, precision: float) -> tuple[Fit, Array, float]:
+    """Refit each group and then the background. The peaks of a crowd go singly.
+
+    Also gives the errors, and about how many of them the background's change would move a peak by.
+    """
     model, peaks = fit.model, fit.peaks
     group, crowded = groups_of(model, peaks)
     group[crowded] = len(peaks) + np.arange(crowded.sum())
     new, _ = _fitted(fit, peaks, group, peaks, group, precision)
     residual = _residual(fit, peaks, new.peaks)
-    return Fit(model, new.peaks, model.flatten(residual)), new.errors
+    lift = residual @ model.basis
+    share = np.prod(NEIGHBOURHOOD * model.blur) / len(residual)
+    return (
+        Fit(model, new.peaks, residual - model.basis @ lift),
+        new.errors,
+        np.sqrt(lift @ lift * share),
+    )
+
+
+def converge_groups(fit: Fit, precision: float) -> tuple[Fit, Array]:
+    """Refit the groups until the background is at rest, and give the errors."""
+    before = np.inf
+    while True:
+        fit, errors, shift = refit_groups(fit, precision)
+        if not precision * np.sqrt(max(fit.chi2 / len(fit.residual), 1)) < shift < SLOW * before:
+            return fit, errors
+        before = shift
 
 
 def pruned(fit: Fit, noise: Noise, z: float) -> Fit:
@@ -87,7 +107,9 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
         halves, elongation = halves_of(Fit(model, peaks[whole], fit.residual))
         beside = _beside(model, probes, peaks)
         site = np.append(group, 0)[beside]
-        site = np.append(group[whole], np.where(beside == NONE, len(peaks) + np.arange(len(site)), site))
+        site = np.append(
+            group[whole], np.where(beside == NONE, len(peaks) + np.arange(len(site)), site)
+        )
         promise = np.append(elongation, score**2 * np.append(open_, True)[beside])
         order = np.argsort(-promise)
         order = order[promise[order] > PROMISE * least_z**2 * noise.variance]
@@ -100,7 +122,9 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
         kept = np.setdiff1d(old, whole[split])
         start = peaks[kept] + halves[split] + halves[len(whole) + split] + probes[added]
         before = sites.searchsorted(group[old])
-        after = sites.searchsorted(np.r_[group[kept], site[split], site[split], site[len(whole) + added]])
+        after = sites.searchsorted(
+            np.r_[group[kept], site[split], site[split], site[len(whole) + added]]
+        )
         new, gain = _fitted(fit, peaks[old], before, start, after, ROUGH)
         trial = Fit(model, new.peaks, _residual(fit, peaks[old], new.peaks))
         gain /= noise.near(trial, (peaks[whole] + probes)[best])[0]
@@ -123,8 +147,12 @@ def _beside(model: Model, probes: Peaks, peaks: Peaks) -> Indices:
     """The nearest peak that each probe overlaps, or NONE."""
     if not len(peaks):
         return np.full(len(probes), NONE)
-    distance, nearest = KDTree(peaks.position / model.resolution).query(probes.position / model.resolution)
-    return np.where(2 * distance < NEIGHBOURHOOD * (probes.width + peaks.width[nearest]), nearest, NONE)
+    distance, nearest = KDTree(peaks.position / model.resolution).query(
+        probes.position / model.resolution
+    )
+    return np.where(
+        2 * distance < NEIGHBOURHOOD * (probes.width + peaks.width[nearest]), nearest, NONE
+    )
 
 
 def _residual(fit: Fit, old: Peaks, new: Peaks) -> Array:
@@ -133,7 +161,12 @@ def _residual(fit: Fit, old: Peaks, new: Peaks) -> Array:
 
 
 def _fitted(
-    fit: Fit, old: Peaks, before: Indices, new: Peaks, after: Indices, precision: float,
+    fit: Fit,
+    old: Peaks,
+    before: Indices,
+    new: Peaks,
+    after: Indices,
+    precision: float,
 ) -> tuple[Estimate, Array]:
     """Fit groups of `new` peaks in place of those of `old` ones. Give each group's gain in χ².
 
@@ -145,7 +178,9 @@ def _fitted(
     for count in np.unique(size[after]):
         chosen = size == count
         these, those = news[chosen[after[news]]], olds[chosen[before[olds]]]
-        estimate, gain[chosen] = _Batch.around(fit, old[those], new[these], count).fit(new[these], precision)
+        estimate, gain[chosen] = _Batch.around(fit, old[those], new[these], count).fit(
+            new[these], precision
+        )
         parts.append(estimate)
         places.append(these)
     return Estimate.joined(len(model.axes), parts).take(np.argsort(np.concatenate(places))), gain
@@ -207,8 +242,12 @@ class _Batch:
             order, taken = np.arange(len(peaks)), better.repeat(self.size)
             order[members[taken]] = len(peaks) + np.flatnonzero(taken)
             peaks = (peaks + trial)[order]
-            damping[active] = np.where(better, damping[active] / 4, np.maximum(30 * damping[active], 1e-2))
-        errors = np.sqrt(np.abs(np.linalg.inv(gram + NEGLIGIBLE * unit).diagonal(0, 1, 2))).reshape(-1, blocks)
+            damping[active] = np.where(
+                better, damping[active] / 4, np.maximum(30 * damping[active], 1e-2)
+            )
+        errors = np.sqrt(np.abs(np.linalg.inv(gram + NEGLIGIBLE * unit).diagonal(0, 1, 2))).reshape(
+            -1, blocks
+        )
         errors[:, 1:-1] *= np.outer(peaks.width, model.resolution)
         return Estimate(peaks, errors), self.cost - cost
 
@@ -234,7 +273,10 @@ class _Batch:
         table = table.reshape(d + 2, count, -1).transpose(2, 0, 1).repeat(self.counts, axis=2)
         offsets = (self.points - table[:, :d]) * table[:, d, None]
         jets = self.model.kernel.derivatives(offsets.transpose(0, 2, 1), order)
-        rows, height = np.empty((len(table), 1 + order * (d + 1), len(self.data))), table[:, -1] * self.weight
+        rows, height = (
+            np.empty((len(table), 1 + order * (d + 1), len(self.data))),
+            table[:, -1] * self.weight,
+        )
         np.multiply(jets[0], height, out=rows[:, 0])
         if order:
             slopes = np.multiply(jets[1].transpose(0, 2, 1), -height[:, None], out=rows[:, 1:-1])

@@ -198,7 +198,9 @@ def _apart(
     order = np.argsort(first, kind="stable")
     starts, neighbours = first[order].searchsorted(np.arange(len(pool) + 1)), second[order]
     for edit, key in sorted(untried, reverse=True):
-        around = np.concatenate([neighbours[starts[k] : starts[k + 1]] for k in edit.old + edit.new])
+        around = np.concatenate(
+            [neighbours[starts[k] : starts[k + 1]] for k in edit.old + edit.new]
+        )
         if key not in tried and (site[around] == NONE).all():
             site[around[around < len(fit.peaks)]] = site[edit.new] = len(chosen)
             chosen.append(edit)

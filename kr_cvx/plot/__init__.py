@@ -4,6 +4,6 @@ from kr_cvx.plot._dual import dual, psi
 from kr_cvx.plot._lines import lines
 from kr_cvx.plot._rates import convergence, singular_values
 from kr_cvx.plot._solution import solution
-from kr_cvx.plot._tracks import tracks
+from kr_cvx.plot._tracks import frame, tracks
 
-__all__ = ["convergence", "dual", "lines", "psi", "singular_values", "solution", "tracks"]
+__all__ = ["convergence", "dual", "frame", "lines", "psi", "singular_values", "solution", "tracks"]
