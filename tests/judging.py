@@ -1,7 +1,7 @@
 """Judge a gridless solution of a hard problem by the grid."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ class Verdict:
     proven: bool
     grid_status: str
     faults: list
+    solution: kr.Solution = field(repr=False)
 
 
 def judged(problem, time_limit=None):
@@ -38,7 +39,7 @@ def judged(problem, time_limit=None):
         and rival > best * (1 + 1e-7) + rounding,
     }
     faults = [fault for fault, found in claims.items() if found]
-    return Verdict(solution.status, solution.proven, grid.status, faults)
+    return Verdict(solution.status, solution.proven, grid.status, faults, solution)
 
 
 def _solve(problem, method):

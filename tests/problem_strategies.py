@@ -26,7 +26,8 @@ def recipes(draw, dimensions=(1, 1, 1, 1, 1, 2, 2, 2, 3), nonnegative=None, loss
     nonnegative = draw(st.booleans()) if nonnegative is None else nonnegative
     losses = losses or ["squares"] * 4 + ["huber"] + ["poisson"] * nonnegative
     loss = draw(st.sampled_from(losses))
-    kernels = ["gaussian"] * 4 + ["pseudo-voigt"] * 2 * (d == 1)
+    kernels = ["gaussian"] * 4 + ["pseudo-voigt"] * 2 * (d == 1) + ["tabulated"] * 2
+    kernels += ["measured"] * (d < 3)
     kernel = draw(st.sampled_from(kernels + ["fourier"] * (loss != "poisson" and d < 3)))
     p = draw(st.sampled_from([1.0, 1.0, 1.0, 0.8, 0.5]))
     traits = {trait for trait in EASY_TRAITS if rng.random() < 0.15}
@@ -52,6 +53,8 @@ def recipes(draw, dimensions=(1, 1, 1, 1, 1, 2, 2, 2, 3), nonnegative=None, loss
         background=0 if loss == "poisson" else int(rng.choice([0, 0, 1, 2])),
         traits=frozenset(traits),
         shape=draw(st.sampled_from(SHAPES)),
+        composed=str(rng.choice(["plain", "stacked", "dense", "sparse"], p=[0.7, 0.1, 0.1, 0.1])),
+        degree=int(rng.choice([1, 1, 2, 3, 3, 4, 5, 6, 7])),
     )
 
 
@@ -63,6 +66,12 @@ def solved(recipe, tol=1e-9):
     """The recipe's problem and its gridless solution."""
     problem = build(recipe)
     solution = kr.solve(problem, kr.AGCG(tol))
+    KINDS[recipe] = kinds_of(recipe, solution)
+    return problem, solution
+
+
+def kinds_of(recipe, solution):
+    problem = solution.problem
     walls = walls_at(problem, (solution.measure - problem.reference).points)
     slanted = recipe.dimension * (recipe.shape == "polytope")
     kinds = {
@@ -81,10 +90,11 @@ def solved(recipe, tol=1e-9):
         "non-negative": recipe.nonnegative,
         f"with the {recipe.kernel} operator": True,
         f"with the {recipe.loss} loss": True,
+        f"composed: {recipe.composed}": recipe.composed != "plain",
+        "with kinks": recipe.kernel == "tabulated" and recipe.degree == 1,
         "proven optimal": solution.proven,
     }
-    KINDS[recipe] = [kind for kind, holds in kinds.items() if holds] + sorted(recipe.traits)
-    return problem, solution
+    return [kind for kind, holds in kinds.items() if holds] + sorted(recipe.traits)
 
 
 def walls_at(problem, points):

@@ -132,20 +132,22 @@ def test_no_proven_bound_lies_below_a_dense_sample(recipe):
 )
 def test_patches_enclose_the_dual_function(recipe, precision, width):
     problem, rng = build(recipe), np.random.default_rng(recipe.seed)
-    assert_patches_enclose(problem.operator, random_dual(problem, 0), rng, precision, width)
+    u = random_dual(problem, 0)
+    assert_patches_enclose(problem.operator, u, rng, precision, width, recipe.size)
 
 
 def assert_patches_enclose(operator, u, rng, precision, width, size=4.0):
     d, half = operator.dimension, width * linear_map(operator).resolution
-    centres, slack = rng.uniform(0, size, (6, d)), precision * np.abs(u) / 100
+    centres, slack = rng.uniform(half, size - half, (6, d)), precision * np.abs(u) / 100
     patches = linear_map(operator).patches(u, slack, centres, half, precision)
+    remainder = patches.rough + patches.kinked  # Of splines; tests/test_splines.py sees it shrink.
     other = u + slack * rng.choice([-1, 1], len(u))
     for t in np.vstack([rng.choice([-1.0, 1.0], (4, d)), rng.uniform(-1, 1, (4, d))]):
         polynomial = patches.coefficients
         for coordinate in t[::-1]:
             polynomial = polynomial @ coordinate ** np.arange(polynomial.shape[-1])
         responses = operator.derivatives(centres + half * t, 0)[0]
-        assert (np.abs(polynomial - responses @ other) <= patches.error).all()
+        assert (np.abs(polynomial - responses @ other) <= patches.error + remainder).all()
     largest = np.abs(u).max() * np.abs(responses).sum(axis=1).max()
     assert patches.error.max() <= max(precision, 1e-13) * 1e4 * largest
 

@@ -219,16 +219,19 @@ class Spline:
     def jets(self, points: Array, order: int) -> tuple[Array, ...]:
         """Several splines at points (n, d), and their derivatives, as `Operator` gives them."""
         (count, d), (numbers, factors) = points.shape, self._local(points, order)
-        rows, starts = self.coefficients.reshape(math.prod(self._shape), -1), np.arange(count + 1)
-        taylor = np.zeros((*[order + 1] * d, count, rows.shape[1]))
-        for powers in _powers(d, range(order + 1)):
-            weights = np.ones((1, count))
-            for factor, power in zip(factors, powers, strict=True):
-                weights = (weights[:, None] * factor[power]).reshape(
-                    len(weights) * factor.shape[1], count
-                )
-            entries = weights.T.ravel(), numbers.T.ravel(), starts * len(numbers)
-            taylor[powers] = sparse.csr_array(entries, shape=(count, len(rows))) @ rows
+        rows, powers = (
+            self.coefficients.reshape(math.prod(self._shape), -1),
+            _powers(d, range(order + 1)),
+        )
+        weights = np.ones((len(powers), count, 1))
+        for factor, own in zip(factors, np.transpose(powers), strict=True):
+            weights = weights[..., None] * factor[own].mT[:, :, None]
+            weights = weights.reshape(len(powers), count, math.prod(weights.shape[2:]))
+        starts = np.arange(len(powers) * count + 1) * len(numbers)
+        entries = weights.ravel(), np.tile(numbers.T.ravel(), len(powers)), starts
+        found = sparse.csr_array(entries, shape=(len(starts) - 1, len(rows))) @ rows
+        taylor = np.empty((*[order + 1] * d, count, rows.shape[1]))
+        taylor[*np.transpose(powers)] = found.reshape(len(powers), count, rows.shape[1])
         return derivatives_from(taylor, d, order)
 
     def on_lattice(self, axes: Sequence[Array]) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._geometry.boundary import Boundary, first_of, pressures
+from kr_cvx._geometry.boundary import PARALLEL, Boundary, first_of, pressures
 from kr_cvx._geometry.domain import lattice, walls_of
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
@@ -86,6 +86,13 @@ class CutCells(Cells):
         at, normals, room = map(np.concatenate, zip(*kept, strict=True))
         # A probe goes onto the nearest wall, if that is within its cell and the other walls.
         onto = room[:, :1] * normals[:, 0]
+        if isinstance(cells, KinkedCells):
+            places[:] = cells.places
+            start, places[at] = places[at], 0
+            way = normals[:, 0] * ~cells.creased[at]
+            left = room[:, 0] - np.vecdot(normals[:, 0], start)
+            meeting = start + way * (left / (lengths(way) ** 2 + EPS**2))[:, None]
+            onto = np.where(np.abs(meeting).max(axis=1, keepdims=True) <= 1, meeting, onto)
         offset = cells.offset[at] + onto * cells.half
         valid = np.abs(onto).max(axis=1) <= 1
         for part in _parts(boundary, offset):
@@ -107,19 +114,30 @@ class CutCells(Cells):
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         bound = self.whole.highest(which, sign, tilt)
         bound[self.outside[which]] = -np.inf
-        if len(cut := np.flatnonzero(self.cut[which] >= 0)):
-            at, rows = which[cut], self.cut[which[cut]]
-            own = np.zeros((len(at), len(self.half))) if tilt is None else tilt[cut]
-            normals, room = self.normals[rows], self.room[rows]
-            forces = sign * (self.linear[at] - own * self.half)
-            weights = pressures(normals[:, :1], forces) * (np.arange(room.shape[1]) == 0)
-            if len(corners := np.flatnonzero(normals[:, 1:].any(axis=(1, 2)))):
-                weights[corners] = pressures(normals[corners], forces[corners])
-            held = np.einsum("nk,nki->ni", weights, normals)
-            paid = np.einsum("nk,nk->n", weights, room + 32 * EPS * (np.abs(room) + len(self.half)))
-            tilted = self.whole.highest(at, sign, own + sign * held / self.half)
-            bound[cut] = np.minimum(bound[cut], tilted + paid)
+        cut = np.flatnonzero(self.cut[which] >= 0)
+        tilt = np.zeros((len(which), len(self.half))) if tilt is None else tilt
+        if len(cut):
+            bound[cut] = np.minimum(bound[cut], self._held(which[cut], sign, tilt[cut], True))
+        if isinstance(self.whole, KinkedCells):  # A kink may hold its share of the gradient.
+            cut = cut[self.whole.creased[which[cut]].any(axis=1)]
+            along = ~self.whole.creased[which[cut]]
+            bound[cut] = np.minimum(bound[cut], self._held(which[cut], sign, tilt[cut], along))
         return bound
+
+    def _held(self, at: Indices, sign: int, tilt: Array, along: Mask | bool) -> Array:
+        """`highest` for cut cells, with the λ that hold the gradient along some axes."""
+        normals, room = self.normals[self.cut[at]], self.room[self.cut[at]]
+        forces = sign * (self.linear[at] - tilt * self.half) * along
+        sides = normals * np.broadcast_to(along, forces.shape)[:, None]
+        size = np.maximum(lengths(sides), PARALLEL)
+        sides /= size[..., None]
+        weights = pressures(sides[:, :1], forces) * (np.arange(room.shape[1]) == 0)
+        if len(corners := np.flatnonzero(sides[:, 1:].any(axis=(1, 2)))):
+            weights[corners] = pressures(sides[corners], forces[corners])
+        weights /= size
+        held = np.einsum("nk,nki->ni", weights, normals)
+        paid = np.vecdot(weights, room + 32 * EPS * (np.abs(room) + len(self.half)))
+        return self.whole.highest(at, sign, tilt + sign * held / self.half) + paid
 
     @cached_property
     def steepest(self) -> Array:
@@ -133,6 +151,12 @@ class CutCells(Cells):
     def _probe(self) -> Array:
         return self.places
 
+    @cached_property
+    def probed(self) -> Array:
+        if isinstance(self.whole, KinkedCells):
+            return self.whole.evaluate(self.anchor + self.probe)[0]
+        return super().probed
+
 
 @dataclass(frozen=True)
 class KinkedCells(Cells):
@@ -143,9 +167,12 @@ class KinkedCells(Cells):
     """
 
     row: Indices  # (n,): a row of the arrays below, or −1.
-    nodes: Array  # (c, j, d), from the cell's centre.
-    values: Array  # (c, j)
+    nodes: Array  # (d, j, c), from the cell's centre.
+    values: Array  # (j, c)
     excess: Array  # (c,): their error, and the rise between them.
+    creased: Mask  # (n, d): the axes across which it has a kink.
+    places: Array  # (n, d): the probes, on such kinks, as values of t.
+    evaluate: Callable[[Array], tuple[Array, Array]]
 
     @staticmethod
     def across(
@@ -160,13 +187,17 @@ class KinkedCells(Cells):
         counts = (stop - first).max(axis=1)
         at = np.flatnonzero(counts <= MOST_KINKS)
         inner = np.arange(counts[at].max(initial=0))
-        places = lattice([np.arange(len(inner) + 2)] * d).astype(np.intp)
-        points = np.empty((len(at), len(places), d))
+        steps = lattice([np.arange(len(inner) + 2)] * d).astype(np.intp)
+        points, creased = np.empty((len(at), len(steps), d)), stop > first
+        places = cells.walls[:, 1].astype(float) - cells.walls[:, 0]
         for axis, planes in enumerate(kinks):
             inside = np.append(planes, np.inf).take(first[at, axis, None] + inner, mode="clip")
             ends = low[at, axis, None], high[at, axis, None]
             line = np.hstack([ends[0], np.minimum(inside, ends[1]), ends[1]])
-            points[..., axis] = line[:, places[:, axis]]
+            points[..., axis] = line[:, steps[:, axis]]
+            own = creased[:, axis]
+            middle = planes[(first + stop)[own, axis] // 2] - centres[own, axis]
+            places[own, axis] = np.clip(middle / cells.half[axis], -1, 1)
         values, errors = (
             part.reshape(points.shape[:2]) for part in evaluate(points.reshape(-1, d))
         )
@@ -174,23 +205,40 @@ class KinkedCells(Cells):
         bending = cells.bending[at] + d * cells.error[at] / 2 + 2 * cells.rough[at]
         close = (wide[at] <= 1.01 * cells.half).all(axis=1)
         excess = np.where(close, errors.max(axis=1) + 2 * bending, np.inf)
+        excess += 4 * EPS * np.abs(values).max(axis=1)
         nodes = points - cells.anchor[at, None] - cells.offset[at, None]
         return KinkedCells(
             **_fields(cells),
             row=_numbering(len(cells), at),
-            nodes=nodes,
-            values=values,
+            nodes=nodes.T.copy(),
+            values=values.T.copy(),
             excess=excess,
+            creased=creased,
+            places=places,
+            evaluate=evaluate,
         )
 
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         bound, known = super().highest(which, sign, tilt), np.flatnonzero(self.row[which] >= 0)
         rows = self.row[which[known]]
-        values, excess = self.values[rows], self.excess[rows]
-        excess = excess + 4 * EPS * np.abs(values).max(axis=1)
+        values, excess = self.values.take(rows, axis=1), self.excess[rows]
         if tilt is not None:
-            values = values - np.einsum("nji,ni->nj", self.nodes[rows], tilt[known])
+            for nodes, slope in zip(self.nodes, tilt[known].T, strict=True):
+                values -= nodes.take(rows, axis=1) * slope
             span = np.abs(self.offset[which[known]]) + self.half
-            excess += 16 * EPS * np.einsum("ni,ni->n", np.abs(tilt[known]), span)
-        bound[known] = np.minimum(bound[known], (sign * values).max(axis=1) + excess)
+            excess += 16 * EPS * np.vecdot(np.abs(tilt[known]), span)
+        bound[known] = np.minimum(bound[known], (sign * values).max(axis=0) + excess)
         return bound
+
+    @cached_property
+    def _probe(self) -> Array:
+        return self.places
+
+    @cached_property
+    def probed(self) -> Array:
+        return self.evaluate(self.anchor + self.probe)[0]
+
+    @cached_property
+    def doubt(self) -> Array:
+        """Only the rounding of a probe's position is in doubt, since q is evaluated there."""
+        return self.steepest * lengths(self.anchor) * (EPS / 2)
