@@ -40,6 +40,7 @@ if _typing.TYPE_CHECKING:
     from kr_cvx import plot as plot
     from kr_cvx._cvxpy.atom import kr_norm
     from kr_cvx._films import Tracks, track
+    from kr_cvx._modelling import MeasureVariable, Model
     from kr_cvx._spectra import LineFit, fit
 
 __version__ = "0.1.0"
@@ -70,6 +71,8 @@ __all__ = [
     "LineFit",
     "Loss",
     "Measure",
+    "MeasureVariable",
+    "Model",
     "Operator",
     "Poisson",
     "Polytope",
@@ -112,6 +115,8 @@ __all__ = [
 # These load CVXPY or more of SciPy, which takes up to a second, so each waits for its first use.
 _LAZY = {
     "kr_norm": "_cvxpy.atom",
+    "MeasureVariable": "_modelling",
+    "Model": "_modelling",
     "fit": "_spectra",
     "LineFit": "_spectra",
     "track": "_films",

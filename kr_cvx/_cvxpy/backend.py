@@ -103,13 +103,15 @@ def _clarabel(data: dict[str, Any], settings: Settings) -> tuple[SimpleNamespace
 
 
 def clarabel_solve(
-    p: Any, c: Array, a: Any, b: Array, cones: list[Any], settings: Settings
+    p: Any, c: Array, a: Any, b: Array, cones: list[Any], settings: Settings, small: bool = False
 ) -> tuple[Any, bool]:
     """Clarabel's result, and whether Ctrl-C stopped it, for which CVXPY gives no way."""
     options = clarabel.DefaultSettings()
     options.verbose, options.iterative_refinement_enable = settings.verbose, settings.careful
     options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.accuracy
     options.tol_infeas_rel = min(options.tol_infeas_rel, settings.accuracy)
+    if small:  # Its own choice of factorisation is several times slower on a few dense columns.
+        options.direct_solve_method = "qdldl"
     solver = clarabel.DefaultSolver(sparse.triu(p, format="csc"), c, a, b, cones, options)
     with _deferred_signals() as raised:
         solver.set_termination_callback(

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import cvxpy as cp
+
 from kr_cvx._util.errors import import_private
 
 if TYPE_CHECKING:
@@ -16,6 +18,9 @@ Sum = import_private("cvxpy.atoms.affine.add_expr", "AddExpression")
 SumOfEntries = import_private("cvxpy.atoms.affine.sum", "Sum")
 Negation = import_private("cvxpy.atoms.affine.unary_operators", "NegExpression")
 Quotient = import_private("cvxpy.atoms.affine.binary_operators", "DivExpression")
+Product = import_private("cvxpy.atoms.affine.binary_operators", "MulExpression")
+Promotion = import_private("cvxpy.atoms.affine.promote", "Promote")
+HuberAtom = type(cp.huber(0))
 Power = import_private("cvxpy.atoms.elementwise.power", "Power")
 Pnorm = import_private("cvxpy.atoms.pnorm", "Pnorm")
 known_nonnegative = import_private("cvxpy.atoms.affine.wraps", "nonneg_wrap")

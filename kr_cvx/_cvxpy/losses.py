@@ -34,9 +34,15 @@ def twin_of(loss: Loss, unit: float) -> Twin:
     if isinstance(loss, Poisson):
         return _poisson_twin(loss, unit)
     raise ValueError(
-        f"loss: Grid needs {type(loss).__name__} to have a method expression(fitted) that returns "
+        f"loss: CVXPY needs {type(loss).__name__} to have a method expression(fitted) that returns "
         "the loss of a CVXPY expression; add one, or use AGCG"
     )
+
+
+def expression_of(loss: Loss, fitted: cp.Expression) -> cp.Expression:
+    """The loss of a flat expression, in the user's units."""
+    twin = twin_of(loss, 1.0)
+    return twin.cost(cp.multiply(twin.scale, fitted - twin.centre))
 
 
 def quadratic_model(loss: Loss, unit: float, fitted: Array) -> Twin:

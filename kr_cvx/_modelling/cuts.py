@@ -1,0 +1,260 @@
+"""The bound: the model with inequalities that every measure obeys in place of the atoms.
+
+See docs/method/models.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from kr_cvx._cvxpy.conic import Answer, Conic, Extension
+from kr_cvx._geometry.cost import Cost
+from kr_cvx._geometry.domain import spread_points
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._modelling.link import SHARE, Link, Reading
+from kr_cvx._operators.base import Bounded
+from kr_cvx._pricing.ascent import has_kink
+from kr_cvx._pricing.pricing import Nonnegative, Prices
+from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.threads import one_blas_thread
+
+SEARCH_ACCURACY = 1e-6  # Of a violation, relative to it.
+# A conic solver cannot tell a smaller slope of a cut from none, which matters if t has no limit.
+FAINT = 1e-6
+MOST_ENTRIES = 10**6  # Of the matrix from which a positive dual function is made.
+
+
+@dataclass(frozen=True)
+class Cut:
+    """⟨weights, z⟩ ≤ slope·t + constant, for every measure, as far as the prices are known."""
+
+    link: Link
+    reading: Reading
+    prices: Prices
+    price: float  # The unit of the prices.
+
+    @staticmethod
+    def search(link: Link, reading: Reading) -> Cut:
+        """The cut from the local maxima that a search finds in a reading's dual function."""
+        dual = link.dual(reading)
+        return Cut(link, reading, link.pricing.search_in(dual, SEARCH_ACCURACY), dual.price)
+
+    def proven(self, size: float, wanted: bool | None) -> Cut:
+        """The cut with margins that cost an objective of this size a share of the tolerance."""
+        link, prices, alpha = self.link, self.prices, self.link.pricing.cost.alpha
+        allowed = SHARE * link.tol * size / self.price
+        margin = np.clip(allowed / (alpha * max(self.reading.cost, 1)), 64 * EPS, 1 / EPS)
+        if prices.violation <= 0:  # Then the slope stays below τ.
+            margin = min(margin, max(SHARE * link.tol, 64 * EPS))
+        gain = np.clip(allowed / max(link.held.sum(), 1), 64 * EPS * alpha, alpha / EPS)
+        margins = max(margin, 1e-3 * prices.violation), max(gain, 1e-3 * alpha * prices.violation)
+        prices = link.pricing.prove(prices, margins, wanted)
+        if not prices.smooth and (height := np.abs(prices.scan.values).max() / alpha) > 1:
+            # At a small price, what looked like a kink may be the rounding of a large q.
+            dual = replace(prices.dual, u=prices.dual.u / height)
+            prices = replace(
+                prices, smooth=not has_kink(dual, dual.active.ends[dual.active.movable])
+            )
+        return replace(self, prices=prices)
+
+    @cached_property
+    def terms(self) -> tuple[Array, float, float]:
+        """The weights, the slope and the constant, in the objective's unit."""
+        link, pricing = self.link, self.link.pricing
+        suprema = pricing.suprema(self.prices)
+        paid = pricing.line_prices(suprema.gains / suprema.scale) @ np.abs(
+            pricing.reference.weights
+        )
+        scale = self.price * suprema.scale
+        weights = self.price * self.prices.dual.u * link.heights
+        return weights, scale * pricing.cost.alpha, float(-scale * paid / link.unit)
+
+    def excess(self, t: float | None = None) -> float:
+        """How far below the duals' own value a measure with at most this t can bring the objective.
+
+        By default t is a guess at the optimum's.
+        """
+        (weights, slope, constant), link, reading = self.terms, self.link, self.reading
+        rate = max(slope - reading.duals.tau * link.pricing.cost.alpha, 0.0)
+        own = float(reading.duals.profits @ link.held + weights @ link.fixed)
+        t = reading.cost + rate / slope if t is None else t
+        return (rate * t if rate else 0) + max(constant - own, 0)
+
+    @property
+    def is_faint(self) -> bool:
+        return self.terms[1] < FAINT * np.abs(self.terms[0]).max()
+
+    def add_to(self, program: Extension, least_slope: float, size: float) -> None:
+        """Add the inequality, with at least this slope beside its largest weight.
+
+        A solver is most exact if its multiplier is near 1 for an objective of this size.
+        """
+        weights, slope, constant = self.terms
+        largest = max(np.abs(weights).max(), slope)
+        unit = min(largest, size)
+        row = program.inequalities(np.array([constant / unit]))
+        program.add(row, self.link.z, -weights / unit)
+        program.add(row, self.link.t, max(slope, least_slope * largest) / unit)
+
+
+@dataclass(frozen=True)
+class Priced:
+    """The duals of a solved program, as a cut for each measure."""
+
+    answer: Answer
+    cuts: list[Cut]
+
+    @cached_property
+    def excess(self) -> float:
+        return sum(cut.excess() for cut in self.cuts)
+
+    @property
+    def promise(self) -> float:
+        """About the bound that the cuts will give."""
+        return self.answer.lower - self.excess
+
+    @property
+    def verdict(self) -> str:
+        """The status, if the gap has closed."""
+        return "optimal" if all(cut.prices.smooth for cut in self.cuts) else "not smooth"
+
+    def proven(self, size: float, wanted: bool | None) -> Priced:
+        return replace(self, cuts=[cut.proven(size, wanted) for cut in self.cuts])
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A lower bound on the minimised objective, and why it is only an estimate, if it is."""
+
+    value: float
+    doubt: str
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """The model with cuts. `proof` is that of `AGCG`."""
+
+    conic: Conic
+    links: list[Link]
+    proof: bool | None
+
+    def bound(self, priced: Priced, size: float) -> Bound:
+        """The bound from cuts on which a proof was tried, for an objective of about this size."""
+        doubts, program = [cut.prices.doubt for cut in priced.cuts], self._program(1.0)
+        level, dual_value = priced.answer.value + size, priced.answer.lower
+        largest_t = cache(lambda link: self._largest_t(link, level))
+        for cut in priced.cuts:
+            if cut.is_faint and largest_t(cut.link) > 1 / FAINT:
+                cut.add_to(program, FAINT, size)
+                doubts.append(_add_sign_cut(program, cut, self.proof))
+                dual_value = -np.inf  # Its τ may be rounding.
+            else:
+                cut.add_to(program, 0, size)
+        answer = program.solve(size)
+        lower = answer.lower if answer.status == "solved" else -np.inf
+        # That program is degenerate, and may fail. Weak duality needs only a rough limit on t.
+        if lower < dual_value - priced.excess - SHARE * self.links[0].tol * size:
+            excess = sum(cut.excess(largest_t(cut.link)) for cut in priced.cuts)
+            lower = max(lower, dual_value - excess)
+        return Bound(min(lower, level), next(filter(None, doubts), ""))
+
+    def late_bound(self, priced: Priced, size: float) -> Bound:
+        """The same from cuts that are not yet proven, in the user's unit."""
+        with one_blas_thread():
+            bound = self.bound(priced.proven(size, self.proof), size)
+        return replace(bound, value=bound.value * self.conic.unit)
+
+    def is_infeasible(self, cuts: list[Cut], size: float) -> bool:
+        """Whether a proof and a checked certificate show that no measure meets the constraints."""
+        wanted, program = self.proof is None or self.proof, self._program(0.0)
+        for cut in cuts:
+            proven = cut.proven(size, wanted)
+            if not proven.prices.doubt:
+                proven.add_to(program, FAINT, np.inf)
+                _add_sign_cut(program, cut, wanted, only_proven=True)
+        sure = all(isinstance(link.pricing.operator, Bounded) for link in self.links)
+        return sure and program.solve(1).status == "infeasible"
+
+    def _program(self, weight: float) -> Extension:
+        program = Extension(self.conic, weight)
+        for link in self.links:
+            _add_plain_cuts(program, link)
+        return program
+
+    def _largest_t(self, link: Link, level: float) -> float:
+        """A limit on t wherever the objective is at most `level`; infinite if none was found."""
+        program, conic = self._program(0.0), self.conic
+        earned, row = program.variables(1, -1.0), program.equations(np.zeros(1))
+        program.add(row, [*earned, link.t], [1.0, -1.0])
+        linear = np.flatnonzero(conic.c)  # The objective's quadratic part is never negative.
+        program.add(
+            program.inequalities(np.array([level - conic.offset])), linear, -conic.c[linear]
+        )
+        answer = program.solve(1)
+        return max(-answer.lower, 0) if answer.status == "solved" else np.inf
+
+
+def _add_plain_cuts(program: Extension, link: Link) -> None:
+    """Add what holds for every measure with no search: t bounds z, and the mass bounds t."""
+    operator, cost = link.pricing.operator, link.pricing.cost
+    if isinstance(operator, Bounded):
+        heights, slopes = operator.heights(), operator.slopes()
+    else:
+        heights = 2 * link.heights
+        slopes = heights * np.linalg.norm(1 / operator.resolution)
+    # A dipole gives at most min(2·height, slope·length), which is the most for its cost where the
+    # two are equal.
+    longest = np.minimum(2 * heights / np.maximum(slopes, 1e-300), link.pricing.reach)
+    moving = slopes * longest / np.maximum(cost(longest), 1e-300)
+    norms = np.maximum(heights / cost.alpha, moving) * cost.alpha / link.heights
+    for sign in (1, -1):
+        rows = program.inequalities(sign * link.fixed / np.maximum(norms, 1))
+        program.add(rows, link.z, -sign / np.maximum(norms, 1))
+        program.add(rows, link.t, np.minimum(norms, 1))
+    if link.pricing.least_weight == 0:
+        rows = program.inequalities(np.array([0, link.held.sum()]))
+        program.add(rows, link.z[-1], 1.0)
+        program.add(rows[1], link.t, -1.0)
+
+
+def _add_sign_cut(
+    program: Extension, cut: Cut, wanted: bool | None, only_proven: bool = False
+) -> str:
+    """Add ⟨v, z⟩ ≤ 0 for a v near u with K*v < 0, if m ≥ 0 and a search finds one.
+
+    It needs no bound on the mass. Returns the reason if it was added without a proof.
+    """
+    link, u = cut.link, cut.reading.duals.u
+    operator, domain = link.pricing.operator, link.pricing.domain
+    size = float(np.abs(u) @ link.heights)
+    if link.pricing.least_weight < 0 or not size:
+        return ""
+    bare = Nonnegative(operator, Cost(1, 2, 1), domain, Measure.empty(domain.dimension))
+    lift, positive = np.eye(1, len(u), len(u) - 1)[0], _positive_vector(link)
+    level = bare.lattice.sample(positive)
+    if not level.min() > FAINT * level.max():
+        return ""
+    # The mass's row lifts q, since pricing looks only at what lies above zero.
+    highest = bare.search(u / size + lift).violation * size
+    room = max(abs(highest) / 10, SHARE * link.tol * size / 100)
+    v = u - (max(highest, 0) + room) / level.min() * positive
+    prices = bare.prove(bare.search(2 * v / room + 2 * lift), (0.5, 0), wanted)
+    if bare.suprema(prices).scale >= 2 or (only_proven and prices.doubt):
+        return ""
+    weights = v * link.heights
+    program.add(program.inequalities(np.zeros(1)), link.z, -weights / np.abs(weights).max())
+    return prices.doubt
+
+
+def _positive_vector(link: Link) -> Array:
+    """A u without the mass's row whose dual function is likely to be positive and level."""
+    operator, domain = link.pricing.operator, link.pricing.domain
+    count = int(2 * np.prod((domain.upper - domain.lower) / operator.resolution + 2))
+    if count * operator.size > MOST_ENTRIES:
+        return np.append(1 / link.heights[:-1], 0)
+    rows = operator.respond(spread_points(domain, count), 0).matrix() / link.heights
+    rows = (rows if isinstance(rows, np.ndarray) else rows.toarray())[:, :-1]
+    return np.append(np.linalg.lstsq(rows, np.ones(count), rcond=1e-3)[0], 0) / link.heights

@@ -1,0 +1,160 @@
+"""The atoms that a finite program may use: the first ones, the next ones, and the few last."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import nnls
+from scipy.spatial import KDTree
+
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._geometry.measure import Measure, distinct_points
+from kr_cvx._modelling.link import Link, Reading
+from kr_cvx._pricing.atoms import FREE, Atoms
+from kr_cvx._util.arrays import Array, Indices, Mask, sums
+from kr_cvx._util.linalg import components
+
+# Distances in resolutions: of the first Diracs; within which two atoms may straddle one maximum;
+# within which they do, since any dip between them is rounding; and within which they are equal.
+FIRST_SPACING, NEAR, SAME, EQUAL = 0.5, 0.75, 1e-3, 1e-6
+FIRST_ENTRIES = 20_000  # If the first Diracs would have more responses, there are none.
+CLOSE, REFIT_STEPS = 0.1, 6  # The distance within which `refitted` joins ends, and its steps.
+FAINT = 1e-5  # A share of the largest mass.
+SPARE = 40  # Unused atoms keep the duals in check. So many stay, beside one for each in use.
+
+
+def first_atoms(link: Link, start: tuple[Atoms, Array] | None) -> Atoms:
+    """Each line's staying and vanishing, Diracs all over a small domain, and a start's atoms."""
+    pricing, stays = link.pricing, link.stays
+    domain, operator = pricing.domain, pricing.operator
+    parts = [stays, Atoms.diracs(stays.ends[:, 0], -1, stays.line)]
+    counts = np.ceil((domain.upper - domain.lower) / (FIRST_SPACING * operator.resolution)) + 1
+    if counts.prod() * operator.footprint * len(pricing.signs) <= FIRST_ENTRIES:
+        points = lattice(list(map(np.linspace, domain.lower, domain.upper, counts.astype(int))))
+        parts += [Atoms.diracs(domain.project(points), sign) for sign in pricing.signs]
+    return distinct(link, Atoms.join(*parts, *(start or ())[:1]))
+
+
+def distinct(link: Link, atoms: Atoms) -> Atoms:
+    """The atoms, less those that equal an earlier one."""
+    return atoms[atoms.first_of_neighbours(EQUAL * link.pricing.operator.resolution)]
+
+
+def survivors(reading: Reading) -> Atoms:
+    """The atoms in use, those that stay, and the unused ones that come nearest to paying."""
+    kept = reading.used | reading.atoms.stays
+    unused = np.flatnonzero(~kept)
+    kept[unused[np.argsort(reading.loss[unused])[: SPARE + reading.used.sum()]]] = True
+    return reading.atoms[kept]
+
+
+def beside(link: Link, movers: Atoms, reading: Reading) -> Atoms:
+    """The survivors that are not the same as a mover. Near twins cost a solver its accuracy."""
+    atoms = Atoms.join(movers, survivors(reading))
+    apart = atoms.first_of_neighbours(SAME * link.pricing.operator.resolution)
+    return atoms[len(movers) :][apart[len(movers) :]]
+
+
+def movers(link: Link, reading: Reading) -> tuple[Atoms, Array]:
+    """One atom, with its mass, for each maximum of the violation that atoms in use lie around."""
+    chosen = reading.used & reading.atoms.movable.any(axis=1)
+    atoms, mass = reading.atoms[chosen], reading.mass[chosen]
+    keys = atoms.keys(link.pricing.operator.resolution)
+    first, second = KDTree(keys).query_pairs(NEAR, p=np.inf, output_type="ndarray").T
+    if len(first):
+        dual = link.dual(reading)
+        own = dual.violations(atoms)
+        between = dual.violations(
+            atoms[first].moved_to((atoms.ends[first] + atoms.ends[second]) / 2)
+        )
+        twins = between >= np.minimum(own[first], own[second])
+        twins |= np.abs(keys[first] - keys[second]).max(axis=1) <= SAME
+        first, second = first[twins], second[twins]
+    leader, means = _means(atoms.ends, mass, first, second)
+    kept = np.unique(leader)
+    return atoms[kept].moved_to(link.pricing.domain.project(means[kept])), sums(leader, mass)[kept]
+
+
+def is_faint(reading: Reading) -> Mask:
+    """The atoms in use that may be an interior point's dust all the same."""
+    return (
+        reading.used & ~reading.atoms.stays & (reading.mass < FAINT * reading.mass.max(initial=0))
+    )
+
+
+def cleaned(link: Link, reading: Reading, with_faint: bool) -> Atoms:
+    """The atoms in use, with ends that nearly meet joined, and no more than the rows need."""
+    chosen = (reading.used & (with_faint | ~is_faint(reading))) | reading.atoms.stays
+    atoms, mass = reading.atoms[chosen], reading.mass[chosen]
+    atoms, mass = _joined(link, atoms, mass, SAME)
+    if np.count_nonzero(~atoms.stays) <= len(link.z) + len(link.held):
+        return atoms
+    # Many mixtures give the same z and cost. Active-set least squares finds one with few atoms.
+    nothing = np.arange(0), np.empty((0, *atoms.ends.shape[1:]))
+    costs = atoms.costs(link.pricing.cost) / link.pricing.cost.alpha
+    lines = (atoms.line == link.stays.line[:, None]) & (atoms.line != FREE)
+    rows = np.vstack([link.columns(atoms, *nothing).toarray().T, costs, lines])
+    return atoms[(nnls(rows, rows @ mass, maxiter=50 * len(mass))[0] > 0) | atoms.stays]
+
+
+def refitted(link: Link, reading: Reading, z: Array) -> Atoms:
+    """The atoms in use, with close ends joined and then moved together until they give z.
+
+    Where m ≥ 0 and z leave only one measure, atoms of different costs must share its points. Prices
+    push them apart, and no finite dual holds them together; Gauss-Newton steps need no dual.
+    """
+    chosen = (reading.used & ~is_faint(reading)) | reading.atoms.stays
+    atoms, mass = _joined(link, reading.atoms[chosen], reading.mass[chosen], CLOSE)
+    pricing, operator = link.pricing, link.pricing.operator
+    measure = pricing.measure_of(atoms, mass * link.unit)
+    points, weights, count = measure.points, measure.weights / link.unit, len(measure)
+    if not count or count * (1 + operator.dimension) > operator.size:
+        return atoms
+    ends = atoms.ends[atoms.movable]
+    owner = KDTree(points).query(ends)[1]
+    free = np.isin(np.arange(count), owner)
+    for _ in range(REFIT_STEPS):
+        rows = sparse.csr_array(operator.respond(points, 1).matrix(1)).toarray() / link.heights
+        scale = np.append(np.ones(count), np.outer(operator.resolution, weights * free))
+        step = np.linalg.lstsq(rows.T * scale, z - weights @ rows[:count])[0]
+        moves = np.clip(step[count:].reshape(-1, count).T, -CLOSE, CLOSE) * free[:, None]
+        points = pricing.domain.project(points + moves * operator.resolution)
+        weights = weights + step[:count]
+    moved = atoms.ends.copy()
+    moved[atoms.movable] = points[owner]
+    return atoms.moved_to(moved)
+
+
+def _joined(link: Link, atoms: Atoms, mass: Array, distance: float) -> tuple[Atoms, Array]:
+    """The atoms and masses after ends of one sign within this distance have been made one."""
+    index, side = np.nonzero(atoms.movable)
+    points, ends = atoms.ends[index, side], atoms.ends.copy()
+    keys = np.column_stack([points / link.pricing.operator.resolution, side])
+    pairs = KDTree(keys).query_pairs(distance, output_type="ndarray")
+    ends[index, side] = link.pricing.domain.project(_means(points, mass[index], *pairs.T)[1])
+    atoms = atoms.moved_to(ends)
+    first, same = distinct_points(atoms.keys(np.ones(points.shape[1])))
+    return atoms[first], sums(same, mass)
+
+
+def measure_of(link: Link, reading: Reading, least: Array | float) -> Measure:
+    """The measure of the atoms with more than the `least` mass, in the user's units."""
+    kept = reading.mass > least
+    atoms, mass = reading.atoms[kept], reading.mass[kept] * link.unit
+    # The options of a line add up to its mass only as exactly as the solver works.
+    weights = np.append(link.pricing.reference.weights, 0)
+    given = sums(atoms.line % len(weights), mass, len(weights))[atoms.line]
+    return link.pricing.measure_of(
+        atoms, np.where(atoms.line == FREE, mass, weights[atoms.line] * (mass / given))
+    )
+
+
+def _means(values: Array, mass: Array, first: Indices, second: Indices) -> tuple[Indices, Array]:
+    """For each row, the first one that a chain of pairs joins it to, and their weighted mean.
+
+    Averaging offsets leaves a coordinate that all share, as on a wall, exactly as it is.
+    """
+    labels = components(len(values), first, second)
+    _, leader, group = np.unique(labels, return_index=True, return_inverse=True)
+    share = (mass / sums(group, mass, len(leader))[group]).reshape(-1, *[1] * (values.ndim - 1))
+    pull = np.zeros_like(values[leader])
+    np.add.at(pull, group, share * (values - values[leader][group]))
+    return leader[group], (values[leader] + pull)[group]

@@ -1,0 +1,262 @@
+"""An unknown measure, and the CVXPY expressions that it gives."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from kr_cvx._cvxpy.internals import REWRITES, Atom
+from kr_cvx._geometry.domain import Domain, check_domain
+from kr_cvx._geometry.measure import Measure, as_measure
+from kr_cvx._operators.base import Operator, linear_map
+from kr_cvx._operators.function import check_operator
+from kr_cvx._transport import KRNorm
+from kr_cvx._util.arrays import Array
+
+_numbers = itertools.count(1)
+
+
+class _Unknown:
+    """A measure variable less a known measure, which operators and norms take."""
+
+    __array_ufunc__ = None  # Keeps NumPy from treating it as an element of an array.
+    variable: MeasureVariable
+    reference: Measure
+
+    def __sub__(self, other: Measure) -> _Change:
+        if isinstance(other, _Unknown):
+            raise TypeError(
+                "a sum or difference of two measure variables is not supported; combine "
+                "operator @ m1 and operator @ m2, or use kr_norm on fixed points"
+            )
+        known = as_measure("what is subtracted from a measure", other, self.reference.dimension)
+        return _Change(self.variable, self.reference + known)
+
+    def __add__(self, other: Measure) -> _Change:
+        return self - (-other if isinstance(other, Measure) else other)
+
+    __radd__ = __add__
+
+    def __rsub__(self, other: Measure) -> _Negated:
+        return _Negated(self - other)
+
+    def __rmatmul__(self, operator: Operator) -> cp.Expression:
+        if isinstance(operator, np.ndarray) or sparse.issparse(operator):
+            raise TypeError("a matrix cannot measure a measure; write matrix @ (operator @ m)")
+        check_operator(operator, self.variable.domain)
+        measured = Measured(self.variable.anchor, self.variable, operator)
+        known = linear_map(operator).forward(self.reference)
+        return measured - known if len(self.reference) else measured
+
+    @property
+    def mass(self) -> cp.Expression:
+        """The total mass, as an affine expression."""
+        mass = Mass(self.variable.anchor, self.variable, None)
+        return mass - self.reference.weights.sum() if len(self.reference) else mass
+
+    def __kr_norm__(self, norm: KRNorm) -> cp.Expression:
+        outside = ~self.variable.domain.contains(self.reference.points)
+        if outside.any():
+            raise ValueError(
+                f"reference has {outside.sum()} point(s) outside the domain of {self.variable}, "
+                f"such as {self.reference.points[outside][0].tolist()}; enlarge the domain or "
+                "leave them out"
+            )
+        return Distance(self.variable.anchor, self.variable, (norm, self.reference))
+
+
+@dataclass(frozen=True, eq=False)
+class _Change(_Unknown):
+    variable: MeasureVariable
+    reference: Measure
+
+
+@dataclass(frozen=True, eq=False)
+class _Negated:
+    """reference − m."""
+
+    change: _Change
+
+    def __rmatmul__(self, operator: Operator) -> cp.Expression:
+        return -self.change.__rmatmul__(operator)
+
+    @property
+    def mass(self) -> cp.Expression:
+        return -self.change.mass
+
+    def __kr_norm__(self, norm: KRNorm) -> cp.Expression:
+        return self.change.__kr_norm__(norm)
+
+
+class MeasureVariable(_Unknown):
+    """An unknown measure on a domain, for a `Model`.
+
+    ``operator @ m`` and ``m.mass`` are affine CVXPY expressions, and ``norm(m - reference)`` and
+    ``norm(m)`` are convex ones. ``operator @ m`` is flat; an image that is added to it or compared
+    with it is flattened too.
+
+    Parameters
+    ----------
+    domain : Box, Ball or Polytope
+    nonneg : bool
+        Whether to require m ≥ 0.
+    name : str, optional
+        For summaries and errors.
+
+    Attributes
+    ----------
+    value : Measure or None
+        Set by a solve. Set it yourself to evaluate expressions, or to start the next solve there.
+
+    Examples
+    --------
+    >>> import kr_cvx as kr
+    >>> m = MeasureVariable(kr.Box(0, 10), nonneg=True)
+    >>> change = kr.KRNorm(alpha=1, beta=0.25)(m - kr.Measure([3], [2]))
+    >>> m.value = kr.Measure([3.5], [2])
+    >>> change.is_convex(), float(change.value), float(m.mass.value)
+    (True, 1.5, 2.0)
+    """
+
+    def __init__(self, domain: Domain, nonneg: bool = False, *, name: str | None = None) -> None:
+        check_domain(domain)
+        if not isinstance(nonneg, bool | np.bool_):
+            raise ValueError(f"nonneg must be True or False, not {nonneg!r}")
+        self.domain, self.nonneg = domain, bool(nonneg)
+        self.name = f"measure{next(_numbers)}" if name is None else str(name)
+        self.variable, self.reference = self, Measure.empty(domain.dimension)
+        # CVXPY takes an expression without a variable for a constant.
+        self.anchor = cp.Variable(name=self.name)
+        self._value: Measure | None = None
+
+    @property
+    def value(self) -> Measure | None:
+        return self._value
+
+    @value.setter
+    def value(self, measure: Measure | None) -> None:
+        known = measure is not None
+        self._value = as_measure("value", measure, self.domain.dimension) if known else None
+        self.anchor.value = 0 if known else None
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Term(Atom):
+    """A function of a measure variable. A `Model` puts ordinary variables in its place."""
+
+    def __init__(self, anchor: cp.Expression, measure: MeasureVariable, definition: Any) -> None:
+        self.measure, self.definition = measure, definition
+        super().__init__(anchor)
+
+    def get_data(self) -> Any:
+        return [self.measure, self.definition]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def numeric(self, values: list[Array]) -> Any:
+        return None if self.measure.value is None else self.at(self.measure.value)
+
+    def at(self, measure: Measure) -> Any:
+        """The function's value at a measure."""
+        raise NotImplementedError
+
+    def _grad(self, values: list[Array]) -> list[None]:
+        return [None]
+
+    def graph_implementation(self, *_: object, **__: object) -> NoReturn:
+        raise ValueError(
+            f"{self.name()} holds a measure, which cvxpy.Problem cannot solve for; "
+            "use kr_cvx.Model(objective, constraints)"
+        )
+
+
+def _flattening(method: Callable[..., Any]) -> Callable[..., Any]:
+    """The binary method, taking data in the operator's own shape too."""
+
+    def flattened(self: Measured, other: Any) -> Any:
+        shape = getattr(self.definition, "shape", None)
+        if shape is not None and len(shape) > 1 and getattr(other, "shape", None) == shape:
+            other = (
+                cp.vec(other, order="C") if isinstance(other, cp.Expression) else np.ravel(other)
+            )
+        return method(self, other)
+
+    return flattened
+
+
+class Measured(Term):
+    """operator @ m."""
+
+    __add__, __radd__, __sub__, __rsub__, __eq__, __le__, __ge__ = (
+        _flattening(getattr(Atom, f"__{name}__"))
+        for name in ("add", "radd", "sub", "rsub", "eq", "le", "ge")
+    )
+    __hash__ = Atom.__hash__
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return (self.definition.size,)
+
+    def at(self, measure: Measure) -> Array:
+        return linear_map(self.definition).forward(measure)
+
+    def name(self) -> str:
+        return f"{type(self.definition).__name__} @ {self.measure}"
+
+
+class Mass(Term):
+    """m.mass."""
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.measure.nonneg, False
+
+    def at(self, measure: Measure) -> np.float64:
+        return measure.weights.sum()
+
+    def name(self) -> str:
+        return f"{self.measure}.mass"
+
+
+class Distance(Term):
+    """norm(m − reference)."""
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def at(self, measure: Measure) -> np.float64:
+        norm, reference = self.definition
+        return np.float64(norm.distance(measure, reference))
+
+    def name(self) -> str:
+        norm, reference = self.definition
+        return f"{norm}({self.measure}{f' - <{len(reference)} points>' * bool(len(reference))})"
+
+
+for _kind in (Measured, Mass, Distance):
+    REWRITES[_kind] = lambda term, *_, **__: term.graph_implementation()
