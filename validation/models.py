@@ -13,6 +13,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.random_models import FAULTS, FORMS, draw, faults, planted
 
 ENDS = ("optimal", "infeasible", "unbounded")
+ILL_POSED = "exact, m >= 0"
 COLUMNS = ["models", "solved", "proven", "false claims"]
 
 
@@ -29,7 +30,7 @@ def random_models(seeds, targets):
     for seed in seeds:
         drawn = draw(seed)
         result, false = judged(drawn)
-        form = drawn.form + ", m >= 0" * (drawn.form == "exact" and drawn.nonneg)
+        form = ILL_POSED if drawn.form == "exact" and drawn.nonneg else drawn.form
         holds = [True, result.status in ENDS, result.proven, bool(false)]
         for row in (form, "all"):
             counts.setdefault(row, Counter()).update(
@@ -38,12 +39,14 @@ def random_models(seeds, targets):
         if false or not holds[1]:
             gap = result.gap / abs(result.objective or 1)
             print(f"seed {seed}: {drawn}: {result.status}, gap {gap:.0e}", *false, flush=True)
-    order = [form for form in [*FORMS, "exact, m >= 0", "all"] if form in counts]
+    order = [form for form in [*FORMS, ILL_POSED, "all"] if form in counts]
     print_table(["form", *COLUMNS], [[f, *(counts[f][c] for c in COLUMNS)] for f in order])
     total = counts["all"]
     targets.check("no false claim", total["false claims"], not total["false claims"])
-    share = total["solved"] / total["models"]
-    targets.check("at least 98% solved", f"{share:.1%}", share >= 0.98)
+    # An exact fit with m >= 0 often has no dual solution, and then no gap of 1e-8 can be shown.
+    for name, among in (("all", total), ("the others", total - counts.get(ILL_POSED, Counter()))):
+        share = among["solved"] / among["models"]
+        targets.check(f"at least 98% solved, of {name}", f"{share:.1%}", share >= 0.98)
 
 
 def planted_faults(count, targets):

@@ -136,7 +136,7 @@ class Generation:
     def end_at_zero(self, point: Point) -> None:
         """End the run if an objective that cannot be negative is zero, which needs no cut."""
         model, least = self.model, self.model.conic.least_coefficient
-        if point.slack <= FEASIBLE and not model.weight:
+        if point.miss <= FEASIBLE and not model.weight:
             raise Ended("feasible")
         if (
             point.slack <= FEASIBLE

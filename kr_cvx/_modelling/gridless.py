@@ -65,6 +65,8 @@ def solve_gridless(outline: Outline, method: AGCG, progress: bool) -> ModelResul
             if status == "unbounded if feasible":
                 run.best, status = None, feasibility(outline, relaxation, method)
                 status = "unbounded" if status == "feasible" else status
+            elif status == "stalled" and run.found and run.found.miss > FEASIBLE:
+                _rescue(run)
     except OutOfTime:
         status = "time limit"
     except KeyboardInterrupt:
@@ -78,6 +80,15 @@ def feasibility(outline: Outline, relaxation: Relaxation, method: AGCG) -> str:
     model = FiniteModel(outline, relaxation.conic, relaxation.links, weight=0)
     status = Generation(model, relaxation, method, pools).run()
     return status if status in ("feasible", "infeasible") else "no feasible point found"
+
+
+def _rescue(run: Generation) -> None:
+    """Seek feasible measures near a run's last ones. With no objective, the duals stay small."""
+    model = FiniteModel(run.model.outline, run.model.conic, run.model.links, weight=0)
+    rescue = Generation(model, run.relaxation, run.method, run.pools)
+    if rescue.run() == "feasible" and rescue.best:
+        candidates = *model.cleaned(rescue.best), model.candidate(rescue.best, keep_dust=True)
+        run.found = next((each for each in candidates if each.miss <= FEASIBLE), run.found)
 
 
 def _start(slots: Slots) -> tuple[Atoms, Array] | None:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from kr_cvx._diagnose.assumptions import SINGULAR
 from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
@@ -69,6 +69,9 @@ def gap_against_time(comparison: Comparison, ax: Axes | None) -> Axes:
         times, gaps = np.append(history.time[:-1], row.time), np.maximum(gaps / size, EPS)
         label = _style.literal(row.method)
         ax.loglog(times, gaps, color=colour, marker=marker, markevery=[-1], label=label)
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
     proven = all(row.solution.certificate.rigorous for row in comparison)
     ax.set(xlabel="time (s)", ylabel=f"{'proven' if proven else 'estimated'} relative gap")
     _style.legend(ax)
