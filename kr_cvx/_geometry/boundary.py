@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kr_cvx._geometry.domain import Box, Domain, corners_of, rounding_of, walls_of
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
@@ -55,6 +57,11 @@ class Boundary:
     def __init__(self, domain: Domain) -> None:
         self.domain, self._rounding = domain, rounding_of(domain)
 
+    @cached_property
+    def count(self) -> int:
+        """The number of the domain's walls."""
+        return int(self.domain.walls(self.domain.lower[None])[0].size)
+
     def rounding(self, normals: Array) -> Array:
         """How far beyond each wall a point of the domain may lie."""
         return np.abs(normals) @ self._rounding
@@ -68,9 +75,8 @@ class Boundary:
         shape, d = new.shape, self.domain.dimension
         nearest = self.domain.project(new).reshape(-1, d)
         old, new = old.reshape(-1, d), new.reshape(-1, d)
-        at = np.flatnonzero((nearest != new).any(axis=1))
-        depths, normals, _ = walls_of(self.domain, nearest[at])
-        if len(at) and depths.shape[1] > 1:
+        if self.count > 1 and len(at := np.flatnonzero((nearest != new).any(axis=1))):
+            depths, normals, _ = walls_of(self.domain, nearest[at])
             ends, met = self._along_walls(old[at], new[at] - old[at])
             close = (met & (depths <= TOUCHING * self.rounding(normals))).any(axis=1)
             nearest[at[close]] = self.domain.project(ends[close])
@@ -118,11 +124,12 @@ class Boundary:
         bends, (group, member) = np.zeros_like(frames), np.divmod(at, each)
         blocks = group, member, slice(None), member
         frames.reshape(count, each, d, each, d)[blocks] = np.linalg.eigh(holding.mT @ holding)[1]
+        curvatures = np.broadcast_to(curvatures, (*normals.shape, d))
         bend = np.einsum("nk,nkij->nij", pressure / size, curvatures[walls])
         bends.reshape(count, each, d, each, d)[blocks] = bend * np.outer(resolution, resolution)
         return Face(free, frames, bends)
 
-    def _walls(self, points: Array) -> tuple[Array, Array, Array]:
+    def _walls(self, points: Array) -> tuple[Array, Array, ArrayLike]:
         return walls_of(self.domain, points)
 
 
@@ -190,10 +197,11 @@ class KinkedBoundary(Boundary):
             low[..., axis], high[..., axis] = planes[index - 1], planes[index]
         return low, np.where(np.isinf(high), high, _below(high))
 
-    def _walls(self, points: Array) -> tuple[Array, Array, Array]:
+    def _walls(self, points: Array) -> tuple[Array, Array, ArrayLike]:
         depths, normals, curvatures = super()._walls(points)
         (low, high), (count, d) = self._piece(points), points.shape
         planes = np.broadcast_to(np.vstack([-np.eye(d), np.eye(d)]), (count, 2 * d, d))
+        curvatures = np.broadcast_to(curvatures, (*normals.shape, d))
         return (
             np.hstack([depths, points - low, high - points]),
             np.concatenate([normals, planes], axis=1),

@@ -160,15 +160,12 @@ def check_domain(domain: object) -> None:
             )
 
 
-def walls_of(domain: Domain, points: Array) -> tuple[Array, Array, Array]:
-    """`Domain.walls`, in their full shapes."""
+def walls_of(domain: Domain, points: Array) -> tuple[Array, Array, ArrayLike]:
+    """`Domain.walls`, with the normals in their full shape."""
     depths, normals, curvatures = domain.walls(points)
-    shape, d = depths.shape, points.shape[1]
-    return (
-        depths,
-        np.broadcast_to(normals, (*shape, d)),
-        np.broadcast_to(curvatures, (*shape, d, d)),
-    )
+    if np.shape(normals) != (shape := (*depths.shape, points.shape[1])):
+        normals = np.broadcast_to(normals, shape)
+    return depths, np.asarray(normals), curvatures
 
 
 def rounding_of(domain: Any) -> Array:

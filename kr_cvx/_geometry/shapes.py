@@ -41,23 +41,7 @@ class _Shape(Value):
         """Whether each point lies inside or, up to rounding, on the boundary."""
         return self._contains(as_points("points", points, self.dimension))
 
-    def project(self, points: Array) -> Array:
-        """The nearest points of the domain; the last axis holds the coordinates."""
-        flat = np.array(points, dtype=float).reshape(-1, self.dimension)
-        outside = np.flatnonzero(~self._contains(flat))
-        if len(outside):
-            boxed = flat[outside].clip(self.lower, self.upper)  # Exact, on a wall along the axes.
-            beyond = ~self._contains(boxed)
-            if beyond.any():
-                boxed[beyond] = self._nearest(flat[outside[beyond]]).clip(self.lower, self.upper)
-            flat[outside] = boxed
-        return flat.reshape(np.shape(points))
-
     def _contains(self, points: Array) -> Mask:
-        raise NotImplementedError
-
-    def _nearest(self, points: Array) -> Array:
-        """The nearest points of the boundary, from outside."""
         raise NotImplementedError
 
 
@@ -95,26 +79,32 @@ class Ball(_Shape):
 
     def walls(self, points: Array) -> tuple[Array, Array, Array]:
         """The one wall, as seen from each point; see `Domain`."""
-        distance, normals = self._polar(points)
-        bend = np.eye(self.dimension) / self.radius
-        return self.radius - distance[:, None], normals[:, None], bend
+        away = points - self.centre
+        distance = lengths(away)[:, None]
+        central = distance == 0  # There every direction will do.
+        away[:, :1] += central
+        return self.radius - distance, (away / (distance + central))[:, None], self._curvature
+
+    def project(self, points: Array) -> Array:
+        """The nearest points of the ball; the last axis holds the coordinates."""
+        flat = np.array(points, dtype=float).reshape(-1, self.dimension)
+        if (outside := ~self._contains(flat)).any():
+            away = flat[outside] - self.centre
+            flat[outside] = self.centre + self.radius * (away / lengths(away)[:, None])
+        return flat.reshape(np.shape(points))
+
+    @cached_property
+    def _curvature(self) -> Array:
+        return frozen(np.eye(self.dimension) / self.radius)
 
     @cached_property
     def _rounding(self) -> Array:
         return rounding_of(self)
 
-    def _polar(self, points: Array) -> tuple[Array, Array]:
-        away = (points - self.centre) / self.radius
-        distance = lengths(away)
-        away[distance == 0, 0] = 1
-        return distance * self.radius, away / np.where(distance > 0, distance, 1)[:, None]
-
     def _contains(self, points: Array) -> Mask:
-        distance, normals = self._polar(points)
-        return distance - self.radius <= np.abs(normals) @ self._rounding
-
-    def _nearest(self, points: Array) -> Array:
-        return self.centre + self.radius * self._polar(points)[1]
+        away = points - self.centre
+        distance = lengths(away)
+        return (distance - self.radius) * distance <= np.abs(away) @ self._rounding
 
     def __repr__(self) -> str:
         return f"Ball({self.centre.squeeze().tolist()}, {self.radius})"
@@ -182,6 +172,18 @@ class Polytope(_Shape):
     def walls(self, points: Array) -> tuple[Array, Array, float]:
         """Its facets; see `Domain`."""
         return self._hull.depths(points), self._hull.normals, 0.0
+
+    def project(self, points: Array) -> Array:
+        """The nearest points of the polytope; the last axis holds the coordinates."""
+        flat = np.array(points, dtype=float).reshape(-1, self.dimension)
+        outside = np.flatnonzero(~self._contains(flat))
+        if len(outside):
+            boxed = flat[outside].clip(self.lower, self.upper)  # Exact, on a wall along the axes.
+            beyond = ~self._contains(boxed)
+            if beyond.any():
+                boxed[beyond] = self._nearest(flat[outside[beyond]]).clip(self.lower, self.upper)
+            flat[outside] = boxed
+        return flat.reshape(np.shape(points))
 
     def _facets(self, points: Array) -> tuple[Array, Indices]:
         """The distinct outward normals of the hull, and the corners of its simplices."""

@@ -41,7 +41,15 @@ def _room(boundary: Boundary, anchor: Array, offset: Array, half: Array) -> tupl
 
 
 def _parts(boundary: Boundary, centres: Array) -> list[slice]:
-    return list(chunks(len(centres), walls_of(boundary.domain, centres[:1])[1].size))
+    return list(chunks(len(centres), boundary.count * centres.shape[1]))
+
+
+def _pressures(normals: Array, forces: Array) -> Array:
+    """`pressures`, for cells of which most have only their first wall."""
+    weights = np.maximum(np.einsum("nki,ni->nk", normals, forces), 0)
+    if normals.shape[1] > 1 and len(corners := np.flatnonzero(normals[:, 1:].any(axis=(1, 2)))):
+        weights[corners] = pressures(normals[corners], forces[corners])
+    return weights
 
 
 def meets(boundary: Boundary, centres: Array, half: Array) -> Mask:
@@ -117,24 +125,23 @@ class CutCells(Cells):
         cut = np.flatnonzero(self.cut[which] >= 0)
         tilt = np.zeros((len(which), len(self.half))) if tilt is None else tilt
         if len(cut):
-            bound[cut] = np.minimum(bound[cut], self._held(which[cut], sign, tilt[cut], True))
+            bound[cut] = np.minimum(bound[cut], self._held(which[cut], sign, tilt[cut]))
         if isinstance(self.whole, KinkedCells):  # A kink may hold its share of the gradient.
             cut = cut[self.whole.creased[which[cut]].any(axis=1)]
             along = ~self.whole.creased[which[cut]]
             bound[cut] = np.minimum(bound[cut], self._held(which[cut], sign, tilt[cut], along))
         return bound
 
-    def _held(self, at: Indices, sign: int, tilt: Array, along: Mask | bool) -> Array:
-        """`highest` for cut cells, with the λ that hold the gradient along some axes."""
+    def _held(self, at: Indices, sign: int, tilt: Array, along: Mask | None = None) -> Array:
+        """`highest` for cut cells, with the λ that hold the gradient along some axes, or all."""
         normals, room = self.normals[self.cut[at]], self.room[self.cut[at]]
-        forces = sign * (self.linear[at] - tilt * self.half) * along
-        sides = normals * np.broadcast_to(along, forces.shape)[:, None]
-        size = np.maximum(lengths(sides), PARALLEL)
-        sides /= size[..., None]
-        weights = pressures(sides[:, :1], forces) * (np.arange(room.shape[1]) == 0)
-        if len(corners := np.flatnonzero(sides[:, 1:].any(axis=(1, 2)))):
-            weights[corners] = pressures(sides[corners], forces[corners])
-        weights /= size
+        forces = sign * (self.linear[at] - tilt * self.half)
+        if along is None:
+            weights = _pressures(normals, forces)
+        else:
+            sides = normals * along[:, None]
+            size = np.maximum(lengths(sides), PARALLEL)
+            weights = _pressures(sides / size[..., None], forces * along) / size
         held = np.einsum("nk,nki->ni", weights, normals)
         paid = np.vecdot(weights, room + 32 * EPS * (np.abs(room) + len(self.half)))
         return self.whole.highest(at, sign, tilt + sign * held / self.half) + paid
