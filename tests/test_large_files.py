@@ -55,7 +55,7 @@ def test_memory_that_runs_out_unforeseen_gives_the_same_error(read, monkeypatch)
 )
 def test_a_command_refuses_a_job_that_would_not_fit(capsys, command, words):
     write(2100, 2)
-    np.save("stack.npy", np.zeros((400, 20, 20)))
+    np.save("stack.npy", np.zeros((2, 400, 400)))
     np.save("frame.npy", np.zeros((60, 60)))
     assert main(command.split()) == 1
     assert words in capsys.readouterr().err

@@ -81,10 +81,10 @@ def test_ctrl_c_ends_a_diagnosis(monkeypatch):
 
 @pytest.mark.parametrize(("error", "code"), [(KeyboardInterrupt, 130), (MemoryError, 1)])
 def test_unfinished_tracks_go_beside_the_earlier_files(monkeypatch, capsys, error, code):
-    from kr_cvx._films.tracker import Tracker
+    from kr_cvx._films.locate import Locator
 
     Path("out.partial.svg").write_text("an earlier attempt")
-    fail_at(monkeypatch, Tracker, "advance", 2, error)
+    fail_at(monkeypatch, Locator, "__call__", 2, error)
     assert (main(f"{TRACK} {BOTH}".split()), outputs()) == (code, EARLIER)
     assert np.loadtxt("out.partial.csv", delimiter=",", skiprows=1)[:, 0].tolist() == [0, 0, 1, 1]
     assert Path("out.partial.svg").read_text() == "an earlier attempt"

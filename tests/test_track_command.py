@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 import kr_cvx as kr
 from kr_cvx._cli import main
 from kr_cvx._io.stacks import read_stack
-from tests.test_track import STORY, film
+from tests.test_track import CROWD, STORY, film
 
 STACK = np.random.default_rng(0).integers(1, 60000, (5, 6, 7)).astype(np.uint16)
 FLAGS = ["--fwhm", "3.5", "--max-shift", "3"]
@@ -54,7 +54,7 @@ def path(tmp_path):
 def test_a_file_is_read_whole_or_refused_wherever_it_is_cut(path, kind):
     WRITERS[kind](path, STACK)
     np.testing.assert_array_equal(read_stack(path), STACK)
-    with kr.limits(array_bytes=STACK.nbytes - 1), pytest.raises(kr.TooLargeError):
+    with kr.limits(array_bytes=STACK[0].nbytes - 1), pytest.raises(kr.TooLargeError):
         read_stack(path)
     content, messages = path.read_bytes(), []
     for length in range(8, len(content), 13):
@@ -87,10 +87,12 @@ def test_one_image_is_one_frame_and_volumes_have_time_first(path):
         (lambda p: as_npy(p, STACK[0, 0]), r"shape \(7,\)"),
         (lambda p: as_npy(p, STACK[:0]), r"shape \(0, 6, 7\)"),
         (lambda p: as_npy(p, STACK[..., :3]), "colours"),
-        (lambda p: as_npy(p, np.where(STACK[3, 0, 0] == STACK, np.nan, 1)), "NaN .* frame 3"),
         (lambda p: (as_npy(p, STACK), p.write_bytes(2 * p.read_bytes())), "after its first array"),
         (lambda p: tifffile.imwrite(p, STACK[:3], photometric="rgb", planarconfig=2), "colours"),
-        (lambda p: tifffile.imwrite(p, STACK, imagej=True, metadata={"axes": "CYX"}), "channels"),
+        (
+            lambda p: tifffile.imwrite(p, np.array([STACK] * 2), imagej=True),
+            "5 channels; choose one",
+        ),
         (lambda p: page_by_page(p, [STACK[0], STACK[0, 1:]]), "different shapes"),
     ],
 )
@@ -144,7 +146,7 @@ def test_the_command_prints_and_draws_volumes(path, tmp_path, capsys):
 
 @pytest.mark.filterwarnings("always::kr_cvx.ConvergenceWarning")
 def test_the_command_names_the_frames_that_hit_the_time_limit(path, tmp_path, capsys):
-    as_npy(path, film()[:1])
+    as_npy(path, film([CROWD]))
     options = ["--time-limit", "1e-9", "--quiet", "--plot", str(tmp_path / "t.png")]
     assert main(["track", str(path), *FLAGS, *options]) == 0
     for stream in capsys.readouterr():

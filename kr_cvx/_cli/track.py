@@ -5,11 +5,11 @@ import json
 import multiprocessing
 import signal
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +44,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=_background,
         default=LOCAL,
         metavar="DEGREE",
-        help=f"of a polynomial, or 'none'; default: {LOCAL!r}, which follows cells and uneven light",
+        help=f"of a polynomial, or 'none'; default: {LOCAL!r}, for cells and uneven light",
     )
 
     group = parser.add_argument_group("spots")
-    spots, shape = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    spots, shape = (
+        group.add_argument,
+        group.add_mutually_exclusive_group(required=True).add_argument,
+    )
     shape("--fwhm", type=float, metavar="PIXELS", help="a spot's rough full width at half maximum")
     shape("--kernel-file", metavar="FILE", help="a measured spot: a picture with it at the centre")
     spots("--fwhm-z", type=float, metavar="PLANES", help="the same along z, if it differs")
@@ -60,7 +63,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="PIXELS",
         help="the farthest a spot can move between frames",
     )
-    spots("--memory", type=int, default=0, metavar="FRAMES", help="that a spot may miss; default: 0")
+    spots(
+        "--memory", type=int, default=0, metavar="FRAMES", help="that a spot may miss; default: 0"
+    )
     spots("--z", type=float, default=5, help="standard errors that a new spot needs; default: 5")
 
     output = parser.add_argument_group("output").add_argument
@@ -172,7 +177,9 @@ def _save_table(tracks: Tracks, path: str) -> None:
 def _text(tracks: Tracks, args: argparse.Namespace, notices: tuple[str, ...]) -> str:
     if args.json:
         return json.dumps(_report(tracks, notices), allow_nan=False)
-    return tracks.summary() if args.csv or args.preview else f"{_table(tracks)}\n\n{tracks.summary()}"
+    return (
+        tracks.summary() if args.csv or args.preview else f"{_table(tracks)}\n\n{tracks.summary()}"
+    )
 
 
 def _table(tracks: Tracks) -> str:

@@ -1,7 +1,7 @@
 """The light of a frame that no polynomial follows and that is no heap of spots.
 
-Spots at random places have a known spectrum: the kernel's. So the energy that a region holds at the
-finest scale of a spot says how much of its energy at each coarser scale spots and noise can explain.
+Spots at random places have a known spectrum: the kernel's. So a region's energy at the finest scale
+of a spot says how much of its energy at each coarser scale spots and noise can explain.
 The background is what clearly exceeds that, octave by octave and region by region. It is therefore
 supple at the edge of a cell, and stiff in a crowd of spots and on a flat ground.
 """

@@ -8,6 +8,8 @@ from scipy import ndimage
 from kr_cvx._films.model import unwhitened
 from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._operators.image import ImageConvolution
+from kr_cvx._operators.kernels import Gaussian
+from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._peaks.model import Model, Peaks
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._peaks.selection import pool_atoms
@@ -59,6 +61,7 @@ def convex_fit(fit: Fit, z: float, method: Method) -> tuple[Fit, str]:
     light -= has_background * np.median(model.whiten(data)[used])
     light = ndimage.maximum_filter(light, 2 * np.ceil(model.resolution).astype(int) + 1)
     weights = model.sigma**-2 / np.maximum(light.ravel() / BRIGHT, 1)
+    assert isinstance(model.kernel, Gaussian | SplineKernel)
     operator, norm = ImageConvolution(model.kernel, model.shape), KRNorm.total_variation(1)
     gamma = choose_gamma(operator, norm, operator.domain, np.median(model.sigma[used]), z)
     problem = Problem(

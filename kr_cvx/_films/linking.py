@@ -1,8 +1,8 @@
 """From the spots of each frame to tracks.
 
-A link is judged by its likelihood. The step is the frame's drift, plus a share of the particle's own
-recent steps, plus a random part whose size is the particle's own. How much each
-of these holds is learnt from the film, by linking it several times.
+A link is judged by its likelihood. The step is the frame's drift, plus a share of the particle's
+recent steps, plus a random part whose size is the particle's own. How much each of these
+holds is learnt from the film, by linking it several times.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def link(before: Array, after: Array, reach: float) -> Indices:
 
 
 def confirmed(frames: list[Found], reach: float) -> list[Spots]:
-    """Each frame's sure spots, and the doubtful ones that continue a spot of the next or the last."""
+    """Each frame's sure spots, and doubtful ones that continue a spot of a frame beside it."""
     kept = [~frame.doubtful for frame in frames]
     order = range(len(frames))
     for known, now in [*pairwise(order), *pairwise(order[::-1])]:

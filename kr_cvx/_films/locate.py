@@ -1,6 +1,5 @@
-"""The spots of one frame. No frame depends on another, so they can be done anywhere, in any order."""
+"""The spots of one frame. No frame depends on another, so they can be done in any order."""
 
-import os
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ from kr_cvx._solution import Method
 from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER
 
-X = lambda k, v: float(os.environ.get(k, v))
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
 PRECISION = 0.02  # Of the last refit, in standard errors.
 MOST_PASSES = 4  # Of any two steps that alternate.
@@ -139,7 +137,12 @@ class _Frame:
             errors = self._settle()
         if self._is_one_crowd():
             return self._find_in_crowd()
-        self._learn(errors[:, -1])
+        for _ in range(MOST_PASSES):  # A fit is only as close as the noise that it assumed.
+            assumed = self.sigma
+            self._learn(errors[:, -1])
+            if self.sigma >= assumed / CLEAR:
+                break
+            errors = self._refit(ROUGH)
         self.noise = Noise.of(self.fit)
         for attempt in range(MOST_PASSES):
             if attempt:  # Spots that were missing have passed for noise, or for background.
@@ -200,17 +203,7 @@ class _Frame:
             self._learn(self.fit.errors(ROUGH)[-1])
             if self.ground is not None:
                 self._update_ground()
-            self.fit = _selection(X("KS", KNOWN_SHARE) * self.settings.z)(self.fit)
-            if os.environ.get("V"):
-                print(
-                    len(self.fit.peaks),
-                    self.ground is not None,
-                    self.sigma,
-                    self.smoothness,
-                    self.fit.model.typical,
-                    self.fit.model.spread,
-                    Noise.of(self.fit).variance,
-                )
+            self.fit = _selection(KNOWN_SHARE * self.settings.z)(self.fit)
         self.fit, every, sure = self._finished(self.fit, 0)
         self.noise = Noise.of(self.fit)
         return self._measured([every]), self._measured([sure])
@@ -244,7 +237,7 @@ class _Frame:
             Estimate(
                 replace(each.peaks, position=each.peaks.position + corner), each.errors(ROUGH).T
             )
-            for each in (fit, _selection(X("SS", 1) * self.settings.z).prune(fit, Noise.of(fit)))
+            for each in (fit, _selection(self.settings.z).prune(fit, Noise.of(fit)))
         )
         return fit, every, sure
 
@@ -288,7 +281,9 @@ class _Frame:
     def _update_ground(self) -> None:
         old, new = self.ground, None if self._new_ground() is None else self._new_ground(True)
         if old is not None or new is not None:
-            change = self.model.whiten(np.subtract(*(0 if g is None else g for g in (old, new))))
+            change = self.model.whiten(
+                np.subtract(0 if old is None else old, 0 if new is None else new)
+            )
             self.fit = replace(self.fit, residual=self.model.flatten(self.fit.residual + change))
         self.ground = new
 

@@ -25,8 +25,6 @@ LEARNT_FROM = 10  # The fewest spots that show how alike the widths are.
 class FrameModel(Model):
     """Spots on pixels, over a polynomial."""
 
-    odd: float = ODD_WIDTHS  # The chance that a spot is not as wide as the others.
-
     @classmethod
     def of(
         cls, shape: tuple[int, ...], kernel: Kernel, sigma: Array, degree: int | None, spread: float
@@ -58,11 +56,11 @@ class FrameModel(Model):
         if not 0 < self.spread < WIDTH_SPREAD:
             return alike
         odd = super().width_prior(replace(peaks, spread=np.full(len(peaks), WIDTH_SPREAD)))
-        odd.penalty[:] += 2 * np.log(WIDTH_SPREAD / self.spread / self.odd)
+        odd.penalty[:] += 2 * np.log(WIDTH_SPREAD / self.spread / ODD_WIDTHS)
         return WidthPrior(*np.where(odd.penalty < alike.penalty, odd, alike))
 
     def with_widths_of(self, peaks: Peaks, errors: Array) -> "FrameModel":
-        """The model with the prior that these spots suggest, given the errors of their log widths."""
+        """The model with the prior that these spots suggest, given their log widths' errors."""
         if not self.spread or len(peaks) < LEARNT_FROM:
             return self
         # What the data alone say of each width, without the present prior.
@@ -75,21 +73,25 @@ class FrameModel(Model):
         spreads = np.geomspace(LEAST_SPREAD, WIDTH_SPREAD, 8)[:, None]
 
         # Two spots within `BLEND` pass for one, whose log width is larger by up to about BLEND²/16.
-        blends = 1 - np.exp(-len(peaks) * np.prod(BLEND * np.sqrt(np.pi) * self.blur) / len(self.sigma))
+        blends = 1 - np.exp(
+            -len(peaks) * np.prod(BLEND * np.sqrt(np.pi) * self.blur) / len(self.sigma)
+        )
         rise = BLEND**2 / 32
 
         def log_density(share: float, shift: float, spread: Array | float) -> Array:
             total = spread**2 + variance
             return np.log(share) - ((widths - centres - shift) ** 2 / total + np.log(total)) / 2
 
-        alike = np.logaddexp(log_density(1 - blends, 0, spreads), log_density(blends, rise, np.hypot(spreads, rise)))
+        alike = np.logaddexp(
+            log_density(1 - blends, 0, spreads), log_density(blends, rise, np.hypot(spreads, rise))
+        )
         score = np.logaddexp(alike, log_density(ODD_WIDTHS, 0, WIDTH_SPREAD)).sum(axis=-1)
         score -= centres[..., 0] ** 2 / (2 * WIDTH_SPREAD**2)
         chance = np.exp(score - score.max())
         chance /= chance.sum()
         typical = np.exp(chance.sum(axis=1) @ centres.ravel()).clip(self.narrowest, self.widest)
         spread = np.sqrt(chance.sum(axis=0) @ spreads.ravel() ** 2)
-        model = replace(self, typical=float(typical), spread=float(spread), odd=float(__import__('os').environ.get('ODD',ODD_WIDTHS)))
+        model = replace(self, typical=float(typical), spread=float(spread))
         vars(model)["basis"] = self.basis  # It does not depend on the widths.
         return model
 
@@ -190,7 +192,7 @@ def _polynomials(shape: tuple[int, ...], degree: int | None) -> Array:
 
 
 def _local_maxima(image: Array, least: Array | float) -> np.ndarray:
-    """The pixels (n, d) above `least` that no neighbour exceeds. Of equal ones, the first counts."""
+    """The pixels (n, d) above `least` that no neighbour exceeds. Of a tie, the first counts."""
     places = np.transpose(np.unravel_index(np.flatnonzero(image > least), image.shape))
     last = np.subtract(image.shape, 1)
     for step in lattice([[-1, 0, 1]] * image.ndim).astype(int):

@@ -20,7 +20,7 @@ SAMPLED = 2**14  # Pixels that are enough for a statistic of a frame.
 
 @dataclass(frozen=True)
 class Pixels:
-    """A frame with bright spots. A pixel that is not `used` has the value of the nearest that is."""
+    """A frame with bright spots. A pixel that is not `used` has the nearest used one's value."""
 
     values: Array
     used: Mask
@@ -38,13 +38,13 @@ class Pixels:
         frame, defects = _mended(_filled(frame, used) if padding.any() else frame, blur)
         saturated = used & (_clipped(frame) | (sign < 0 and _clipped(-frame)))
         kinds = {"NaN or infinite": gaps, "zero border": padding, "saturated": saturated}
-        counts = {kind: np.count_nonzero(where) for kind, where in kinds.items()}
+        counts = {kind: int(np.count_nonzero(where)) for kind, where in kinds.items()}
         return cls(sign * frame, used & ~saturated, saturated, counts | {"hot or dead": defects})
 
     def in_view(self, position: Array) -> Mask:
         """Whether points lie in the frame, and in no region that was left out, unless saturated."""
         nearest = np.floor(position + 0.5).astype(int)
-        inside = ((nearest >= 0) & (nearest < self.used.shape)).all(axis=1)
+        inside = np.asarray(((nearest >= 0) & (nearest < self.used.shape)).all(axis=1))
         if (hidden := ~self.used & ~self.saturated).any():
             regions = ndimage.minimum_filter(hidden, 3, mode="nearest")
             inside[inside] = ~ndimage.maximum_filter(regions, 3)[tuple(nearest[inside].T)]
@@ -94,7 +94,7 @@ def _clipped(frame: Array) -> Mask:
     below = np.count_nonzero(frame == frame.max(where=~at_top, initial=-np.inf))
     # Whole numbers and symmetry also give ties, but not a plateau.
     plateau = ndimage.minimum_filter(at_top, 2, mode="constant").any()
-    return at_top & (top in FULL_SCALES or (count >= max(PILE, 2 * below) and plateau))
+    return at_top & (top in FULL_SCALES or (count >= max(PILE, 2 * int(below)) and plateau))
 
 
 def _mended(frame: Array, blur: Array) -> tuple[Array, int]:

@@ -132,7 +132,9 @@ def _open_picture(path: Path, channel: int | None) -> Stack:
     def frame(_: int) -> np.ndarray:
         try:
             with Image.open(path) as image:
-                values = np.atleast_3d(image.convert("RGB") if image.mode == "P" else image)
+                values = np.atleast_3d(
+                    np.asarray(image.convert("RGB") if image.mode == "P" else image)
+                )
         except (OSError, SyntaxError, Image.DecompressionBombError) as error:
             raise _damaged(path) from error
         values = values[..., : 3 if values.shape[-1] > 2 else 1]  # Without the opacity.
@@ -152,7 +154,8 @@ def _open_folder(folder: Path, channel: int | None) -> Stack:
     files = sorted(names, key=lambda file: list(map(int, names[file][1::2])))
     numbers = [list(map(int, names[file][1::2])) for file in files]
     alike = len({tuple(parts[::2]) for parts in names.values()}) == 1
-    if not alike or len(varied := [c for c in zip(*numbers, strict=True) if c[0] != max(c) or c[0] != min(c)]) > 1:
+    varied = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
+    if not alike or len(varied) > 1:
         raise ValueError(
             f"{folder} holds files whose names differ in more than one number, from "
             f"{files[0].name} to {files[-1].name}; keep the frames of one film in a folder"
@@ -199,7 +202,7 @@ def _open_tiff(path: Path, channel: int | None) -> Stack:
         with tiff:
             for k, chosen in (frames[number] for number in numbers):
                 with _damage_reported(path):
-                    frame = np.array([_plane(every[k], plane) for plane in np.ravel(chosen)])
+                    frame = np.array([_read_plane(every[k], plane) for plane in np.ravel(chosen)])
                 yield frame.reshape(shape[1:])
 
     stack = Stack(shape, read, tuple(f"{path}: {notice}." for notice in dict.fromkeys(notices)))
@@ -219,7 +222,9 @@ def _planes(
     # ImageJ and OME keep intensities, and use the palette only to show them.
     if photometric == PALETTE and not (tiff.is_imagej or tiff.is_ome):
         raise _Unsuitable(f"{path} holds numbers of colours; save the frames in grey")
-    outer = [(a, n) for a, n in zip(series.axes, series.shape, strict=True) if a not in "YX" and n > 1]
+    outer = [
+        (a, n) for a, n in zip(series.axes, series.shape, strict=True) if a not in "YX" and n > 1
+    ]
     names, sizes = "".join(axis for axis, _ in outer), [size for _, size in outer]
     planes = np.arange(math.prod(sizes)).reshape(sizes)
     channels = [k for k, name in enumerate(names) if name in "CS"]
@@ -239,7 +244,7 @@ def _planes(
     return planes.T if len(names) == 2 and (names[0] == "Z" or names[1] == "T") else planes
 
 
-def _plane(series: Any, number: int) -> np.ndarray:
+def _read_plane(series: Any, number: int) -> np.ndarray:
     """One plane of a series. A page holds several if it has samples or depth."""
     key, sides = series.keyframe, _plane_shape(series)
     index, inner = divmod(int(number), key.size // math.prod(sides))
@@ -249,7 +254,11 @@ def _plane(series: Any, number: int) -> np.ndarray:
         handle, dtype = key.parent.filehandle, key.parent.byteorder + series.dtype.char
         handle.seek(series.dataoffset + index * key.nbytes)
         page = handle.read_array(dtype, key.size)
-    return page.reshape(*sides, -1)[..., inner] if key.axes[-1] == "S" else page.reshape(-1, *sides)[inner]
+    return (
+        page.reshape(*sides, -1)[..., inner]
+        if key.axes[-1] == "S"
+        else page.reshape(-1, *sides)[inner]
+    )
 
 
 def _check_pages(path: Path, series: Any) -> None:
@@ -284,7 +293,9 @@ def _damage_reported(path: Path) -> Iterator[None]:
     except Exception as error:  # Each of its decoders has errors of its own.
         if "imagecodecs" in str(error):
             remedy = "run `pip install imagecodecs`, which is part of the extra `tiff`"
-            raise ValueError(f"{path} is compressed with LZW, ZSTD or the like; {remedy}") from error
+            raise ValueError(
+                f"{path} is compressed with LZW, ZSTD or the like; {remedy}"
+            ) from error
         raise _damaged(path) from error
     finally:
         logger.removeFilter(divert)

@@ -98,7 +98,7 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
     probes, score = model.maxima(fit.residual, np.sqrt(PROMISE * noise.variance) * least_z)
     probes = probes.scaled(score / np.maximum(model.norms(probes), np.finfo(float).tiny))
     growing, hosts = np.ones(len(fit.peaks), bool), np.zeros(len(fit.peaks), bool)
-    doubtful = []
+    doubtful: list[Estimate] = []
     while True:
         peaks, (group, crowded) = fit.peaks, groups_of(model, fit.peaks)
         open_ = ~crowded & ~np.isin(group, group[hosts])
@@ -123,7 +123,7 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
         start = peaks[kept] + halves[split] + halves[len(whole) + split] + probes[added]
         before = sites.searchsorted(group[old])
         after = sites.searchsorted(
-            np.r_[group[kept], site[split], site[split], site[len(whole) + added]]
+            np.concatenate([group[kept], site[split], site[split], site[len(whole) + added]])
         )
         new, gain = _fitted(fit, peaks[old], before, start, after, ROUGH)
         trial = Fit(model, new.peaks, _residual(fit, peaks[old], new.peaks))
@@ -291,5 +291,6 @@ class _Batch:
         if chosen.all():
             return self
         entries = np.flatnonzero(chosen.repeat(self.counts))
-        arrays = (each.take(entries, axis=-1) for each in (self.points, self.weight, self.data))
-        return _Batch(self.model, self.size, self.counts[chosen], *arrays, self.cost[chosen])
+        points, weight, data = (a.take(entries, -1) for a in (self.points, self.weight, self.data))
+        counts, cost = self.counts[chosen], self.cost[chosen]
+        return _Batch(self.model, self.size, counts, points, weight, data, cost)

@@ -141,7 +141,7 @@ class Model:
         return WidthPrior(weight * deviation**2, weight * deviation, weight)
 
     def pressed(self, peaks: Peaks, slope: Array) -> Mask:
-        """Which parameters lie on a bound that their `slope`, of shape (d + 2, n), points beyond."""
+        """Which parameters lie on a bound that their `slope`, shape (d + 2, n), points beyond."""
         width, free = peaks.width / self.stretch_at(peaks.position), np.zeros(len(peaks), bool)
         low = [free, *(peaks.position <= self.bounds[0]).T, width <= self.narrowest * (1 + 1e-9)]
         high = [free, *(peaks.position >= self.bounds[1]).T, width >= self.widest * (1 - 1e-9)]

@@ -105,7 +105,13 @@ def frame(result: Tracks, ax: Axes | None = None) -> Axes:
         [
             (f"data, with {count}", data, _style.GREYS, light, "value"),
             ("fit", fit, _style.GREYS, light, "value"),
-            ("residual", np.where(high > -low, high, low), _style.DIVERGING, errors, "standard errors"),
+            (
+                "residual",
+                np.where(high > -low, high, low),
+                _style.DIVERGING,
+                errors,
+                "standard errors",
+            ),
         ]
     ):
         panel = ax.inset_axes((k / 3 + 0.02, 0.05, 0.25, 0.88))
