@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from kr_cvx._geometry.measure import Measure
+from kr_cvx._losses.losses import is_quadratic
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._problem import Problem, Terms, terms_of
 from kr_cvx._util.arrays import Array, Indices, Mask
@@ -25,6 +27,24 @@ class Task(Terms):
         terms = terms_of(problem)
         pricing, fixed = replace(terms.pricing, density=density), terms.blurred_reference
         return Task(terms.loss, terms.background, pricing, fixed, terms.reference_size, tol, fixed)
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return is_quadratic(self.loss)
+
+    @cached_property
+    def _constant_curvature(self) -> Array:
+        return self.loss.curvature(self.fixed)
+
+    def curvature(self, fitted: Array) -> Array:
+        """The loss's second derivatives."""
+        return self._constant_curvature if self.is_quadratic else self.loss.curvature(fitted)
+
+    def u(self, fitted: Array) -> Array:
+        """−∇F."""
+        if self.is_quadratic:
+            return self._constant_curvature * (self.loss.data.ravel() - fitted)
+        return -self.loss.gradient(fitted)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,8 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
-from kr_cvx._gridless.masses import Columns, fit_masses, solve_masses
+from kr_cvx._gridless.masses import Columns, exactness, fit_masses, solve_masses
 from kr_cvx._gridless.newton import LONGEST_STEP, NewtonSystem
-from kr_cvx._losses.losses import is_quadratic
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.dual import DualFunction, LocalModel
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, sums
@@ -19,6 +18,7 @@ from kr_cvx._util.linalg import components
 
 MOST_STEPS = 20  # After these, new atoms are likely to gain more than further sliding.
 SETTLED = 1e-3  # Atoms slide until the violation beside them is this share of the tolerance.
+REDUCTION = 0.03  # Between steps, masses need only cut their residual to this share.
 # Among this many atoms or more, the moving clusters go on alone once they are this small a share.
 MANY_ATOMS, FEW_MOVING = 100, 0.4
 # In resolutions. Between maxima of q this close lies a dip of its fourth power, which is rounding.
@@ -28,32 +28,41 @@ TIE_BREAK = 1e-6  # Relative to α: far above the ridge of a solve, far below a 
 
 
 def slide(task: Task, iterate: Iterate) -> Iterate:
-    """Lower the objective by moving atoms. Each cluster is damped and accepted on its own."""
-    columns = Columns(task, iterate.atoms, 2)
-    damping = np.zeros(len(iterate.atoms))
+    """Lower the objective by moving atoms. Each cluster is damped and accepted on its own.
+
+    Once few clusters move, the others are parked: they become part of the fixed fit.
+    """
+    whole, parked = task, []
+    columns, damping = Columns(task, iterate.atoms, 2), np.zeros(len(iterate.atoms))
     for count in range(MOST_STEPS):
-        atoms = iterate.atoms
-        model = LocalModel.around(task.pricing, atoms, columns.responses.adjoint(iterate.u, 2))
+        model = LocalModel.around(task.pricing, iterate.atoms, columns.dual(iterate.u, 2))
         moving = _moving(task, iterate, model, patient=count < 2)
         if not moving.any():
             break
-        gram = columns.gram(task.loss.curvature(iterate.fitted), 1)
+        gram = columns.gram(task.curvature(iterate.fitted), 1)
         clusters = columns.clusters(gram)
         moving = (np.bincount(clusters, moving) > 0)[clusters]
-        if len(atoms) >= MANY_ATOMS and moving.mean() < FEW_MOVING:
-            return _slide_part(task, columns, iterate, moving)
+        if len(moving) >= MANY_ATOMS and moving.mean() < FEW_MOVING:
+            parked.append(iterate.only(~moving))
+            iterate, damping = iterate.only(moving), damping[moving]
+            columns = Columns(task, iterate.atoms, 2)
+            own = columns.data(iterate.mass, iterate.background)
+            task = columns.task = replace(task, fixed=iterate.fitted - own)
+            continue
 
         system = NewtonSystem(columns, gram, iterate, model, damping)
         step = system.step(clusters, corrected=bool(damping.any()))
-        dual = DualFunction(task.pricing, iterate.u, atoms)
-        trial = dual.across_kinks(task.pricing.moved(atoms, step))
-        columns, new, failed = _try(task, columns, iterate, trial, clusters)
+        dual = DualFunction(task.pricing, iterate.u, iterate.atoms)
+        trial = dual.across_kinks(task.pricing.moved(iterate.atoms, step))
         halving = _halving(iterate.mass, step, model, clusters) / task.cost.alpha
-        iterate, damping = new, np.where(failed, 3 * damping + halving, damping / 4)
-        kept = iterate.used()
-        if len(kept) < 0.9 * len(atoms):
-            iterate, damping = iterate.pruned(), damping[kept]
-            columns = Columns(task, iterate.atoms, 2)
+        columns, iterate, kept, failed = _try(columns, iterate, trial, clusters)
+        damping = np.where(failed, 3 * damping + halving, damping / 4)[kept]
+    if parked:
+        parts = [*parked, iterate]
+        atoms, mass = Atoms.join(*(p.atoms for p in parts)), np.concatenate([p.mass for p in parts])
+        return fit_masses(whole, Mixture(atoms, mass, iterate.background))
+    if iterate.residual > exactness(task):
+        iterate = solve_masses(task, columns, iterate)
     return iterate.pruned()
 
 
@@ -68,16 +77,6 @@ def _moving(task: Task, iterate: Iterate, model: LocalModel, patient: bool) -> M
     return used & (model.decrement(LONGEST_STEP) > enough * units)
 
 
-def _slide_part(task: Task, columns: Columns, iterate: Iterate, chosen: Mask) -> Iterate:
-    """Slide some atoms while the others stand still, then fit all masses."""
-    rest = columns.data(iterate.mass * ~chosen, np.empty(0))
-    part = slide(replace(task, fixed=task.fixed + rest), iterate.only(chosen))
-    atoms = Atoms.join(iterate.atoms[~chosen], part.atoms)
-    return fit_masses(
-        task, Mixture(atoms, np.append(iterate.mass[~chosen], part.mass), part.background)
-    )
-
-
 def _halving(mass: Array, step: Array, model: LocalModel, clusters: Indices) -> Array:
     """The stiffness that, added to every atom of a cluster, would about halve its step."""
     promise = np.bincount(clusters, mass * np.einsum("ni,ni->n", step, model.gradient))
@@ -86,43 +85,44 @@ def _halving(mass: Array, step: Array, model: LocalModel, clusters: Indices) -> 
 
 
 def _try(
-    task: Task, columns: Columns, old: Iterate, trial: Atoms, clusters: Indices
-) -> tuple[Columns, Iterate, Mask]:
-    """Keep the trial in the clusters that it improves. Also says which atoms were put back."""
-    failed = np.zeros(len(clusters), dtype=bool)
+    columns: Columns, old: Iterate, trial: Atoms, clusters: Indices
+) -> tuple[Columns, Iterate, Indices, Mask]:
+    """Keep the trial in the clusters that it improves, and drop unused atoms if they are many.
+
+    Also says which atoms are left, and which were put back.
+    """
+    task, every = columns.task, np.arange(len(clusters))
+    failed, kept = np.zeros(len(clusters), dtype=bool), old.used()
+    kept = kept if len(kept) < 0.9 * len(every) else every
+    labels = np.unique(clusters[kept], return_inverse=True)[1] if kept is not every else clusters
+    before = columns.dual(old.u, 0)[0]
     for _ in range(3):
-        ends = np.where(failed[:, None, None], old.atoms.ends, trial.ends)
-        start = Mixture(old.atoms.moved_to(ends), old.mass, old.background)
+        atoms = old.atoms.moved_to(np.where(failed[:, None, None], old.atoms.ends, trial.ends))
+        start = Mixture(atoms[kept], old.mass[kept], old.background)
         new_columns = Columns(task, start.atoms, 2)
-        new = solve_masses(task, new_columns, start, clusters)
-        rise, noise = _rises(columns, old, new_columns, new)
+        new = solve_masses(task, new_columns, start, labels, reduction=REDUCTION)
+        # By the trapezoid rule, which is exact for least squares, ΔF = −⟨mean u, Δfit⟩.
+        rise = -_shares(columns, old, before, new.u)
+        rise[kept] += _shares(new_columns, new, new_columns.dual(new.u, 0)[0], old.u)
+        noise = 64 * EPS * task.cost.alpha * old.mass
+        noise[kept] += 64 * EPS * task.cost.alpha * new.mass
         worse = (np.bincount(clusters, rise - noise) > 0)[clusters] & ~failed
         if _total_rise(task, old, new, rise) <= noise.sum():
-            return new_columns, new, failed | worse
+            return new_columns, new, kept, failed | worse
         failed |= worse
         if not worse.any() or failed[old.mass > 0].all():
             break
-    return columns, old, np.ones(len(clusters), dtype=bool)
+    return columns, old, every, np.ones(len(clusters), dtype=bool)
 
 
-def _rises(
-    old_columns: Columns, old: Iterate, new_columns: Columns, new: Iterate
-) -> tuple[Array, Array]:
-    """Each atom's share of the change in the objective, and the rounding of that share.
-
-    By the trapezoid rule, which is exact for least squares, ΔF = −⟨mean u, Δfit⟩.
-    """
-    cost, u = old_columns.task.cost, (old.u + new.u) / 2
-    before, after = (
-        state.mass
-        * (state.atoms.costs(cost) - state.atoms.pair(columns.responses.adjoint(u, 0)[0]))
-        for columns, state in ((old_columns, old), (new_columns, new))
-    )
-    return after - before, 64 * EPS * cost.alpha * (old.mass + new.mass)
+def _shares(columns: Columns, state: Iterate, values: Array, other: Array) -> Array:
+    """What each atom costs less what it gains, halfway from its dual's `values` to another's."""
+    mean = (values + columns.responses.adjoint(other, 0)[0]) / 2
+    return state.mass * (state.atoms.costs(columns.task.cost) - state.atoms.pair(mean))
 
 
 def _total_rise(task: Task, old: Iterate, new: Iterate, rises: Array) -> float:
-    if not is_quadratic(task.loss):
+    if not task.is_quadratic:
         before, after = old.objective(task), new.objective(task)
         if abs(after - before) > 1e-12 * abs(before):
             return after - before
@@ -151,7 +151,13 @@ def _close_ends(task: Task, atoms: Atoms) -> tuple[Indices, Array]:
     """The pairs of movable ends of one sign that are close, and their distances."""
     index, side = np.nonzero(atoms.movable)
     keys = np.column_stack([atoms.ends[index, side] / task.operator.resolution, side])
-    pairs = KDTree(keys).query_pairs(CLOSE, output_type="ndarray")
+    if len(keys) <= MANY_ATOMS:
+        pairs = np.argwhere(np.triu(lengths(keys[:, None] - keys) <= CLOSE, 1))
+    else:  # Very many moves may share a target. One stands for all, lest each be paired with each.
+        first, same = distinct_points(np.floor(keys * (8 / SAME)))
+        others = np.column_stack([first[same], np.arange(len(keys))])
+        pairs = first[KDTree(keys[first]).query_pairs(CLOSE, output_type="ndarray")]
+        pairs = np.vstack([pairs, others[others[:, 0] != others[:, 1]]])
     return pairs, lengths(keys[pairs[:, 0]] - keys[pairs[:, 1]])
 
 

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import lattice
+from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._pricing.atoms import Atoms, best_of_each
 from kr_cvx._pricing.dual import DualFunction
 from kr_cvx._pricing.scan import Scan
@@ -15,6 +16,7 @@ from kr_cvx._util.arrays import Array, Indices, chunks, lengths
 NEARLY = 0.85  # A lattice misjudges slopes and directions by less than this factor.
 ALMOST_PAYS = 0.02  # Relative to α: what a move to a known target may still gain by climbing.
 TWINS = 1e-6  # Two nodes may stand for one point. Their move costs this share of a step.
+SAME_TARGET = 1e-3  # In resolutions.
 PARTNERS = 4  # The most seeds that share one end.
 # A node is tried against this many partners, or more while all pairs stay within the total.
 STENCIL_NODES, STENCIL_PAIRS = 256, 2e7
@@ -176,7 +178,9 @@ def _shared_targets(dual: DualFunction, lines: Indices, needed: Array, reach: fl
     Lines that lie close together have nearly the same maxima, which a lattice can miss.
     """
     cost, sources = dual.space.cost, dual.space.reference.points[lines]
-    heads = dual.active.sign > 0
+    heads = np.flatnonzero(dual.active.sign > 0)
+    cells = np.floor(dual.active.points[heads] / (SAME_TARGET * dual.space.operator.resolution))
+    heads = heads[distinct_points(cells)[0]]  # Very many moves may share one.
     targets, values = dual.active.points[heads], dual.at_active[heads]
     near = KDTree(sources).sparse_distance_matrix(KDTree(targets), reach, output_type="ndarray")
     line, target = near["i"], near["j"]

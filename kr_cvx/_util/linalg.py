@@ -1,19 +1,46 @@
-"""Symmetric systems that are dense when small and sparse when large."""
+"""Symmetric systems that are dense when small, sparse when large, and factored when of low rank."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
-from kr_cvx._util.arrays import EPS, Array, Indices, Matrix
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix
 from kr_cvx._util.errors import SolverError
+
+Solver = Callable[[Array], Array]
 
 # A dense matrix is the faster one below this many rows, or above this share of non-zero entries.
 DENSE_ROWS, DENSE_SHARE = 200, 0.25
+FEW_COLUMNS = 100  # Up to these, even a matrix with two entries a row is faster dense.
 RIDGE = 32 * EPS  # Relative to the diagonal: just above the rounding of a Gram matrix.
+WOODBURY_RIDGE = 1e-9  # Woodbury's formula loses the digits of its smallest pivot.
+
+
+@dataclass(frozen=True)
+class Factored:
+    """The matrix rows·rowsᵀ, plus a sparse one that is easy to invert."""
+
+    rows: Array
+    plus: sparse.csr_array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.rows)
+
+    def diagonal(self) -> Array:
+        return np.vecdot(self.rows, self.rows) + (0 if self.plus is None else self.plus.diagonal())
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.rows @ (vector @ self.rows) + (0 if self.plus is None else self.plus @ vector)
 
 
 def is_dense(rows: int, entries: int) -> bool:
@@ -23,36 +50,37 @@ def is_dense(rows: int, entries: int) -> bool:
 
 def best_format(matrix: Matrix) -> Matrix:
     """The same square matrix, as an ndarray if that is faster."""
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    return matrix.toarray() if is_dense(matrix.shape[0], matrix.nnz) else matrix
+    dense = sparse.issparse(matrix) and is_dense(matrix.shape[0], matrix.nnz)
+    return matrix.toarray() if dense else matrix
 
 
-def combine(matrix: Matrix, plus: Indices, minus: Indices) -> Matrix:
-    """Z·matrix·Zᵀ, where row i of Z is e[plus[i]] − e[minus[i]], and e[−1] is zero."""
-    size = matrix.shape[0]
-    if isinstance(matrix, np.ndarray):
-        if (minus < 0).all() and (plus >= 0).all():
-            return matrix.take(plus, axis=0).take(plus, axis=1)
-        padded = np.zeros((size + 1, size + 1))
-        padded[:size, :size] = matrix
-        rows = padded.take(plus, axis=0) - padded.take(minus, axis=0)
-        return rows.take(plus, axis=1) - rows.take(minus, axis=1)
-    columns = np.column_stack([plus, minus])
-    used = columns >= 0
-    signs = np.broadcast_to([1.0, -1.0], columns.shape)[used]
-    starts = np.append(0, np.cumsum(used.sum(axis=1)))
-    z = sparse.csr_array((signs, columns[used], starts), shape=(len(plus), size))
-    return best_format(z @ matrix @ z.T)
+def short_rows(columns: Indices, entries: Array, size: int) -> Matrix:
+    """The matrix whose row i has entries[i] at columns[i]. Zeros may stand at any column."""
+    count, used = len(columns), entries != 0
+    if size <= FEW_COLUMNS:
+        places = (columns + size * np.arange(count)[:, None])[used]
+        return np.bincount(places, entries[used], count * size).reshape(count, size)
+    starts = np.zeros(count + 1, dtype=np.intp)
+    starts[1:] = used.cumsum()[used.shape[1] - 1 :: used.shape[1]]
+    return sparse.csr_array((entries[used], columns[used], starts), shape=(count, size))
+
+
+def combine(matrix: Matrix, rows: Matrix) -> Matrix:
+    """rows·matrix·rowsᵀ."""
+    if isinstance(matrix, Factored):
+        return Factored(rows @ matrix.rows)
+    return best_format(rows @ (rows @ matrix).T)
 
 
 def bordered(matrix: Matrix, rows: Array) -> Matrix:
     """The symmetric matrix with these further rows, and their transposes as columns."""
-    border, corner = np.hsplit(rows, [matrix.shape[0]])
-    blocks = [[matrix, border.T], [border, corner]]
+    size = matrix.shape[0]
     if isinstance(matrix, np.ndarray):
-        return np.block(blocks)
-    return sparse.block_array([[sparse.csr_array(b) for b in row] for row in blocks], format="csr")
+        whole = np.empty((rows.shape[1], rows.shape[1]))
+        whole[:size, :size], whole[size:], whole[:size, size:] = matrix, rows, rows[:, :size].T
+        return whole
+    upper = sparse.hstack([matrix.tocsr(), sparse.csr_array(rows[:, :size].T)], format="csr")
+    return sparse.vstack([upper, sparse.csr_array(rows)], format="csr")
 
 
 def add_entries(matrix: Matrix, rows: Indices, columns: Indices, values: Array) -> Matrix:
@@ -61,47 +89,126 @@ def add_entries(matrix: Matrix, rows: Indices, columns: Indices, values: Array) 
         total = matrix.copy()
         total[rows, columns] += values
         return total
-    return matrix + sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
+    more = sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
+    return Factored(matrix.rows, more) if isinstance(matrix, Factored) else matrix + more
 
 
-def factorise(matrix: Matrix, sizes: Array) -> Callable[[Array], Array]:
+def factorise(matrix: Matrix, sizes: Array) -> Solver:
     """A solver for a positive semi-definite matrix plus a ridge, relative to `sizes`.
 
     Along a direction that is singular to rounding the solution is very long, as a pivot needs.
     """
-    scale = 1 / np.sqrt(sizes)
-    for ridge in RIDGE * 100.0 ** np.arange(8):
-        solve = _cholesky(matrix, scale, ridge)
-        if solve is not None:
-            return lambda right: scale * solve(scale * right)
-    raise SolverError("a Newton system is not finite; check the operator and the loss")
+    return Subsystems.of(matrix, sizes).solver(np.ones(len(sizes), dtype=bool))
 
 
-def _cholesky(matrix: Matrix, scale: Array, ridge: float) -> Callable[[Array], Array] | None:
-    if isinstance(matrix, np.ndarray):
-        scaled = matrix * scale[:, None] * scale
-        scaled.flat[:: len(scale) + 1] += ridge
-        factor, failed = dpotrf(scaled.T, overwrite_a=True, clean=False)
-        return None if failed else lambda right: dpotrs(factor, right)[0]
-    upper = sparse.triu(matrix, format="coo")
-    upper.data = upper.data * scale[upper.row] * scale[upper.col]
-    try:
-        solver = qdldl.Solver(sparse.csc_matrix(upper + ridge * sparse.eye(len(scale))), upper=True)
-    except (RuntimeError, ValueError):  # A pivot was zero.
-        return None
-    return solver.solve if (solver.factors()[1] > 0).all() else None
+class Subsystems:
+    """`factorise` for any choice of a matrix's variables, with all that the choices share."""
+
+    def __init__(self, matrix: Matrix, sizes: Array) -> None:
+        self._matrix, self._scale = matrix, 1 / np.sqrt(sizes)
+        self._last: tuple[bytes, Solver] | None = None
+
+    @staticmethod
+    def of(matrix: Matrix, sizes: Array) -> Subsystems:
+        if isinstance(matrix, Factored):
+            return _FactoredSubsystems(matrix, sizes)
+        return (Subsystems if isinstance(matrix, np.ndarray) else _SparseSubsystems)(matrix, sizes)
+
+    def solver(self, chosen: Mask) -> Solver:
+        """The solver that holds the other variables at zero. It serves until the next is made."""
+        if not chosen.any():
+            return np.zeros_like
+        if self._last is None or self._last[0] != chosen.tobytes():
+            solvers = (self._solver(chosen, RIDGE * 100.0**k) for k in range(8))
+            if (solve := next(filter(None, solvers), None)) is None:
+                raise SolverError("a Newton system is not finite; check the operator and the loss")
+            self._last = chosen.tobytes(), solve
+        return self._last[1]
+
+    def _solver(self, chosen: Mask, ridge: float) -> Solver | None:
+        """None if the matrix is not positive definite with this ridge."""
+        own, matrix = chosen.nonzero()[0], self._matrix
+        scale = self._scale[own]
+        scaled = (matrix if len(own) == len(chosen) else matrix[own][:, own]) * scale
+        scaled *= scale[:, None]
+        scaled.flat[:: len(own) + 1] += ridge
+        factor, failed = dpotrf(scaled.T, lower=True, overwrite_a=True, clean=False)
+
+        def solve(right: Array) -> Array:
+            solution = np.zeros(len(right))
+            solution[own] = scale * dpotrs(factor, scale * right[own], lower=True)[0]
+            return solution
+
+        return None if failed else solve
+
+
+class _SparseSubsystems(Subsystems):
+    """One ordering and one pattern serve every choice."""
+
+    _factors: qdldl.Solver | None = None
+
+    @cached_property
+    def _upper(self) -> tuple[sparse.csc_array, Array, Indices, Indices]:
+        """The upper triangle with each column's diagonal last, and its entries, rows and columns."""
+        matrix, count = self._matrix, len(self._scale)
+        major = np.repeat(np.arange(count), np.diff(matrix.indptr))
+        above = np.flatnonzero(matrix.indices < major)
+        columns = major[above]
+        ends = np.searchsorted(columns, np.arange(count), "right") + np.arange(count)
+        rows, entries = np.empty(len(above) + count, dtype=np.intp), np.empty(len(above) + count)
+        places = np.arange(len(above)) + columns
+        rows[places], entries[places] = matrix.indices[above], matrix.data[above]
+        rows[ends], entries[ends] = np.arange(count), matrix.diagonal()
+        upper = sparse.csc_array((entries, rows, np.append(0, ends + 1)), shape=matrix.shape)
+        return upper, entries, rows, np.repeat(np.arange(count), np.diff(upper.indptr))
+
+    def _solver(self, chosen: Mask, ridge: float) -> Solver | None:
+        (upper, entries, rows, columns), scale = self._upper, self._scale * chosen
+        upper.data = entries * scale[rows] * scale[columns]
+        upper.data[upper.indptr[1:] - 1] += np.where(chosen, ridge, 1)
+        try:
+            if self._factors is None:
+                self._factors = qdldl.Solver(upper, upper=True)
+            else:
+                self._factors.update(upper, upper=True)
+        except (RuntimeError, ValueError):  # A pivot was zero.
+            return None
+        solve, pivots = self._factors.solve, self._factors.factors()[1]
+        return (lambda right: scale * solve(scale * right)) if (pivots > 0).all() else None
+
+
+class _FactoredSubsystems(Subsystems):
+    """By Woodbury's formula, in time that is linear in the number of variables."""
+
+    def _solver(self, chosen: Mask, ridge: float) -> Solver | None:
+        scale, plus = self._scale * chosen, self._matrix.plus
+        easy = sparse.diags_array(np.where(chosen, max(ridge, WOODBURY_RIDGE), 1))
+        if plus is not None:
+            easy = easy + sparse.diags_array(scale) @ plus @ sparse.diags_array(scale)
+        rows = self._matrix.rows * scale[:, None]
+        try:
+            invert = splu(easy.tocsc(), permc_spec="NATURAL").solve
+        except RuntimeError:  # A pivot was zero.
+            return None
+        solved = invert(rows)
+        factor, failed = dpotrf(np.eye(rows.shape[1]) + rows.T @ solved)
+
+        def solve(right: Array) -> Array:
+            first = invert(scale * right)
+            return scale * (first - solved @ dpotrs(factor, first @ rows)[0])
+
+        return None if failed else solve
 
 
 def components(count: int, first: Indices, second: Indices) -> Indices:
     """Label the connected components of a graph given by its edges."""
-    if count > 300:
+    if len(first) > 300:
         graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
         return connected_components(graph, directed=False)[1].astype(np.intp)
     # SciPy's overhead is several times this loop on a small graph.
     labels = np.arange(count)
-    while (labels[first] != labels[second]).any():
-        lowest = np.minimum(labels[first], labels[second])
-        np.minimum.at(labels, first, lowest)
-        np.minimum.at(labels, second, lowest)
-        labels = labels[labels]
+    while ((left := labels[first]) != (right := labels[second])).any():
+        np.minimum.at(labels, np.maximum(left, right), np.minimum(left, right))
+        while ((jumped := labels[labels]) != labels).any():
+            labels = jumped
     return labels
