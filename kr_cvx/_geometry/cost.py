@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._util.arrays import EPS, Array, Indices, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 
 # The squares of lengths outside this range underflow or overflow.
 SHORTEST_SQUARABLE, LONGEST_SQUARABLE = 1e-150, 1e150
@@ -86,6 +86,20 @@ class Cost:
         bend = np.eye(shift.shape[1]) + (self.p - 2) * unit[:, :, None] * unit[:, None]
         return slope[:, None] * unit, (slope / length)[:, None, None] * bend
 
+    def minorant(self, shift: Array, spread: Array) -> tuple[Array, Array, Mask]:
+        """g and H with c(shift + δ) ≥ c(shift) + g·δ + δᵀHδ/2 if |δ| ≤ spread, and where so.
+
+        For shifts (n, d) and spreads (k, n), the shapes are (d, n), (d, d, k, n) and (k, n).
+        """
+        length = lengths(shift)
+        valid = spread < length / 2
+        length = np.where(valid.any(axis=0), length, 1)
+        unit, slope, spread = shift.T / length, self.slope(length), spread * valid
+        sag = (1 - self.p) * self.slope(length - spread) / (length - spread)
+        along = (unit[:, None] * unit)[:, :, None]
+        across = (np.eye(len(unit))[..., None, None] - along) / (length + spread)
+        return slope * unit, (slope - sag * spread) * across - sag * along, valid
+
 
 @dataclass(frozen=True)
 class CostBounds:
@@ -106,8 +120,8 @@ class CostBounds:
         return CostBounds(cost, shift, distance, spread, 16 * EPS * (distance + extent))
 
     def __getitem__(self, which: Indices) -> CostBounds:
-        shift, distance, rounding = self.shift[which], self.distance[which], self.rounding[which]
-        return CostBounds(self.cost, shift, distance, self.spread, rounding)
+        shift, distance = self.shift.take(which, axis=0), self.distance[which]
+        return CostBounds(self.cost, shift, distance, self.spread, self.rounding[which])
 
     def least(self) -> Array:
         """The least cost."""

@@ -189,12 +189,8 @@ def solve_masses(
             if _rises(u, float(pushed @ change), change, costs * step[:count]):
                 break
             # Updating u, where that is exact, keeps digits that data − fit would cancel.
-            mass, background, fitted, u = (
-                new_mass,
-                background + step[count:],
-                fitted + change,
-                u - pushed,
-            )
+            mass, background = new_mass, background + step[count:]
+            fitted, u = fitted + change, u - pushed
             continue
         length = step_length(task.loss, fitted, change, float(costs @ step[:count]))
         mass = new_mass if length == 1 else mass + length * (new_mass - mass)

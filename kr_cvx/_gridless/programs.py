@@ -73,9 +73,7 @@ class Variables:
         if (paired := partner[own] != FREE).any():
             other = partner[own]
             rows = np.concatenate([rows, self.rows[other]], axis=1)
-            factors = np.concatenate(
-                [factors, self.factors[other] * -1.0 * paired[:, None]], axis=1
-            )
+            factors = np.concatenate([factors, -self.factors[other] * paired[:, None]], axis=1)
             sizes = sizes + paired * self.sizes[other]
         return combine(self.gram, short_rows(rows, factors, self.gram.shape[0])), sizes
 
@@ -109,7 +107,7 @@ class ActiveSet:
             if slopes is not gradient and not entering.any():
                 break
             step, moved, new_slopes = self._descend(
-                slopes, values, free | entering, partner, clusters, count
+                slopes, values, free | entering, partner, clusters
             )
             if np.abs(new_slopes).max() * EPS > largest:
                 break  # Rounding has left the Hessian indefinite, and the steps run away.
@@ -124,29 +122,22 @@ class ActiveSet:
     def misjudges(self, step: Array, actual: float) -> bool:
         """Whether the Hessian is far from the `actual` curvature along a step."""
         expected, sizes = step @ self.variables.bend(step), self.variables.sizes
-        return abs(actual - expected) > MISJUDGED * expected + 100 * RIDGE * (sizes @ step**2)
+        return bool(abs(actual - expected) > MISJUDGED * expected + 100 * RIDGE * sizes @ step**2)
 
     def _descend(
-        self,
-        slopes: Array,
-        values: Array,
-        free: Mask,
-        partner: Indices,
-        clusters: Indices,
-        count: int,
+        self, slopes: Array, values: Array, free: Mask, partner: Indices, clusters: Indices
     ) -> tuple[Array, Array, Array]:
         """Go towards the minimum over the free variables, and fix each mass that reaches zero.
 
         Every cluster takes its own step length, so one factorisation fixes a mass in each. Returns
         the step, and the values and slopes after it.
         """
-        total = np.zeros(len(values))
+        count, total = len(self.clusters), np.zeros(len(values))
         while True:
             check_time()
             own, systems = self._systems(partner)
-            step = whole_step(
-                systems.solver(free[own])(-reduced(slopes, partner)[own]), own, partner
-            )
+            step = systems.solver(free[own])(-reduced(slopes, partner)[own])
+            step = whole_step(step, own, partner)
             blocking = ((values + step)[:count] < 0).nonzero()[0]
             if not len(blocking):
                 return total + step, values + step, slopes + self.variables.bend(step)
@@ -207,9 +198,8 @@ class Proximal:
                 break
             near = ~bounded
             near[:count] = worst > -PROXIMAL_GAIN * residual
-            own = (near & ((line == FREE) | (np.bincount(line + 1, near) > 1)[line + 1])).nonzero()[
-                0
-            ]
+            choice = np.bincount(line + 1, near)[line + 1] > 1
+            own = np.flatnonzero(near & (choice | (line == FREE)))
             rows = self._rows[own] - (partner[own] != FREE)[:, None] * self._rows[partner[own]]
             softness = give[own] * (PROXIMAL_GAIN / residual)
             step = _Projection(line[own], values[own], bounded[own], softness).best(rows, net[own])

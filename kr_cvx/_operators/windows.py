@@ -8,8 +8,10 @@ import numpy as np
 
 from kr_cvx._util.arrays import Array, Indices, chunks
 
-# Windows that start in one block share a product. Its side, in windows, up to 2D and beyond.
-BLOCK, SMALL_BLOCK = 2.5, 0.6
+# Windows that start in one block share a product. These are its possible sides, in windows.
+SIDES = (2.5, 1.2, 0.6, 0.3)
+# In multiplications: the cost of a block's calls, and of touching a pixel of its box.
+BLOCK_COST, PIXEL_COST = 1e5, 8
 
 Block = tuple[slice, tuple[slice, ...]]  # Its windows, and the box that holds them.
 
@@ -31,10 +33,9 @@ class Windows:
     def of(shape: tuple[int, ...], first: list[Indices], factors: list[Array]) -> "Windows":
         """The windows that start at `first`, with factors of shape (n, rows, width)."""
         count, corners, widths = len(first[0]), [], []
-        key, block = np.zeros(count, dtype=np.intp), BLOCK if len(shape) < 3 else SMALL_BLOCK
-        for size, start, factor in zip(shape, first, factors, strict=True):
+        key, sides = np.zeros(count, dtype=np.intp), _sides(shape, factors)
+        for size, start, factor, side in zip(shape, first, factors, sides, strict=True):
             starts = size - factor.shape[2] + 1
-            side = -(-starts // math.ceil(starts / (block * factor.shape[2])))
             corners.append(np.minimum(start // side * side, starts - side))
             widths.append(side + factor.shape[2] - 1)
             key = key * size + corners[-1]
@@ -47,11 +48,11 @@ class Windows:
             shifted = np.ndarray(shifts, float, wide[-1], 0, (*wide[-1].strides, factor.itemsize))
             shifted[place, :, start - corner] = factor
         leaders = [0, *(np.flatnonzero(key[1:] != key[:-1]) + 1).tolist()] if count else []
-        sides = [
+        edges = [
             [slice(low, low + width) for low in corner[order[leaders]].tolist()]
             for corner, width in zip(corners, widths, strict=True)
         ]
-        members, boxes = map(slice, leaders, [*leaders[1:], count]), zip(*sides, strict=True)
+        members, boxes = map(slice, leaders, [*leaders[1:], count]), zip(*edges, strict=True)
         return Windows(shape, order, list(zip(members, boxes, strict=True)), wide)
 
     def contract(self, image: Array, rows: int) -> Array:
@@ -100,6 +101,21 @@ class Windows:
                 if own.stop >= high:
                     break
             yield part, shares
+
+
+def _sides(shape: tuple[int, ...], factors: list[Array]) -> list[int]:
+    """The sides of the blocks, in pixels, that make a product cheapest."""
+    (count, rows, _), choices = factors[0].shape, []
+    for share in SIDES:
+        sides, blocks, box = [], 1, 1
+        for size, factor in zip(shape, factors, strict=True):
+            starts = size - factor.shape[2] + 1
+            along = math.ceil(starts / max(share * factor.shape[2], 1))
+            sides.append(-(-starts // along))
+            blocks, box = blocks * along, box * (sides[-1] + factor.shape[2] - 1)
+        cost = min(blocks, count) * (BLOCK_COST + PIXEL_COST * box) + count * rows * box
+        choices.append((cost, sides))
+    return min(choices)[1]
 
 
 def on_lattice(image: Array, axes: list[Windows]) -> Array:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators.series import ROUGH_SLOPE, Patches
+from kr_cvx._pricing.monomials import Monomials, monomials
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 
-NEGLIGIBLE = 0.05  # High terms are dropped once they add no more than this share to the error.
+NEGLIGIBLE = 0.1  # High terms are dropped once they add no more than this share to the error.
 
 
 @dataclass(frozen=True)
@@ -29,72 +27,83 @@ class Cells:
     anchor: Array  # (n, d)
     offset: Array  # (n, d)
     walls: Mask  # (n, 2, d): whether the cell touches the lower and the upper wall.
-    coefficients: Array  # (n, terms, ..., terms)
     error: Array  # (n,)
     slope_error: Array  # (n,)
     remainders: Array  # (n, 2): the rough and the kinked one.
+    coefficients: Array  # (monomials, n)
+    monomials: Monomials
     half: Array  # (d,)
 
     @staticmethod
-    def of(centres: Array, walls: Mask, patches: Patches, half: Array) -> Cells:
-        slope_error = patches.error * lengths(1 / half)
-        offset, remainders = np.zeros_like(centres), np.empty((len(centres), 2))
+    def of(centres: Array, walls: Mask, patches: Patches, half: Array, spare: float = 0.0) -> Cells:
+        """The cells with these patches. Terms that add up to less than `spare` may be dropped."""
+        (count, d), terms = centres.shape, patches.coefficients.shape[1]
+        every = monomials(terms, d * (terms - 1), d)
+        flat = patches.coefficients.reshape(count, terms**d)
+        spare = max(spare, NEGLIGIBLE * patches.error.max(initial=0))
+        sizes, weights = np.abs(flat), np.zeros(terms**d)
+        kept = _enough(every, sizes.max(axis=0, initial=0)[every.places], spare)
+        weights[every.places[len(kept.places) :]] = every.weights[len(kept.places) :]
+        error = patches.error + sizes @ weights * (1 + terms**d * EPS)
+        remainders = np.empty((count, 2))
         remainders[:, 0], remainders[:, 1] = patches.rough, patches.kinked
-        errors = patches.error, slope_error, remainders
-        return Cells(centres, offset, walls, patches.coefficients, *errors, half)
+        errors = error, error * lengths(1 / half), remainders
+        coefficients = np.ascontiguousarray(flat.take(every.places[: len(kept.places)], axis=1).T)
+        return Cells(centres, np.zeros_like(centres), walls, *errors, coefficients, kept, half)
 
     @staticmethod
     def join(parts: list[Cells]) -> Cells:
-        terms = max(part.coefficients.shape[1] for part in parts)
-        columns = zip(*(part._padded(terms)._arrays for part in parts), strict=True)
-        return Cells(*map(np.concatenate, columns), parts[0].half)  # type: ignore[call-arg]
-
-    def _padded(self, terms: int) -> Cells:
-        extra = terms - self.coefficients.shape[1]
-        widths = [(0, 0)] + [(0, extra)] * len(self.half)
-        return replace(self, coefficients=np.pad(self.coefficients, widths)) if extra else self
+        if len(parts) == 1:
+            return parts[0]
+        terms, degree = np.max([(p.monomials.terms, p.monomials.degree) for p in parts], axis=0)
+        every = monomials(int(terms), int(degree), len(parts[0].half))
+        coefficients, start = np.zeros((len(every.places), sum(map(len, parts)))), 0
+        for part in parts:
+            rows = np.flatnonzero(every.powers.max(axis=1) < part.monomials.terms)
+            own = rows[: len(part.coefficients)], slice(start, start + len(part))
+            coefficients[own] = part.coefficients
+            start += len(part)
+        columns = map(np.concatenate, zip(*(part._arrays for part in parts), strict=True))
+        return Cells(*columns, coefficients, every, parts[0].half)  # type: ignore[call-arg, arg-type]
 
     @property
-    def _arrays(self) -> tuple[Array, Array, Mask, Array, Array, Array, Array]:
-        errors = self.error, self.slope_error, self.remainders
-        return self.anchor, self.offset, self.walls, self.coefficients, *errors
+    def _arrays(self) -> tuple[Array, Array, Mask, Array, Array, Array]:
+        return self.anchor, self.offset, self.walls, self.error, self.slope_error, self.remainders
 
     def __len__(self) -> int:
         return len(self.error)
 
-    def __getitem__(self, which: Indices | Mask) -> Cells:
-        return Cells(*(array[which] for array in self._arrays), self.half)  # type: ignore[call-arg, arg-type]
+    def __getitem__(self, which: Indices) -> Cells:
+        arrays = [array.take(which, axis=0) for array in self._arrays]
+        return Cells(*arrays, self.coefficients.take(which, axis=1), self.monomials, self.half)  # type: ignore[call-arg, arg-type]
 
     @property
     def centres(self) -> Array:
         return self.anchor + self.offset
 
     @cached_property
-    def _flat(self) -> Array:
-        return self.coefficients.reshape(len(self), math.prod(self.coefficients.shape[1:]))
+    def sizes(self) -> Array:
+        """The coefficients' absolute values."""
+        return np.abs(self.coefficients)
 
     @cached_property
-    def _monomials(self) -> _Monomials:
-        return _monomials(self.coefficients.shape[1], len(self.half))
+    def _bounds(self) -> Array:
+        return self.monomials.bounds @ self.sizes
 
-    @cached_property
-    def _sizes(self) -> Array:
-        return np.abs(self._flat)
-
-    @cached_property
+    @property
     def value(self) -> Array:
         """The polynomial at the centre."""
-        return self._flat[:, 0]
+        return self.coefficients[0]
 
-    @cached_property
+    @property
     def linear(self) -> Array:
         """The coefficients of t, shape (n, d)."""
-        return self._flat[:, self._monomials.linear]
+        return self.coefficients[1 : 1 + len(self.half)].T
 
     @cached_property
     def allowance(self) -> Array:
         """The error, and the rounding of any bound made from the coefficients."""
-        return self.error + (self._flat.shape[1] + 16) * EPS * self._sizes.sum(axis=1)
+        return self.error + (len(self.coefficients) + 16) * EPS * self._bounds[0]
 
     @property
     def rough(self) -> Array:
@@ -117,42 +126,60 @@ class Cells:
     @cached_property
     def bending(self) -> Array:
         """How far the polynomial can rise above what is linear between nodes along each axis."""
-        powers = self._monomials.powers
-        return self._sizes @ (powers * (powers - 1)).sum(axis=1) / 2
+        powers = self.monomials.powers
+        return (powers * (powers - 1)).sum(axis=1) / 2 @ self.sizes
 
     @cached_property
-    def _quadratics(self) -> dict[int, Array]:
-        """For each sign, rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2 on each cell.
+    def _quadratics(self) -> Array:
+        """For signs + and −, rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2.
 
         Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by their sizes.
         """
-        monomials = self._monomials
-        rest = self._sizes @ monomials.higher + self.allowance + self.remainder
-        square, cross = self._flat[:, monomials.square].T, (self._sizes @ monomials.cross).T
-        return {
-            sign: np.vstack([sign * self.value + rest, self.linear.T, -2 * (sign * square + cross)])
-            for sign in (1, -1)
-        }
+        d, signs = len(self.half), np.array([[1.0], [-1.0]])
+        rows = np.empty((2, 1 + 2 * d, len(self)))
+        rows[:, 0] = signs * self.value + (self._bounds[1] + self.allowance + self.remainder)
+        rows[:, 1 : 1 + d] = self.coefficients[1 : 1 + d]
+        rows[:, 1 + d :] = -2 * signs[..., None] * self.coefficients[self.monomials.square]
+        rows[:, 1 + d :] -= 2 * self._bounds[2 : 2 + d]
+        return rows
 
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
-        """Upper bounds on sign·(q(x) − tilt·(x − centre)) over the chosen cells."""
-        rows, d = self._quadratics[sign].take(which, axis=1), len(self.half)
+        """Upper bounds on sign·(q(x) − tilt·(x − centre)) over the chosen cells.
+
+        `tilt` has the shape of `which` and a last axis of d, or broadcasts to that.
+        """
+        rows, d = self._quadratics[int(sign < 0)].take(which, axis=1), len(self.half)
         slope, bend = rows[1 : 1 + d], rows[1 + d :]
-        if tilt is not None:
-            slope -= tilt.T * self.half[:, None]
+        for axis in range(0 if tilt is None else d):
+            slope[axis] -= tilt[..., axis] * self.half[axis]  # type: ignore[index]
         np.abs(slope, out=slope)
-        t = (slope + 1e-300) / (np.maximum(slope, bend) + 1e-300)
-        return rows[0] + (t * (slope - 0.5 * bend * t)).sum(axis=0)
+        slope += 1e-300
+        t = np.maximum(slope, bend)
+        np.divide(slope, t, out=t)
+        bend *= t
+        bend *= 0.5
+        slope -= bend
+        slope *= t
+        return rows[: 1 + d].sum(axis=0)
+
+    @cached_property
+    def _corner_slopes(self) -> Array:
+        """The gradient's affine part at the corners, shape (2^d, d, n)."""
+        monomials, d = self.monomials, len(self.half)
+        table = monomials.corner_slopes / np.tile(self.half, 2**d)[:, None]
+        return (table @ self.coefficients[: monomials.quadratics]).reshape(2**d, d, len(self))
+
+    @cached_property
+    def _higher_slope(self) -> Array:
+        """A bound on the length of the rest of the gradient."""
+        return lengths(self._bounds[2 + len(self.half) :].T / self.half)
 
     @cached_property
     def steepest(self) -> Array:
         """Upper bounds on |∇q|. The gradient's affine part is longest at a corner."""
-        monomials = self._monomials
-        corners = (self._flat @ monomials.corner_slopes).reshape(len(self), -1, len(self.half))
-        rest = lengths(self._sizes @ monomials.higher_slopes / self.half)
-        bound = lengths(corners / self.half).max(axis=1) + rest
-        error = self.slope_error + self.slope_of(self.remainder)
-        return bound * (1 + (self._flat.shape[1] + 16) * EPS) + error
+        longest = np.sqrt(np.square(self._corner_slopes).sum(axis=1).max(axis=0))
+        bound = (longest + self._higher_slope) * (1 + (len(self.coefficients) + 16) * EPS)
+        return bound + self.slope_error + self.slope_of(self.remainder)
 
     @cached_property
     def probe(self) -> Array:
@@ -161,110 +188,61 @@ class Cells:
 
     @cached_property
     def _probe(self) -> Array:
-        return self.walls[:, 1].astype(float) - self.walls[:, 0]
+        return np.subtract(self.walls[:, 1], self.walls[:, 0], dtype=float)
 
     @cached_property
     def probed(self) -> Array:
         """The polynomial at the probe."""
-        values, moved = self.value.copy(), np.flatnonzero(self._probe.any(axis=1))
+        values, moved = self.value.copy(), np.flatnonzero(lengths(self._probe))
         if len(moved):
-            powers = self._probe[moved, None] ** self._monomials.powers
-            values[moved] = np.einsum("nj,nj->n", self._flat[moved], powers.prod(axis=2))
+            powers = self._probe[moved].T[:, None] ** np.arange(self.monomials.terms)[:, None]
+            terms = self.coefficients[:, moved]
+            for own, table in zip(self.monomials.powers.T, powers, strict=True):
+                terms *= table[own]
+            values[moved] = terms.sum(axis=0)
         return values
 
     @cached_property
     def probed_slope(self) -> Array:
         """A lower bound on the length of the polynomial's gradient at the probe."""
-        corners = (self._flat @ self._monomials.corner_slopes).reshape(
-            len(self), -1, len(self.half)
-        )
-        signs = lattice([np.array([-1.0, 1.0])] * len(self.half))
-        shares = ((1 + self._probe[:, None] * signs) / 2).prod(axis=2)
-        rest = lengths(self._sizes @ self._monomials.higher_slopes / self.half)
-        return lengths(np.einsum("nc,nci->ni", shares, corners) / self.half) - rest
+        shares = ((1 + self._probe[:, None] * self.monomials.corners) / 2).prod(axis=2)
+        return lengths(np.einsum("nc,cin->ni", shares, self._corner_slopes)) - self._higher_slope
 
-    def split(self, ways: int) -> Cells:
-        """Cut each cell `ways` times along each axis. Cell i has children i·ways^d and on."""
-        count, d, terms = len(self), len(self.half), self.coefficients.shape[1]
-        block = self.coefficients
-        for _ in range(d):  # Each pass turns the leading axis into trailing (child, power) axes.
-            leading = block.reshape(count, terms, -1).transpose(0, 2, 1).reshape(-1, terms)
-            block = leading @ _recentring(terms, ways)
-        block = block.reshape(count, *[ways, terms] * d)
-        block = block.transpose(0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2))
-        places = lattice([np.arange(ways)] * d)
-        half, children = self.half / ways, ways**d
-        touching = np.stack([places == 0, places == ways - 1], axis=1)
-        varying = self._sizes[:, 1:] @ self._monomials.weights[1:]
-        rounding = (d * (terms + 4)) * EPS
-        return Cells(
-            np.repeat(self.anchor, children, axis=0),
-            (self.offset[:, None] + (2 * places + 1 - ways) * half).reshape(-1, d),
-            (self.walls[:, None] & touching).reshape(-1, 2, d),
-            block.reshape(-1, *[terms] * d),
-            np.repeat(self.error + rounding * (varying + self._sizes[:, 0]), children),
-            np.repeat(self.slope_error + rounding * varying * lengths(1 / half), children),
-            np.repeat(self.remainders, children, axis=0),
+    def split(self, ways: int, spare: float = 0.0) -> Cells:
+        """Cut each of the n cells `ways` times along each axis. Cell i has children i, i + n, ...
+
+        Terms that add up to less than `spare` may move into the errors.
+        """
+        d, every, block = len(self.half), self.monomials, self.coefficients
+        for matrix in every.recentrings(ways)[::-1]:
+            block = (matrix @ block).reshape(len(block), -1)
+        places, half = np.indices([ways] * d).reshape(d, -1, 1).transpose(1, 2, 0), self.half / ways
+        touching = np.stack([places == 0, places == ways - 1], axis=2)
+        per_length, sizes = float(lengths(1 / half)), np.abs(block)
+        varying = (d * (every.terms + 4) * EPS * every.weights[1:]) @ self.sizes[1:]
+        error = self.error + varying + d * (every.terms + 4) * EPS * self.sizes[0]
+        slope_error = self.slope_error + varying * per_length
+        small = NEGLIGIBLE * min(error.max(), slope_error.max() / per_length)
+        kept = _enough(every, sizes.max(axis=1), max(small, spare))
+        count = len(kept.places)
+        dropped = (1 + len(block) * EPS) * every.weights[count:] @ sizes[count:]
+        dropped = dropped.reshape(ways**d, -1)
+        children = Cells(
+            np.tile(self.anchor, (ways**d, 1)),
+            (self.offset + (2 * places + 1 - ways) * half).reshape(-1, d),
+            (self.walls & touching).reshape(-1, 2, d),
+            (error + dropped).ravel(),
+            (slope_error + dropped * per_length).ravel(),
+            np.tile(self.remainders, (ways**d, 1)),
+            block[:count],
+            kept,
             half,
-        )._shortened()
-
-    def _shortened(self) -> Cells:
-        """Move negligible high terms into the errors."""
-        monomials, per_length = self._monomials, float(lengths(1 / self.half))
-        by_degree = np.bincount(monomials.degree, self._sizes.max(axis=0) * monomials.weights)
-        tails = np.cumsum(by_degree[::-1])[::-1]
-        small = NEGLIGIBLE * min(self.error.max(), self.slope_error.max() / per_length)
-        terms = max(3, int(np.sum(tails > small)))
-        if terms >= len(tails):
-            return self
-        return replace(
-            self,
-            coefficients=self.coefficients[:, *[slice(terms)] * len(self.half)].copy(),
-            error=self.error + tails[terms],
-            slope_error=self.slope_error + tails[terms] * per_length,
         )
+        vars(children)["sizes"] = sizes[:count]
+        return children
 
 
-@cache
-def _recentring(terms: int, ways: int) -> Array:
-    """The matrix that takes coefficients on [−1, 1] to those on each of its `ways` parts."""
-    matrix = np.zeros((terms, ways, terms))
-    for j, child in itertools.product(range(terms), range(ways)):
-        centre = 2 * child + 1 - ways
-        for k in range(j + 1):
-            matrix[j, child, k] = math.comb(j, k) * centre ** (j - k) / ways**j
-    return matrix.reshape(terms, ways * terms)
-
-
-@dataclass(frozen=True)
-class _Monomials:
-    """Tables over the J = terms^d monomials, which turn coefficients into bounds."""
-
-    powers: Indices  # (J, d)
-    degree: Indices  # The highest power along any one axis.
-    weights: Array  # Π(1 + power)², as in `Series`.
-    linear: Indices
-    square: Indices
-    cross: Array  # (J, d): 1/2 where tᵢtⱼ holds this axis.
-    higher: Array  # 1 beyond the quadratic terms.
-    higher_slopes: Array  # (J, d): the largest derivative of each such term.
-    corner_slopes: Array  # (J, 2^d·d): the gradient of the other terms at each corner.
-
-
-@cache
-def _monomials(terms: int, d: int) -> _Monomials:
-    powers = lattice([np.arange(terms)] * d).astype(np.intp)
-    total, strides = powers.sum(axis=1), terms ** np.arange(d)[::-1]
-    corners = lattice([np.array([-1.0, 1.0])] * d)
-    at_corners = (corners ** powers[:, None]).prod(axis=2) * (total <= 2)[:, None]
-    return _Monomials(
-        powers=powers,
-        degree=powers.max(axis=1),
-        weights=((1.0 + powers) ** 2).prod(axis=1),
-        linear=strides,
-        square=2 * strides,
-        cross=((total == 2)[:, None] & (powers == 1)) / 2,
-        higher=(total > 2).astype(float),
-        higher_slopes=(powers * (total > 2)[:, None]).astype(float),
-        corner_slopes=(at_corners[..., None] * powers[:, None] * corners).reshape(len(powers), -1),
-    )
+def _enough(every: Monomials, sizes: Array, spare: float) -> Monomials:
+    """The monomials up to the least degree beyond which these sizes add up to at most `spare`."""
+    tails = np.bincount(every.degrees, sizes * every.weights)[::-1].cumsum()
+    return every.up_to(max(2, int(np.count_nonzero(tails > spare)) - 1))

@@ -11,14 +11,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kr_cvx._geometry.cost import Cost, CostBounds
-from kr_cvx._pricing.atoms import Atoms
+from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.cells import Cells
+from kr_cvx._pricing.summits import Summits
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 
 # A level rises this share beyond a violation that is found: the gap needs no more digits.
 OVERSHOOT = 1e-3
 # On exact cells a level clears a probe by this many allowances, so that subdivision ends.
 CLEARANCE = 3.0
+MANY_PAIRS = 2**11  # From these, children are first tried under their parents' bound on the cost.
+IN_CACHE = 2**13  # Pairs that are bounded at once.
 WITNESSES = 64  # The most probes that one round reports.
 
 
@@ -30,19 +33,44 @@ class Claim:
     open: Indices
     margin: float
     level: float
+    summits: Summits | None = None
+    lines: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp), kw_only=True)
     witnesses: list[Atoms] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # Each open item's line, and the summit nearest to it once that is known.
+        self.lines = self.lines if len(self.lines) else np.full(len(self.open), FREE)
+        self._summit: Indices | None = None
 
     def prune(self, cells: Cells, exact: bool) -> None:
         raise NotImplementedError
 
+    def leave_summits(self, cells: Cells, unit: Array) -> None:
+        """Close the items that lie within the boxes of a summit."""
+        if not self.summits or not len(self.summits.atoms) or not len(self.open):
+            return
+        if self._summit is None:
+            self._summit = self.summits.nearest(cells.centres[self.open], self.lines, unit)
+        self._keep(np.flatnonzero(~self.summits.cover(self._summit, cells, self.open, self.lines)))
+
     def renumber(self, numbers: Indices) -> None:
         self.open = numbers[self.open]
 
-    def subdivide(self, children: int) -> None:
-        """Replace each open item by all combinations of its cells' children."""
-        width = self.open.shape[1]
-        combinations = np.indices([children] * width).reshape(width, -1).T
-        self.open = (self.open[:, None] * children + combinations).reshape(-1, width)
+    def subdivide(self, parents: Cells, children: Cells, afford: Callable[[int], None]) -> None:
+        """Replace each open item by the combinations of its cells' children.
+
+        `afford` is told how many items there will be, and raises if they are too many.
+        """
+        width, each = self.open.shape[1], len(children) // len(parents)
+        combinations = np.indices([each] * width).reshape(width, -1).T
+        afford(len(self.open) * len(combinations))
+        items = np.tile(np.arange(len(self.open)), len(combinations))
+        self._keep(items)
+        self.open += len(parents) * combinations.repeat(len(items) // len(combinations), axis=0)
+
+    def _keep(self, which: Indices) -> None:
+        self.open, self.lines = self.open.take(which, axis=0), self.lines[which]
+        self._summit = None if self._summit is None else self._summit[which]
 
     def _lift(self, ratios: Array, probes: Callable[[], Atoms] | None) -> None:
         """Raise the level above the ratios of some probes, and keep those that needed it."""
@@ -73,7 +101,7 @@ class Peaks(Claim):
             (probed - cells.doubt[at]) / self.cost.alpha,
             lambda: Atoms.diracs(cells.anchor[at] + cells.probe[at], self.sign),
         )
-        self.open = self.open[bound > self.level]
+        self._keep(np.flatnonzero(bound > self.level))
 
 
 class Slopes(Claim):
@@ -84,19 +112,16 @@ class Slopes(Claim):
         probed = cells.probed_slope[at]
         rounding = cells.slope_error[at] + 256 * EPS * np.abs(probed)
         self._lift(probed + _clearance(exact) * rounding - cells.slope_of(cells.doubt[at]), None)
-        self.open = self.open[cells.steepest[at] > self.level]
+        self._keep(np.flatnonzero(cells.steepest[at] > self.level))
 
 
 class Pairs(Claim):
     """q(x) − q(y) ≤ level·c(x, y) within the reach."""
 
     def prune(self, cells: Cells, exact: bool) -> None:
-        kept = [
-            self._undecided(cells, self.open[part]) for part in chunks(len(self.open), 1, 2**15)
-        ]
-        self.open = np.concatenate(kept)
+        self._keep(self._undecided(cells))
         a, b = self.open.T
-        coarse, fine = cells.anchor[a] - cells.anchor[b], cells.probe[a] - cells.probe[b]
+        coarse, fine = _differences(cells.anchor, a, b), _differences(cells.probe, a, b)
         distance, before = lengths(coarse + fine), self.level
         error = 16 * EPS * (lengths(coarse) + lengths(fine))
         apart = np.flatnonzero(distance > 64 * error)
@@ -108,16 +133,45 @@ class Pairs(Claim):
         probes = cells.anchor + cells.probe
         self._lift(rise / self.cost(distance), lambda: Atoms.dipoles(probes[a], probes[b]))
         if self.level > before:
-            self.open = self._undecided(cells, self.open)
+            self._keep(self._undecided(cells))
 
-    def _undecided(self, cells: Cells, pairs: Indices) -> Indices:
-        a, b = pairs.T
-        between = CostBounds.of(
-            self.cost,
-            cells.anchor.take(a, axis=0) - cells.anchor.take(b, axis=0),
-            cells.offset.take(a, axis=0) - cells.offset.take(b, axis=0),
-            2 * cells.half,
-        )
+    def subdivide(self, parents: Cells, children: Cells, afford: Callable[[int], None]) -> None:
+        """Under one affine bound on the cost, a pair's bound is a sum of one for each child."""
+        each, found, count = len(children) // len(parents), [], 0
+        if len(self.open) * each**2 < MANY_PAIRS:
+            return super().subdivide(parents, children, afford)
+        family = len(parents) * np.arange(each)[:, None]
+        shifts = children.anchor.reshape(each, *parents.anchor.shape) - parents.anchor
+        shifts += children.offset.reshape(shifts.shape) - parents.offset
+        for part in chunks(len(self.open), each, IN_CACHE):
+            between = self._between(parents, *self.open[part].T)
+            cost, g = between.chord()
+            tilt, least, bounds = self.level * g, self.level * between.least_slope(), []
+            for sign, own in zip((1, -1), self.open[part].T, strict=True):
+                bound = children.highest(own + family, sign, tilt)
+                for axis in range(len(parents.half)):
+                    bound -= shifts[..., axis].take(own, axis=1) * (sign * tilt[:, axis])
+                bounds.append(np.where(children.steepest[own + family] >= least, bound, -np.inf))
+            room = self.level * (cost - 4 * lengths(g) * between.rounding) - bounds[1]
+            places = np.flatnonzero(bounds[0][:, None] > room)
+            combination, item = np.divmod(places, len(cost))
+            found.append((item + part.start, *np.divmod(combination, each)))
+            afford(count := count + len(item))
+        items, *choices = map(np.concatenate, zip(*found, strict=True))
+        self._keep(items)
+        self.open += len(parents) * np.column_stack(choices)
+        return None
+
+    def _between(self, cells: Cells, a: Indices, b: Indices) -> CostBounds:
+        coarse, fine = _differences(cells.anchor, a, b), _differences(cells.offset, a, b)
+        return CostBounds.of(self.cost, coarse, fine, 2 * cells.half)
+
+    def _undecided(self, cells: Cells) -> Indices:
+        parts = chunks(len(self.open), 1, IN_CACHE)
+        return np.concatenate([p.start + self._exceeding(cells, *self.open[p].T) for p in parts])
+
+    def _exceeding(self, cells: Cells, a: Indices, b: Indices) -> Indices:
+        between = self._between(cells, a, b)
 
         def exceeds(a: Indices, b: Indices, cost: Array, g: Array | None = None) -> Mask:
             tilt = None if g is None else self.level * g
@@ -129,9 +183,13 @@ class Pairs(Claim):
         steep = np.minimum(cells.steepest[a], cells.steepest[b])
         undecided = (self.cost.pays(cheapest)) & (steep >= self.level * between.least_slope())
         undecided &= exceeds(a, b, cheapest)
-        gradient = (cells.linear[a] + cells.linear[b]) / (2 * self.level * cells.half)
-        undecided &= exceeds(a, b, *between.along(gradient))
-        return pairs[left[undecided]]
+        slopes = cells.linear.T.take(a, axis=1) + cells.linear.T.take(b, axis=1)
+        gradient = slopes.T / (2 * self.level * cells.half)
+        return left[undecided & exceeds(a, b, *between.along(gradient))]
+
+
+def _differences(points: Array, a: Indices, b: Indices) -> Array:
+    return points.take(a, axis=0) - points.take(b, axis=0)
 
 
 @dataclass
@@ -140,11 +198,6 @@ class Moves(Claim):
 
     sources: Array = field(kw_only=True)
     gains: Array = field(kw_only=True)
-    lines: Indices = field(kw_only=True)
-
-    def subdivide(self, children: int) -> None:
-        super().subdivide(children)
-        self.lines = np.repeat(self.lines, children)
 
     def prune(self, cells: Cells, exact: bool) -> None:
         at, lines = self.open[:, 0], self.lines
@@ -170,5 +223,4 @@ class Moves(Claim):
             worst = above[np.argsort(-excess[above])[:WITNESSES]]
             targets = (cells.anchor + cells.probe)[at[worst]]
             self.witnesses.append(Atoms.dipoles(targets, self.sources[lines[worst]], lines[worst]))
-        undecided = possible & (bound > self.gains[lines])
-        self.open, self.lines = self.open[undecided], lines[undecided]
+        self._keep(np.flatnonzero(possible & (bound > self.gains[lines])))

@@ -171,7 +171,7 @@ class KinkedCells(Cells):
             part.reshape(points.shape[:2]) for part in evaluate(points.reshape(-1, d))
         )
         # The outer nodes lie a rounding beyond the cell, so they count twice the bending there.
-        bending = cells.bending[at] + d * cells.error[at] / 2 + 2 * cells.rough[at]
+        bending = cells.bending[at] + 2 * (cells.error[at] + cells.rough[at])
         close = (wide[at] <= 1.01 * cells.half).all(axis=1)
         excess = np.where(close, errors.max(axis=1) + 2 * bending, np.inf)
         nodes = points - cells.anchor[at, None] - cells.offset[at, None]

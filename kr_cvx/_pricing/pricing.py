@@ -23,6 +23,7 @@ from kr_cvx._pricing.claims import CLEARANCE, Claim, Moves, Pairs, Peaks, Slopes
 from kr_cvx._pricing.dual import DualFunction, Space
 from kr_cvx._pricing.proof import NoProof, Prover
 from kr_cvx._pricing.scan import Lattice, Scan
+from kr_cvx._pricing.summits import Summits
 from kr_cvx._util.arrays import EPS, Array
 from kr_cvx._util.limits import current_limits, limits
 
@@ -31,6 +32,7 @@ SECOND_DENSITY = {1: 13.3, 2: 3.9, 3: 2.0}  # The same for a search that stands 
 SAME_MAXIMUM = 0.25  # In resolutions. Of violators this close, one is inserted at a time.
 FEW = 32  # So many violators cost next to nothing to try.
 UNCHANGED = 1e-7  # Relative to α. If q moved less, its local maxima are where they were.
+NEAR_LEVEL = 1e-3  # A maximum this close to the proof's level would need many subdivisions.
 LEFTOVER = 1e3 * EPS  # The share of a line that rounding may leave behind when it moves.
 
 
@@ -143,16 +145,18 @@ class Pricing(Space, ABC):
         if not isinstance(self.operator, Bounded):
             doubt = "the operator gives no bounds on its derivatives"
             return replace(self._search_again(prices, margins[0]), doubt=doubt)
-        if wanted is None and self.domain.dimension > 2:
-            return replace(prices, doubt="beyond 2D the proof runs only with proof=True")
+        if wanted is None and self.domain.dimension > 3:
+            return replace(prices, doubt="beyond 3D the proof runs only with proof=True")
         if wanted is not None and not wanted:
             return replace(prices, doubt="the proof was turned off")
         found = self.suprema(prices)
         scale, witnesses = found.scale + margins[0], [dual.active[:0]]
         try:
-            prover = Prover(self, *(within or (dual.u, np.zeros_like(dual.u))), scale)
+            u, slack = within or (dual.u, np.zeros_like(dual.u))
+            prover = Prover(self, u, slack, scale, self._margin(margins))
             gains, highest = self._first_gains(prover, found.gains, margins[1]), scale
-            for claims in self._claims(prover, Suprema(scale, gains), margins):
+            summits = self._summits(prover, prices, Suprema(scale, gains))
+            for claims in self._claims(prover, Suprema(scale, gains), margins, summits):
                 prover.settle(claims)
                 highest = max(highest, *(claim.level for claim in claims))
                 witnesses += [atoms for claim in claims for atoms in claim.witnesses]
@@ -163,6 +167,13 @@ class Pricing(Space, ABC):
             *climb(dual, missed.moved_to(self.domain.project(missed.ends)), 1e-9)
         )
         return replace(prices, proven=Suprema(highest, gains))
+
+    def _summits(self, prover: Prover, prices: Prices, levels: Suprema) -> Summits:
+        """Boxes around the local maxima that come close to the levels."""
+        multiplier = np.where(prices.atoms.line == FREE, levels.scale, 1)
+        near = prices.atoms.movable.any(axis=1) & (1 + prices.violations > multiplier - NEAR_LEVEL)
+        atoms = prices.atoms[near]
+        return prover.summits(atoms, multiplier[near], np.append(levels.gains, 0)[atoms.line])
 
     def _search_again(self, prices: Prices, threshold: float) -> Prices:
         """The prices, with the violators that a denser search finds from values of q alone.
@@ -225,8 +236,12 @@ class Pricing(Space, ABC):
         """The gains from which a proof starts, which bound q at the reference's points."""
 
     @abstractmethod
+    def _margin(self, margins: tuple[float, float]) -> float:
+        """The least that the margins leave of room in q itself."""
+
+    @abstractmethod
     def _claims(
-        self, prover: Prover, levels: Suprema, margins: tuple[float, float]
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float], summits: Summits
     ) -> Iterator[list[Claim]]:
         """All that must be proven, a tile of cells at a time. Claims raise `levels.gains`."""
 
@@ -260,17 +275,24 @@ class Signed(Pricing):
         values, error = prover.at(self.reference.points)
         return np.maximum(found, np.where(self.reference.weights < 0, -values, values) + error)
 
+    def _margin(self, margins: tuple[float, float]) -> float:
+        return margins[0] * min(self.cost.alpha, self.cost.beta)
+
     def _claims(
-        self, prover: Prover, levels: Suprema, margins: tuple[float, float]
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float], summits: Summits
     ) -> Iterator[list[Claim]]:
         steep, start = np.flatnonzero(prover.is_steep), (margins[0], levels.scale)
         partners = steep[:0] if self.cost.is_distance else steep
         for tile, heads, tails in prover.tiles(prover.roots.anchor[partners], cells_across=2):
-            claims: list[Claim] = [Peaks(self.cost, tile, *start, sign=sign) for sign in self.signs]
+            claims: list[Claim] = [
+                Peaks(self.cost, tile, *start, summits.of_kind(sign > 0, sign < 0), sign=sign)
+                for sign in self.signs
+            ]
             if self.cost.is_distance:
                 yield [*claims, Slopes(self.cost, tile[prover.is_steep[tile[:, 0]]], *start)]
             else:
-                yield [*claims, Pairs(self.cost, np.column_stack([heads, steep[tails]]), *start)]
+                pairs = np.column_stack([heads, steep[tails]])
+                yield [*claims, Pairs(self.cost, pairs, *start, summits.of_kind(True, True))]
 
 
 class Nonnegative(Pricing):
@@ -319,11 +341,15 @@ class Nonnegative(Pricing):
         values, error = prover.at(self.reference.points)
         return np.maximum(found, values + CLEARANCE * error) + margin
 
+    def _margin(self, margins: tuple[float, float]) -> float:
+        return min(margins[0] * self.cost.alpha, margins[1] if len(self.reference) else np.inf)
+
     def _claims(
-        self, prover: Prover, levels: Suprema, margins: tuple[float, float]
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float], summits: Summits
     ) -> Iterator[list[Claim]]:
         sources, lines = self.reference.points, np.flatnonzero(self.reference.weights)
         for tile, heads, tails in prover.tiles(sources[lines], cells_across=1):
             own = {"sources": sources, "gains": levels.gains, "lines": lines[tails]}
-            moves = Moves(self.cost, heads[:, None], margins[1], 1, **own)  # type: ignore[arg-type]
-            yield [Peaks(self.cost, tile, margins[0], levels.scale), moves]
+            moved, appeared = summits.of_kind(True, True), summits.of_kind(True, False)
+            moves = Moves(self.cost, heads[:, None], margins[1], 1, moved, **own)  # type: ignore[arg-type]
+            yield [Peaks(self.cost, tile, margins[0], levels.scale, appeared), moves]

@@ -8,17 +8,21 @@ from scipy.spatial import KDTree
 from kr_cvx._geometry.domain import Domain
 from kr_cvx._operators.base import Bounded
 from kr_cvx._operators.series import Patches
+from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.claims import Claim
 from kr_cvx._pricing.cuts import CutCells, KinkedCells, meets
 from kr_cvx._pricing.dual import Space
+from kr_cvx._pricing.summits import Summits
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 from kr_cvx._util.limits import check_time, current_limits
 
 # Most cells close at once under a rough expansion. The rest are expanded again, to rounding, when
 # their half-width is below REFINED resolutions; so is all of a problem with few products.
 ROUGH, EXACT, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.13, 2e4
-TILE_CELLS, TILE_PAIRS = 2**12, 2**17  # A tile's share of the first cells and of their pairs.
+TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
+SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
+ON_SUMMITS = 0.07  # In resolutions. Cells this small may fit into the boxes of summits.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
@@ -42,7 +46,8 @@ class Prover:
         The roots that can hold an end of a best move, since q may be as steep as the cost there.
     """
 
-    def __init__(self, space: Space, u: Array, slack: Array, scale: float) -> None:
+    def __init__(self, space: Space, u: Array, slack: Array, scale: float, margin: float) -> None:
+        """`margin` is how far above the values of q that were found its bounds may lie."""
         assert isinstance(space.operator, Bounded)
         self._space, self._operator, self._u, self._slack = space, space.operator, u, slack
         sides = space.domain.upper - space.domain.lower
@@ -55,6 +60,7 @@ class Prover:
         self._exact = space.operator.piecewise or (
             counts.prod() * space.operator.footprint * 4 ** (len(sides) - 1) <= FEW_PRODUCTS
         )
+        self._spare, self._fine = SPARE * margin, EXACT
         self.roots = self._first_cells(counts.astype(np.intp), scale * space.cost.alpha)
         self.is_steep = self._steep(self.roots)
 
@@ -65,6 +71,18 @@ class Prover:
         patches = self._patches(points, self._operator.resolution * POINT, EXACT)
         error = patches.error + patches.rough + patches.kinked
         return patches.coefficients.reshape(len(points), -1)[:, 0], error
+
+    def summits(self, atoms: Atoms, multiplier: Array, allowed: Array) -> Summits:
+        """`Summits.around` for these atoms, if there are any and q is no spline."""
+        if self._operator.piecewise or not len(atoms):
+            return Summits(atoms[:0], np.empty((0, self._operator.dimension)))
+
+        def expand(centres: Array, half: Array) -> Cells:
+            walls = np.zeros((len(centres), 2, len(half)), dtype=bool)
+            patches = self._patches(centres, half, self._fine)
+            return Cells.of(centres, walls, patches, half, self._spare)
+
+        return Summits.around(self._space, atoms, multiplier, allowed, expand)
 
     def tiles(self, ends: Array, cells_across: int) -> Iterator[tuple[Indices, Indices, Indices]]:
         """Groups of roots, shape (n, 1), each with its pairs of a steep root and one of `ends`.
@@ -85,30 +103,37 @@ class Prover:
     def settle(self, claims: list[Claim]) -> None:
         """Prune and subdivide until none of the claims is open on any cell."""
         d, exact, cells = self._operator.dimension, self._exact, self.roots
-        ways = 8 if d == 1 else 2
+        ways, resolution = 8 if d == 1 else 2, self._operator.resolution
         claims = [claim for claim in claims if len(claim.open)]
         cells = _restrict(cells, claims)
-        while True:
+        while claims:
             check_time()
-            parts = self._parts_of(cells)
+            parts, width = self._parts_of(cells), float(np.max(cells.half / resolution))
             for claim in claims:
+                if width < ON_SUMMITS:
+                    claim.leave_summits(cells, resolution)
                 claim.prune(parts, exact)
             if not (claims := [claim for claim in claims if len(claim.open)]):
                 return
-            cells = _restrict(cells, claims)
-            width = float(np.max(cells.half / self._operator.resolution))
+            parents = _restrict(cells, claims)
             if not exact and width < REFINED:
-                cells, exact = self._cells(cells.centres, cells.walls, cells.half, EXACT), True
-            work = sum(len(claim.open) * ways ** (d * claim.open.shape[1]) for claim in claims)
-            work += len(cells) * ways**d * cells.coefficients[0].size / 16
-            self._budget -= work
-            if self._budget < 0 or work > OPEN_SHARE * self._limit or width < FINEST:
-                raise NoProof("the proof would pass its budget, the limit proof_cells")
-            cells = cells.split(ways)
+                exact, walls = True, parents.walls
+                parents = self._cells(parents.centres, walls, parents.half, self._fine)
+            work = len(parents) * ways**d * len(parents.coefficients) / 16
+            self._afford(np.inf if width < FINEST else work)
+            cells = parents.split(ways, self._spare)
             if cells.remainder.any():
                 cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
             for claim in claims:
-                claim.subdivide(ways**d)
+                work += len(claim.open) * ways**d / 2
+                claim.subdivide(parents, cells, self._afford)
+                work += len(claim.open)
+            self._budget -= work
+            claims = [claim for claim in claims if len(claim.open)]
+
+    def _afford(self, work: float) -> None:
+        if work > min(self._budget, OPEN_SHARE * self._limit):
+            raise NoProof("the proof would pass its budget, the limit proof_cells")
 
     def _parts_of(self, cells: Cells) -> Cells:
         """The cells, with the kinks and the walls that pass through them."""
@@ -119,7 +144,8 @@ class Prover:
 
     def _first_cells(self, counts: Indices, height: float) -> Cells:
         total, precision, kept = int(counts.prod()), EXACT if self._exact else ROUGH, []
-        for part in chunks(total, 8 ** len(counts), 2**19):
+        worst = 1e-300  # The error that a unit of precision leaves.
+        for part in chunks(total, 8 ** len(counts), 2**20):
             index = np.stack(np.unravel_index(np.arange(*part.indices(total)), tuple(counts)), -1)
             centres = self._space.domain.lower + (index + 0.5) * self._width
             walls = np.stack([index == 0, index == counts - 1], axis=1)
@@ -131,11 +157,13 @@ class Prover:
             cells = self._cells(centres, walls, self._width / 2, precision)
             # Where large terms cancel, a rough expansion decides nothing.
             while precision > EXACT and cells.error.max() > 0.02 * height:
-                precision /= 1e3
-                cells = self._cells(centres, walls, self._width / 2, precision)
+                precision *= min(0.1, 0.005 * height / cells.error.max())
+                cells = self._cells(centres, walls, self._width / 2, max(precision, EXACT))
+            worst = max(worst, cells.error.max() / precision)
             every = np.arange(len(cells))
             size = np.maximum(cells.highest(every, 1), cells.highest(every, -1))
-            kept.append(cells[(size > height) | self._steep(cells)])
+            kept.append(cells[np.flatnonzero((size > height) | self._steep(cells))])
+        self._fine = float(np.clip(self._spare / worst, EXACT, max(precision, EXACT)))
         return Cells.join(kept)
 
     def _steep(self, cells: Cells) -> Mask:
@@ -147,7 +175,7 @@ class Prover:
         centres, half = _covering(self._space.domain, centres, walls, half)
         if (half > WIDEST * self._operator.resolution).any():
             raise NoProof("so far from the origin, coordinates are too coarse for the kernel")
-        return Cells.of(centres, walls, self._patches(centres, half, precision), half)
+        return Cells.of(centres, walls, self._patches(centres, half, precision), half, self._spare)
 
     def _patches(self, centres: Array, half: Array, precision: float) -> Patches:
         patches = self._operator.patches(self._u, self._slack, centres, half, precision)
@@ -180,4 +208,4 @@ def _restrict(cells: Cells, claims: list[Claim]) -> Cells:
     numbers: Indices = np.cumsum(needed) - 1
     for claim in claims:
         claim.renumber(numbers)
-    return cells[needed]
+    return cells[np.flatnonzero(needed)]

@@ -109,7 +109,11 @@ def lengths(vectors: Array) -> Array:
     """Euclidean lengths along the last axis."""
     if vectors.shape[-1] == 1:
         return np.abs(vectors[..., 0])
-    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+    squares = vectors * vectors
+    total = squares[..., 0] + squares[..., 1]
+    for axis in range(2, vectors.shape[-1]):  # A sum along so short an axis is many times slower.
+        total += squares[..., axis]
+    return np.sqrt(total)
 
 
 def sums(labels: Indices, values: Array, count: int = 0) -> Array:

@@ -149,7 +149,7 @@ class _SparseSubsystems(Subsystems):
 
     @cached_property
     def _upper(self) -> tuple[sparse.csc_array, Array, Indices, Indices]:
-        """The upper triangle with each column's diagonal last, and its entries, rows and columns."""
+        """The upper triangle, each column's diagonal last; and its entries, rows and columns."""
         matrix, count = self._matrix, len(self._scale)
         major = np.repeat(np.arange(count), np.diff(matrix.indptr))
         above = np.flatnonzero(matrix.indices < major)
