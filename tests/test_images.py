@@ -50,7 +50,7 @@ def test_an_image_solves_as_its_pixels_do_as_sensors(shape, sigma, nonnegative, 
     dense = kr.solve(replace(problem, operator=kr.Convolution(kr.Gaussian(sigma), pixels(shape))))
     assert image.objective == pytest.approx(dense.objective, rel=1e-9)
     assert image.fitted.shape == shape
-    assert image.proven == (len(shape) < 3)
+    assert image.proven
     assert len(image.dipoles)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from kr_cvx._operators.series import ROUGH_SLOPE, Patches
 from kr_cvx._pricing.monomials import Monomials, monomials
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 
 NEGLIGIBLE = 0.1  # High terms are dropped once they add no more than this share to the error.
 
@@ -213,33 +213,35 @@ class Cells:
 
         Terms that add up to less than `spare` may move into the errors.
         """
-        d, every, block = len(self.half), self.monomials, self.coefficients
-        for matrix in every.recentrings(ways)[::-1]:
-            block = (matrix @ block).reshape(len(block), -1)
-        places, half = np.indices([ways] * d).reshape(d, -1, 1).transpose(1, 2, 0), self.half / ways
-        touching = np.stack([places == 0, places == ways - 1], axis=2)
-        per_length, sizes = float(lengths(1 / half)), np.abs(block)
-        varying = (d * (every.terms + 4) * EPS * every.weights[1:]) @ self.sizes[1:]
-        error = self.error + varying + d * (every.terms + 4) * EPS * self.sizes[0]
+        d, every, half = len(self.half), self.monomials, self.half / ways
+        per_length, rounding = float(lengths(1 / half)), d * (every.terms + 4) * EPS
+        varying = rounding * every.weights[1:] @ self.sizes[1:]
+        error = self.error + varying + rounding * self.sizes[0]
         slope_error = self.slope_error + varying * per_length
         small = NEGLIGIBLE * min(error.max(), slope_error.max() / per_length)
-        kept = _enough(every, sizes.max(axis=1), max(small, spare))
-        count = len(kept.places)
-        dropped = (1 + len(block) * EPS) * every.weights[count:] @ sizes[count:]
-        dropped = dropped.reshape(ways**d, -1)
-        children = Cells(
-            np.tile(self.anchor, (ways**d, 1)),
+        # The last child's recentring has no negative entry, so it bounds every child's terms.
+        largest = every.recentred(self.sizes.max(axis=1, keepdims=True), ways)[:, -1, 0]
+        kept = _enough(every, largest, max(small, spare))
+        count, weights = len(kept.places), (1 + len(largest) * EPS) * every.weights
+        dropped = np.empty((ways**d, len(self)))
+        coefficients = np.empty((count, *dropped.shape))
+        for part in chunks(len(self), len(largest) * ways**d, 2**16):
+            block = every.recentred(self.coefficients[:, part], ways)
+            coefficients[..., part], rest = block[:count], np.abs(block[count:])
+            dropped[:, part] = weights[count:] @ rest.transpose(1, 0, 2)
+        places = np.indices([ways] * d).reshape(d, -1, 1).transpose(1, 2, 0)
+        touching = places[:, :, None] == np.array([[0], [ways - 1]])
+        return Cells(
+            np.concatenate([self.anchor] * ways**d),
             (self.offset + (2 * places + 1 - ways) * half).reshape(-1, d),
             (self.walls & touching).reshape(-1, 2, d),
             (error + dropped).ravel(),
             (slope_error + dropped * per_length).ravel(),
-            np.tile(self.remainders, (ways**d, 1)),
-            block[:count],
+            np.concatenate([self.remainders] * ways**d),
+            coefficients.reshape(count, -1),
             kept,
             half,
         )
-        vars(children)["sizes"] = sizes[:count]
-        return children
 
 
 def _enough(every: Monomials, sizes: Array, spare: float) -> Monomials:

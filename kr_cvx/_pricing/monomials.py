@@ -57,16 +57,16 @@ class Monomials:
         values = (corners[:, None] ** powers).prod(axis=2)
         return (values[:, None] * powers.T * corners[..., None]).reshape(-1, len(powers))
 
-    def recentrings(self, ways: int) -> list[Matrix]:
-        """For each axis, the matrix that takes coefficients to those on each of its `ways` parts.
-
-        Row k·ways + w gives coefficient k on part w.
-        """
+    def recentred(self, coefficients: Array, ways: int) -> Array:
+        """Coefficients (J, n) on the `ways` parts of each axis, with shape (J, ways^d, n)."""
         if ways not in self._recentrings:
             self._recentrings[ways] = [self._recentring(axis, ways) for axis in range(self.d)]
-        return self._recentrings[ways]
+        for matrix in self._recentrings[ways][::-1]:
+            coefficients = (matrix @ coefficients).reshape(len(coefficients), -1)
+        return coefficients.reshape(len(coefficients), ways**self.d, -1)
 
     def _recentring(self, axis: int, ways: int) -> Matrix:
+        """The matrix whose row k·ways + w gives coefficient k on part w of one axis."""
         count, own = len(self.places), self.powers[:, axis]
         number = np.empty(self.terms**self.d, dtype=np.intp)
         number[self.places] = np.arange(count)

@@ -281,6 +281,7 @@ class Signed(Pricing):
     def _claims(
         self, prover: Prover, levels: Suprema, margins: tuple[float, float], summits: Summits
     ) -> Iterator[list[Claim]]:
+        prover.look_closer()
         steep, start = np.flatnonzero(prover.is_steep), (margins[0], levels.scale)
         partners = steep[:0] if self.cost.is_distance else steep
         for tile, heads, tails in prover.tiles(prover.roots.anchor[partners], cells_across=2):

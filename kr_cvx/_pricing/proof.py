@@ -84,6 +84,16 @@ class Prover:
 
         return Summits.around(self._space, atoms, multiplier, allowed, expand)
 
+    def look_closer(self) -> None:
+        """Keep in `is_steep` only the roots with a steep child. It pays where there are pairs."""
+        roots, steep = self.roots, np.flatnonzero(self.is_steep)
+        if self._operator.piecewise or len(roots.half) == 1 or not len(steep):
+            return
+        for part in chunks(len(steep), len(roots.coefficients) * 2 ** len(roots.half), 2**19):
+            parents = roots[steep[part]]
+            children = parents.split(2, parents.error.max())
+            self.is_steep[steep[part]] = self._steep(children).reshape(-1, len(parents)).any(axis=0)
+
     def tiles(self, ends: Array, cells_across: int) -> Iterator[tuple[Indices, Indices, Indices]]:
         """Groups of roots, shape (n, 1), each with its pairs of a steep root and one of `ends`.
 
