@@ -83,7 +83,7 @@ def certify(
         weights of a solver's rounding are clipped in the non-negative model, with a warning.
     proof : bool, optional
         Whether to prove the bound, or only to estimate it by a search. By default it is proven
-        in 1D and 2D.
+        up to 3D.
     tol : float
         About how much the proof may add to the relative gap.
 

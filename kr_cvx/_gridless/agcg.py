@@ -30,7 +30,7 @@ class AGCG:
     insert_all : bool
         Whether a step inserts every violator, or only the worst.
     proof : bool, optional
-        Whether to end with a proof. By default it does in 1D and 2D.
+        Whether to end with a proof. By default it does up to 3D.
     density : float, optional
         The search's nodes to a resolution of the operator: 4 in 1D, 3 in 2D, 2 beyond.
     max_iterations : int

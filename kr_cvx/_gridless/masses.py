@@ -86,7 +86,7 @@ class Columns:
             rows = np.vstack([rows.toarray() if sparse.issparse(rows) else rows, basis.T])
             return Factored(np.multiply(rows, np.sqrt(curvature), out=rows))
         # A row of zeros stands in if there is no other, since absent ends must point somewhere.
-        inner = self._short.gram(curvature, order) if count else np.zeros((not basis.size,) * 2)
+        inner = self._short.gram(curvature, order) if count else np.zeros([int(not basis.size)] * 2)
         border = [self.products(curvature * column, order, self._short) for column in basis.T]
         return bordered(best_format(inner), np.array(border)) if border else best_format(inner)
 

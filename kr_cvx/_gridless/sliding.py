@@ -5,7 +5,6 @@ that meet.
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
@@ -13,7 +12,7 @@ from kr_cvx._gridless.masses import Columns, exactness, fit_masses, solve_masses
 from kr_cvx._gridless.newton import LONGEST_STEP, NewtonSystem
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.dual import DualFunction, LocalModel
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, sums
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, quick_tree, sums
 from kr_cvx._util.linalg import components
 
 MOST_STEPS = 20  # After these, new atoms are likely to gain more than further sliding.
@@ -156,7 +155,7 @@ def _close_ends(task: Task, atoms: Atoms) -> tuple[Indices, Array]:
     else:  # Very many moves may share a target. One stands for all, lest each be paired with each.
         first, same = distinct_points(np.floor(keys * (8 / SAME)))
         others = np.column_stack([first[same], np.arange(len(keys))])
-        pairs = first[KDTree(keys[first]).query_pairs(CLOSE, output_type="ndarray")]
+        pairs = first[quick_tree(keys[first]).query_pairs(CLOSE, output_type="ndarray")]
         pairs = np.vstack([pairs, others[others[:, 0] != others[:, 1]]])
     return pairs, lengths(keys[pairs[:, 0]] - keys[pairs[:, 1]])
 

@@ -6,7 +6,6 @@ from functools import cache, cached_property, reduce
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from kr_cvx._geometry.domain import Box, lattice
 from kr_cvx._geometry.measure import Measure
@@ -18,7 +17,17 @@ from kr_cvx._operators.measured import MeasuredPixelMap, SplineKernel
 from kr_cvx._operators.responses import Responses, gram_of_pairs
 from kr_cvx._operators.series import Patches
 from kr_cvx._operators.windows import Windows, on_lattice
-from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, Value, as_count, chunks, set_fields
+from kr_cvx._util.arrays import (
+    EPS,
+    Array,
+    Indices,
+    Matrix,
+    Value,
+    as_count,
+    chunks,
+    quick_tree,
+    set_fields,
+)
 from kr_cvx._util.limits import check_size
 
 # In σ. Two responses this far apart have an inner product below rounding: exp(−r²/4) < 2e-16.
@@ -299,7 +308,7 @@ class _ImageResponses:
     @cached_property
     def _overlapping(self) -> tuple[Indices, Indices]:
         """Each point with itself, then the pairs i < j of points whose responses overlap."""
-        tree = KDTree(self.points / [axis.sigma for axis in self.axes], balanced_tree=False)
+        tree = quick_tree(self.points / [axis.sigma for axis in self.axes])
         pairs = tree.query_pairs(OVERLAP_RADIUS, output_type="ndarray")
         own = np.arange(len(self.points))
         return np.append(own, pairs[:, 0]), np.append(own, pairs[:, 1])

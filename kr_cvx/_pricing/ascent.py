@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kr_cvx._pricing.atoms import FREE, Atoms
-from kr_cvx._pricing.dual import DualFunction, LocalModel
+from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
+from kr_cvx._pricing.dual import MOST_CLOSING, DualFunction, LocalModel
 from kr_cvx._util.arrays import EPS, Array, Indices
 
 MOST_STEPS = 40
@@ -20,21 +20,27 @@ def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Arr
     """
     space, ends = dual.space, seeds.ends.copy()
     violation = np.full(len(seeds), -np.inf)
-    radius = np.full(len(seeds), FIRST_RADIUS)
+    radius, length = np.full(len(seeds), FIRST_RADIUS), np.zeros(len(seeds))
     step, gain = np.zeros((len(seeds), 2 * ends.shape[2])), np.zeros(len(seeds))
-    climbing, trial = np.arange(len(seeds)), seeds
-    for _ in range(MOST_STEPS if len(seeds) else 0):
+    movable = seeds.movable[:, HEAD] | seeds.movable[:, TAIL]
+    climbing, trial = movable.nonzero()[0], seeds
+    if len(climbing) < len(seeds):
+        violation[~movable], trial = dual.violations(seeds[~movable]), seeds[climbing]
+    for _ in range(MOST_STEPS if len(climbing) else 0):
         trial = dual.across_kinks(trial)
-        jets = dual(trial.points, 2)
+        jets = dual.on(trial, 2)
         value = dual.violations(trial, jets[0])
         # The ratio Ψ of a free dipole is stationary where ⟨q, atom⟩ − Ψ·cost is.
         model = LocalModel.around(space, trial, jets, 1 + value * (trial.line == FREE))
         new_step, new_gain = model.step(radius[climbing, None])
         new_gain /= np.maximum(trial.units(space.cost), EPS * space.cost.alpha)
         better = value > violation[climbing]
+        # A move that shrinks as fast as it may gains less each time, whatever the model promises.
+        shrunk = better & (trial.length < 1.1 * (1 - MOST_CLOSING) * length[climbing]) & (value < 0)
+        np.minimum(new_gain, value - violation[climbing], out=new_gain, where=shrunk)
         won, lost = climbing[better], climbing[~better]
         ends[won], violation[won] = trial.ends[better], value[better]
-        step[won], gain[won] = new_step[better], new_gain[better]
+        step[won], gain[won], length[won] = new_step[better], new_gain[better], trial.length[better]
         radius[won] = np.minimum(2 * radius[won], 2 * FIRST_RADIUS)
         step[lost] /= 4
         gain[lost] /= 3

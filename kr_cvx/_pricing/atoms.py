@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.measure import Dipoles, Measure
-from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
+from kr_cvx._util.arrays import Array, Indices, Mask, lengths, quick_tree, sums
 
 HEAD, TAIL = 0, 1
 FREE = -1  # The line of an atom that no reference point holds.
@@ -197,7 +196,7 @@ class Atoms:
         """Which atoms have no earlier one of their kind within `spacing` at both ends."""
         first = np.ones(len(self), dtype=bool)
         if len(self) > 1:
-            pairs = KDTree(self.keys(spacing)).query_pairs(1, p=np.inf, output_type="ndarray")
+            pairs = quick_tree(self.keys(spacing)).query_pairs(1, p=np.inf, output_type="ndarray")
             first[pairs[:, 1]] = False
         return first
 

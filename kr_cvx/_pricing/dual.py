@@ -60,10 +60,22 @@ class DualFunction:
         """q at points of shape (n, d), and its derivatives up to `order`."""
         return self.space.operator.adjoint(self.u, points, order)
 
+    def on(self, atoms: Atoms, order: int) -> tuple[Array, ...]:
+        """The same at the atoms' points, with no derivatives where they are pinned."""
+        movable = atoms.movable[atoms.present]
+        if movable.all():
+            return self(atoms.points, order)
+        own = self(atoms.points[movable], order)
+        jets = tuple(np.zeros((len(movable), *jet.shape[1:])) for jet in own)
+        for jet, known in zip(jets, own, strict=True):
+            jet[movable] = known
+        jets[0][~movable] = self.at_lines[atoms.line[atoms.owner[~movable]]]
+        return jets
+
     @cached_property
     def at_active(self) -> Array:
         """q at the points of the active atoms."""
-        return self(self.active.points)[0]
+        return self.on(self.active, 0)[0]
 
     @cached_property
     def at_lines(self) -> Array:
@@ -88,7 +100,7 @@ class DualFunction:
 
         `values` holds q at the atoms' points, if that is known.
         """
-        values = self(atoms.points)[0] if values is None else values
+        values = self.on(atoms, 0)[0] if values is None else values
         excess = atoms.pair(values) - atoms.costs(self.space.cost) - self.profits[atoms.line]
         units = atoms.units(self.space.cost)
         return np.divide(excess, units, out=np.full(len(atoms), -1.0), where=units > 0)

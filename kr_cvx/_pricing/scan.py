@@ -132,7 +132,11 @@ class Padding:
 
     def enter(self, nodes: Indices) -> Indices:
         """Flat indices in the padded array, from flat indices in the lattice."""
-        return self._strides @ (np.unravel_index(nodes, tuple(self.shape)) + self.width[:, None])
+        places, before = nodes + int(self._strides @ self.width), nodes
+        for axis in range(len(self.shape) - 1, 0, -1):  # Each line before a node has two margins.
+            before = before // int(self.shape[axis])
+            places += before * int(2 * self.width[axis] * self._strides[axis])
+        return places
 
     def leave(self, places: Indices) -> Indices:
         index = np.unravel_index(places, self._padded) - self.width[:, None]
@@ -151,12 +155,24 @@ class Scan:
         return self.values.ravel()
 
     @cached_property
+    def highest(self) -> float:
+        return float(self.flat.max())
+
+    @cached_property
+    def lowest(self) -> float:
+        return float(self.flat.min())
+
+    @property
+    def range(self) -> float:
+        return self.highest - self.lowest
+
+    @cached_property
     def _padded(self) -> Array:
         return self.padded(self.lattice.border, 1, np.nan)
 
     def padded(self, padding: Padding, sign: int, fill: float) -> Array:
         """sign·q as a padded, flat array, with `fill` wherever there is no point of the domain."""
-        values = sign * self.values
+        values = sign * self.values if sign < 0 or len(self.lattice.unused) else self.values
         values.flat[self.lattice.unused] = fill
         return padding.pad(values, fill)
 
@@ -165,18 +181,21 @@ class Scan:
         border = self.lattice.border
         return self._padded[border.enter(nodes)[:, None] + border.offsets(steps)]
 
-    def local_maxima(self, nodes: Indices, heights: Array) -> Mask:
-        """Which nodes are at least as high as their neighbours among `nodes`."""
+    def local_maxima(self, nodes: Indices, heights: Array, allowance: float = 1.0) -> Mask:
+        """Which nodes are at least as high as their neighbours among `nodes`, or nearly so."""
         border = self.lattice.border
         places, field = border.enter(nodes), np.full(len(self._padded), -np.inf)
         field[places] = heights
-        highest = np.arange(len(nodes))
-        for offset in border.offsets(self.lattice.steps):
+        highest, heights = np.arange(len(nodes)), heights * allowance
+        for offset in border.offsets(self.lattice.steps).tolist():
             check_time()
             # A tie goes to the earlier node, so that a plateau has few maxima.
             compare = np.greater if offset < 0 else np.greater_equal
-            highest = highest[compare(heights[highest], field[places[highest] + offset])]
-        return np.bincount(highest, minlength=len(nodes)) > 0
+            kept = compare(heights, field.take(places + offset)).nonzero()[0]
+            highest, places, heights = highest[kept], places[kept], heights[kept]
+        found = np.zeros(len(nodes), dtype=bool)
+        found[highest] = True
+        return found
 
     def shortfall(self, nodes: Indices) -> Array:
         """A generous guess at how far a maximum between the nodes can rise above them."""
@@ -188,15 +207,17 @@ class Scan:
 
     def steep(self, slope: float) -> Indices:
         """The nodes next to which |∇q| may reach `slope`."""
-        total = np.zeros(self.values.shape)
+        total, stride = np.zeros(self.values.shape), len(self.flat)
         for axis, spacing in enumerate(self.lattice.spacing):
-            values, sums = self.values.swapaxes(0, axis), total.swapaxes(0, axis)
-            rise = values[1:] - values[:-1]
+            stride //= self.values.shape[axis]  # Flat differences are the fastest along any axis.
+            rises = np.empty(self.values.shape)
+            rise = np.subtract(self.flat[stride:], self.flat[:-stride], out=rises.ravel()[:-stride])
             rise *= 1 / spacing
             rise *= rise
-            sums[1:-1] += np.maximum(rise[1:], rise[:-1])
+            steepest, along = np.empty(self.values.shape), rises.swapaxes(0, axis)
+            np.maximum(rise[stride:], rise[:-stride], out=steepest.ravel()[stride:-stride])
             # At a wall the slope can be twice that of the one difference there.
-            sums[0] += 4 * rise[0]
-            sums[-1] += 4 * rise[-1]
+            steepest.swapaxes(0, axis)[[0, -1]] = 4 * along[[0, -2]]
+            total += steepest
         total.flat[self.lattice.rim] = np.inf  # Its points are closer than its nodes.
         return self.lattice.used(total >= slope**2)

@@ -3,15 +3,13 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kr_cvx._geometry.cost import Cost
-from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._pricing.atoms import Atoms, best_of_each
 from kr_cvx._pricing.dual import DualFunction
-from kr_cvx._pricing.scan import Scan
-from kr_cvx._util.arrays import Array, Indices, chunks, lengths
+from kr_cvx._pricing.scan import Padding, Scan
+from kr_cvx._util.arrays import Array, Indices, chunks, lengths, quick_tree
 
 NEARLY = 0.85  # A lattice misjudges slopes and directions by less than this factor.
 ALMOST_PAYS = 0.02  # Relative to α: what a move to a known target may still gain by climbing.
@@ -20,18 +18,20 @@ SAME_TARGET = 1e-3  # In resolutions.
 PARTNERS = 4  # The most seeds that share one end.
 # A node is tried against this many partners, or more while all pairs stay within the total.
 STENCIL_NODES, STENCIL_PAIRS = 256, 2e7
+# Beyond these pairs, only nodes are tried whose ray comes within this factor of their neighbours'.
+FEW_PAIRS, NEAR_RIDGE = 1e5, 1.05
 
 
 def signed(dual: DualFunction, scan: Scan) -> Atoms:
     """Diracs and dipoles that may be violators or, if there are none, the best."""
     cost = dual.space.cost
-    level = min(1.0, np.abs(scan.flat).max() / cost.alpha)
+    level = min(1.0, max(scan.highest, -scan.lowest) / cost.alpha)
     peaks, pits = (_extrema(scan, sign, level * cost.alpha) for sign in (1, -1))
     seeds = [
         Atoms.diracs(scan.lattice.points(peaks), 1),
         Atoms.diracs(scan.lattice.points(pits), -1),
     ]
-    dearest = np.ptp(scan.flat) / (NEARLY * level) if level else 0  # No dearer move can pay.
+    dearest = scan.range / (NEARLY * level) if level else 0  # No dearer move can pay.
     reach = min(dual.space.reach, cost.longest(dearest))
     if reach:
         # Both ends of a best dipole lie where q is as steep as the cost.
@@ -41,7 +41,8 @@ def signed(dual: DualFunction, scan: Scan) -> Atoms:
         if not complete:
             heads = np.append(heads, _extrema(scan, 1, -np.inf))
             tails = np.append(tails, _extrema(scan, -1, -np.inf))
-        seeds.append(_recombined(dual, scan, np.unique(heads), np.unique(tails), reach, level))
+        if len(dual.active) or not complete:
+            seeds.append(_recombined(dual, scan, np.unique(heads), np.unique(tails), reach, level))
     return Atoms.join(*seeds)
 
 
@@ -50,7 +51,7 @@ def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
     cost, reference = dual.space.cost, dual.space.reference
     lines = np.flatnonzero(reference.weights)
     sources = reference.points[lines]
-    peaks = _extrema(scan, 1, min(cost.alpha, scan.flat.max()))
+    peaks = _extrema(scan, 1, min(cost.alpha, scan.highest))
     seeds = [Atoms.diracs(scan.lattice.points(peaks), 1)]
     seeds += [Atoms.diracs(sources, sign, lines) for sign in (0, -1)]
     # A move of line j to x is a violator if q(x) − c(x, rⱼ) exceeds this.
@@ -67,8 +68,8 @@ def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
 
 def _extrema(scan: Scan, sign: int, height: float) -> Indices:
     """The local maxima of sign·q that may reach `height`."""
-    least = height - max(abs(height) / 2, np.ptp(scan.flat) / 4)
-    nodes = scan.lattice.used(sign * scan.flat >= least)
+    least = height - max(abs(height) / 2, scan.range / 4)
+    nodes = scan.lattice.used(scan.flat >= least if sign > 0 else scan.flat <= -least)
     if not len(nodes):
         return nodes
     nodes = nodes[scan.local_maxima(nodes, sign * scan.flat[nodes])]
@@ -86,24 +87,25 @@ def _near_pairs(
     wanted = np.minimum(np.ceil(reach / spacing), shape - 1)
     affordable = max(STENCIL_NODES, STENCIL_PAIRS / max(len(steep), 1)) ** (1 / len(shape)) // 2
     width = np.minimum(wanted, affordable).astype(np.intp)
-    steps = lattice([np.arange(-w, w + 1) for w in width]).astype(np.intp)
+    steps = np.indices(2 * width + 1).reshape(len(width), -1).T - width
     distance = lengths(steps * spacing)
     near = (distance > 0) & (distance <= reach + lengths(spacing))
-    padding = scan.lattice.padding(width)
+    padding, rim = scan.lattice.padding(width), scan.lattice.rim
     offsets, costs = padding.offsets(steps[near]), cost(distance[near])
-    places = padding.enter(steep)
-    on_rim = np.searchsorted(steep, scan.lattice.rim)
-    positions = [padding.pad(x, 0) for x in scan.lattice.coordinates] if len(on_rim) else []
+    positions = [padding.pad(x, 0) for x in scan.lattice.coordinates] if len(rim) else []
     pairs = []
     for sign in (1, -1):
-        field = scan.padded(padding, sign, np.inf)
-        best, ratio = np.empty(len(steep), dtype=np.intp), np.empty(len(steep))
-        for part in chunks(len(steep), len(offsets), 2**16):
-            ratios = field[places[part], None] - field[places[part, None] + offsets]
+        field, nodes = scan.padded(padding, sign, np.inf), steep
+        if len(shape) > 1 and not len(rim) and len(steep) * len(offsets) > FEW_PAIRS:
+            nodes = _promising(scan, cost, steep, padding, field, steps, level)
+        places = padding.enter(nodes)
+        best, ratio = np.empty(len(nodes), dtype=np.intp), np.empty(len(nodes))
+        for part in chunks(len(nodes), len(offsets), 2**15):
+            ratios = field[places[part], None] - field.take(places[part, None] + offsets)
             ratios /= costs
             best[part] = ratios.argmax(axis=1)
             ratio[part] = ratios[np.arange(len(ratios)), best[part]]
-        paid = costs[best]
+        paid, on_rim = costs[best], np.searchsorted(nodes, rim)
         for part in chunks(len(on_rim), len(offsets), 2**16) if len(on_rim) else ():
             at = on_rim[part]  # These stand for other points, so their moves have other lengths.
             here, there = places[at, None], places[at, None] + offsets
@@ -112,13 +114,53 @@ def _near_pairs(
             ratios = (field[here] - field[there]) / prices
             best[at] = ratios.argmax(axis=1)
             ratio[at], paid[at] = (each[np.arange(len(at)), best[at]] for each in (ratios, prices))
-        top = scan.local_maxima(steep, ratio)
-        own, partner = steep[top], padding.leave(places[top] + offsets[best[top]])
+        top = np.flatnonzero(scan.local_maxima(nodes, ratio))
+        if nodes is not steep:  # A neighbour that was not tried may suit the partner better.
+            moves = (steps[near][best[top]][:, None] - scan.lattice.steps) * spacing
+            drops = sign * scan.around(nodes[top], scan.lattice.steps)
+            drops -= field[places[top] + offsets[best[top]], None]
+            beaten = (drops > ratio[top, None] * cost(lengths(moves))).any(axis=1)
+            top = top[~beaten]
+        own, partner = nodes[top], padding.leave(places[top] + offsets[best[top]])
         shortfall = scan.shortfall(np.append(own, partner)).reshape(2, -1).sum(axis=0)
         hope = ratio[top] + shortfall / paid[top]
         pairs.append(np.stack([own, partner])[::sign, hope >= NEARLY * level])
     heads, tails = np.hstack(pairs)
     return heads, tails, bool((width == wanted).all())
+
+
+def _promising(
+    scan: Scan,
+    cost: Cost,
+    nodes: Indices,
+    padding: Padding,
+    field: Array,
+    steps: Indices,
+    level: float,
+) -> Indices:
+    """The nodes that may be the higher end of a best dipole, judged by partners straight downhill.
+
+    A best dipole follows the gradient at each end that no wall holds.
+    """
+    spacing, places, width = scan.lattice.spacing, padding.enter(nodes), padding.width
+    # A ray leads to each of the stencil's steps, and a node takes the one nearest to its way down.
+    length = int(width.max())
+    rays = np.rint(steps[:, None] * (np.arange(1, length + 1) / length)[:, None]).astype(np.intp)
+    offsets, costs = padding.offsets(rays), cost(np.maximum(lengths(rays * spacing), spacing.min()))
+    ratio, on_wall = np.empty(len(nodes)), np.empty(len(nodes), dtype=bool)
+    for part in chunks(len(nodes), length, 2**15):
+        here, beside = places[part], padding.offsets(np.eye(len(width), dtype=np.intp))[:, None]
+        behind, ahead = field.take(here - beside), field.take(here + beside)
+        on_wall[part] = np.isinf(behind + ahead).any(axis=0)
+        way = np.subtract(behind, ahead, out=np.zeros(ahead.shape), where=~on_wall[part])
+        way /= spacing[:, None] ** 2
+        way /= np.abs(way / width[:, None]).max(axis=0) + 1e-300
+        ray = np.ravel_multi_index(tuple(np.rint(way.T + width).T.astype(np.intp)), 2 * width + 1)
+        drops = field.take(here) - field.take(here + offsets.T.take(ray, axis=1))
+        ratio[part] = (drops / costs.T.take(ray, axis=1)).max(axis=0)
+    high = np.flatnonzero((ratio >= NEARLY**2 * level) & ~on_wall)
+    on_wall[high[scan.local_maxima(nodes[high], ratio[high], NEAR_RIDGE)]] = True
+    return nodes[on_wall]
 
 
 def _recombined(
@@ -135,10 +177,10 @@ def _recombined(
         known.append((points, np.append(scan.flat[nodes], dual.at_active[own])))
     (high, high_values), (low, low_values) = known
     found = [Atoms.dipoles(high[:0], low[:0])]
-    tree = KDTree(low)
+    tree = quick_tree(low)
     share = float(np.prod(np.minimum(2 * reach / scan.lattice.spacing / scan.values.shape, 1)))
     for part in chunks(len(high), share * len(low), 2**21) if len(high) and len(low) else ():
-        near = KDTree(high[part]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        near = quick_tree(high[part]).sparse_distance_matrix(tree, reach, output_type="ndarray")
         near = near[near["v"] > 0]
         i, j = near["i"] + part.start, near["j"]
         ratio = (high_values[i] - low_values[j]) / dual.space.cost(near["v"])
@@ -154,10 +196,10 @@ def _line_targets(
     """The lines and nodes at which q(x) − c(x, r) has a local maximum that may reach `needed`."""
     spacing, places = scan.lattice.spacing, scan.lattice.points(steep)
     hope = scan.flat[steep] + scan.shortfall(steep)
-    tree, radius = KDTree(places, balanced_tree=False), reach + float(lengths(spacing))
+    tree, radius = quick_tree(places), reach + float(lengths(spacing))
     found = []
     for part in chunks(len(sources), min(len(steep), math.prod(2 * radius / spacing)), 2**20):
-        near = KDTree(sources[part]).sparse_distance_matrix(tree, radius, output_type="ndarray")
+        near = quick_tree(sources[part]).sparse_distance_matrix(tree, radius, output_type="ndarray")
         line, node, price = near["i"] + part.start, near["j"], cost(near["v"])
         # The cost bends too, most of all near the line.
         bend = (price - cost.beta) / np.maximum(near["v"] ** 2 / (spacing @ spacing), 1) / 4
@@ -182,7 +224,10 @@ def _shared_targets(dual: DualFunction, lines: Indices, needed: Array, reach: fl
     cells = np.floor(dual.active.points[heads] / (SAME_TARGET * dual.space.operator.resolution))
     heads = heads[distinct_points(cells)[0]]  # Very many moves may share one.
     targets, values = dual.active.points[heads], dual.at_active[heads]
-    near = KDTree(sources).sparse_distance_matrix(KDTree(targets), reach, output_type="ndarray")
+    tree = quick_tree(targets)
+    near = quick_tree(sources).sparse_distance_matrix(
+        quick_tree(targets), reach, output_type="ndarray"
+    )
     line, target = near["i"], near["j"]
     excess = values[target] - cost(near["v"]) - needed[line]
     good = np.flatnonzero((excess > -ALMOST_PAYS * cost.alpha) & (near["v"] > 0))

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kr_cvx._pricing.atoms import HEAD, OPPOSITE, TAIL, Atoms
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.dual import Space
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, sums
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, quick_tree, sums
 
 WIDEST = 0.125  # In resolutions: the half-width of the first box that is tried.
 SHARES = 0.5 ** np.arange(8)  # Those of it that are tried.
@@ -92,7 +91,7 @@ class Summits:
         def keys(ends: Array, line: Indices) -> Array:
             return np.column_stack([(ends / unit).reshape(len(ends), -1), 10.0 * line])
 
-        return KDTree(keys(self._ends, self.atoms.line)).query(keys(ends, line))[1]
+        return quick_tree(keys(self._ends, self.atoms.line)).query(keys(ends, line))[1]
 
     def cover(self, which: Indices, cells: Cells, items: Indices, line: Indices) -> Mask:
         """Whether each summit's boxes hold the cells of its item, and it has the item's line."""

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 from kr_cvx._util.limits import check_memory, check_time
 
@@ -114,6 +115,11 @@ def lengths(vectors: Array) -> Array:
     for axis in range(2, vectors.shape[-1]):  # A sum along so short an axis is many times slower.
         total += squares[..., axis]
     return np.sqrt(total)
+
+
+def quick_tree(points: Array) -> cKDTree:
+    """A k-d tree for one query, which is built in half the usual time."""
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def sums(labels: Indices, values: Array, count: int = 0) -> Array:
