@@ -11,7 +11,6 @@ from kr_cvx._util.arrays import Array, Indices, Matrix, sums
 from kr_cvx._util.linalg import add_entries, factorise
 
 LONGEST_STEP = 0.75  # In resolutions.
-CORRECTIONS = 3
 
 
 class NewtonSystem:
@@ -72,15 +71,15 @@ class NewtonSystem:
             ]
         )
 
-    def step(self, clusters: Indices, corrected: bool) -> Array:
+    def step(self, clusters: Indices, corrections: int) -> Array:
         """The step in the positions, shape (n, 2d), in resolutions.
 
         When the fit counts for much, the objective is a narrow, curved valley that a straight step
         soon leaves. A corrected step bends, so that the fit changes as the linear model promised.
         """
         solution = self._solution(self.gradient)
-        last = self._size(solution, clusters) if corrected else 0
-        for _ in range(CORRECTIONS if corrected else 0):
+        last = self._size(solution, clusters) if corrections else 0
+        for _ in range(corrections):
             change = self._solution(self.gradient + self._bend(solution)) - solution
             size = self._size(change, clusters)
             converging = size < last / 2

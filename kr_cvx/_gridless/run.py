@@ -14,7 +14,7 @@ import numpy as np
 from kr_cvx._certificate import Certificate, certificate_of, estimate
 from kr_cvx._gridless.iterate import Iterate, Task
 from kr_cvx._gridless.masses import fit_masses, unfitted
-from kr_cvx._gridless.sliding import merge_duplicates, slide
+from kr_cvx._gridless.sliding import MOST_STEPS, merge_duplicates, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
 from kr_cvx._pricing.pricing import Prices
 from kr_cvx._solution import Callback, Step
@@ -32,6 +32,8 @@ STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 # Most problems end within a few steps. After those, a slide that does not gain many times as much
 # as the step's insertion did is not worth its cost, and the next few steps go without one.
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
+# After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
+FAR, FIRST_SLIDES = 0.5, 8
 
 
 class Row(NamedTuple):
@@ -179,7 +181,12 @@ class SlidingRun(Run):
         inserting = self.rows[-1].objective - objective
         if step < self._next_slide and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
             return self.iterate
-        iterate = merge_duplicates(task, slide(task, self.iterate))
+        if step >= TRIAL_STEPS:
+            iterate = slide(task, self.iterate)
+        else:
+            steps = FIRST_SLIDES if self.rows[-1].violation > FAR else MOST_STEPS
+            iterate = slide(task, self.iterate, steps, corrections=1)
+        iterate = merge_duplicates(task, iterate)
         if step >= TRIAL_STEPS and objective - iterate.objective(task) < WORTHWHILE * inserting:
             self._next_slide = step + PAUSE
         return iterate
@@ -198,6 +205,9 @@ class _Stage(SlidingRun):
 
     def converged(self) -> bool:
         return self.rows[-1].violation <= self.task.tol
+
+    def refine(self) -> Iterate:
+        return merge_duplicates(self.task, slide(self.task, self.iterate))
 
     def prove(self, prices: Prices) -> Prices:
         return prices

@@ -16,6 +16,7 @@ from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, quick_tree, 
 from kr_cvx._util.linalg import components
 
 MOST_STEPS = 20  # After these, new atoms are likely to gain more than further sliding.
+CORRECTIONS = 3  # Of a step that follows a failed one.
 SETTLED = 1e-3  # Atoms slide until the violation beside them is this share of the tolerance.
 REDUCTION = 0.03  # Between steps, masses need only cut their residual to this share.
 # Among this many atoms or more, the moving clusters go on alone once they are this small a share.
@@ -26,14 +27,16 @@ CLOSE = 1e-2  # Atoms this close may straddle one flat maximum, and are merged i
 TIE_BREAK = 1e-6  # Relative to α: far above the ridge of a solve, far below a real difference.
 
 
-def slide(task: Task, iterate: Iterate) -> Iterate:
+def slide(
+    task: Task, iterate: Iterate, steps: int = MOST_STEPS, corrections: int = CORRECTIONS
+) -> Iterate:
     """Lower the objective by moving atoms. Each cluster is damped and accepted on its own.
 
     Once few clusters move, the others are parked: they become part of the fixed fit.
     """
     whole, parked = task, []
     columns, damping = Columns(task, iterate.atoms, 2), np.zeros(len(iterate.atoms))
-    for count in range(MOST_STEPS):
+    for count in range(steps):
         model = LocalModel.around(task.pricing, iterate.atoms, columns.dual(iterate.u, 2))
         moving = _moving(task, iterate, model, patient=count < 2)
         if not moving.any():
@@ -50,7 +53,7 @@ def slide(task: Task, iterate: Iterate) -> Iterate:
             continue
 
         system = NewtonSystem(columns, gram, iterate, model, damping)
-        step = system.step(clusters, corrected=bool(damping.any()))
+        step = system.step(clusters, corrections if damping.any() else 0)
         dual = DualFunction(task.pricing, iterate.u, iterate.atoms)
         trial = dual.across_kinks(task.pricing.moved(iterate.atoms, step))
         halving = _halving(iterate.mass, step, model, clusters) / task.cost.alpha
