@@ -33,7 +33,7 @@ STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 # as the step's insertion did is not worth its cost, and the next few steps go without one.
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 # After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
-FAR, FIRST_SLIDES = 0.5, 8
+FAR, FIRST_SLIDES, FIRST_CORRECTIONS = 0.5, 8, 1
 
 
 class Row(NamedTuple):
@@ -185,7 +185,7 @@ class SlidingRun(Run):
             iterate = slide(task, self.iterate)
         else:
             steps = FIRST_SLIDES if self.rows[-1].violation > FAR else MOST_STEPS
-            iterate = slide(task, self.iterate, steps, corrections=1)
+            iterate = slide(task, self.iterate, steps, FIRST_CORRECTIONS)
         iterate = merge_duplicates(task, iterate)
         if step >= TRIAL_STEPS and objective - iterate.objective(task) < WORTHWHILE * inserting:
             self._next_slide = step + PAUSE

@@ -225,9 +225,7 @@ def _shared_targets(dual: DualFunction, lines: Indices, needed: Array, reach: fl
     heads = heads[distinct_points(cells)[0]]  # Very many moves may share one.
     targets, values = dual.active.points[heads], dual.at_active[heads]
     tree = quick_tree(targets)
-    near = quick_tree(sources).sparse_distance_matrix(
-        quick_tree(targets), reach, output_type="ndarray"
-    )
+    near = quick_tree(sources).sparse_distance_matrix(tree, reach, output_type="ndarray")
     line, target = near["i"], near["j"]
     excess = values[target] - cost(near["v"]) - needed[line]
     good = np.flatnonzero((excess > -ALMOST_PAYS * cost.alpha) & (near["v"] > 0))
