@@ -78,3 +78,18 @@ def fourier(samples, sources, nonnegative=False, seed=0):
     """The lowest harmonics of the unit interval."""
     operator = kr.Fourier.low_pass(samples // 2 - 1)
     return _moved_sources(operator, kr.Box(0, 1), sources, 1.2 / samples, nonnegative, seed)
+
+
+def tailing_line():
+    """A measured line shape, eight samples wide, with a tail to one side."""
+    x = np.linspace(-3, 12, 61)
+    return kr.SplineKernel([8 / 2.446 * x], np.exp(-x - np.exp(-x)))
+
+
+def density(points):
+    """A bell curve as the reference, and data of the same bell moved by 0.6."""
+    x, blur = np.linspace(0, 10, points), kr.Convolution(kr.Gaussian(0.4), np.linspace(0, 10, 60))
+    before, after = (np.exp(-((x - centre) ** 2) / 2) for centre in (5, 5.6))
+    loss = kr.LeastSquares(blur(kr.Measure(x, after / before.sum())), gamma=100)
+    reference = kr.Measure(x, before / before.sum())
+    return kr.Problem(blur, loss, kr.KRNorm(1, 0.1), kr.Box(0, 10), reference, nonnegative=True)
