@@ -3,9 +3,11 @@
 Every job runs in a process of its own. The tables are those of docs/method/benchmarks.md.
 """
 
+import compileall
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -19,14 +21,16 @@ from measuring import Targets, machine, options
 ROOT, BASELINE = Path(__file__).resolve().parents[1], "80f25cf"
 MODELS = ("signed", "non-negative")
 FIRST_ANSWER = "import kr_cvx as kr; kr.solve(kr.examples.experiment_1())"
-SAME_OPTIMUM, STARTS = 1e-8, 7
+SAME_OPTIMUM, STARTS = 1e-8, 9
+CLOCKS = {"wall": time.perf_counter, "cpu": lambda: sum(os.times()[2:4])}  # For child processes.
 
 
 class Bench:
     """Runs jobs on the code in two folders, and keeps the targets."""
 
-    def __init__(self, earlier, data, clock):
-        self.earlier, self.data, self.clock, self.targets = earlier, data, clock, Targets()
+    def __init__(self, earlier, today, data, clock):
+        self.earlier, self.today, self.data, self.clock = earlier, today, data, clock
+        self.targets = Targets()
         self.run = cache(self._run)
 
     def python(self, code, *arguments, cores=None):
@@ -42,8 +46,8 @@ class Bench:
             check=True,
         ).stdout
 
-    def _run(self, job, code=ROOT, cores=None):
-        script = ROOT / "validation" / "speed_jobs.py"
+    def _run(self, job, code=None, cores=None):
+        code, script = code or self.today, ROOT / "validation" / "speed_jobs.py"
         figures = json.loads(self.python(code, script, job, self.data, cores=cores))
         if not Path(figures["code"]).is_relative_to(code):
             raise RuntimeError(f"{job} ran on {figures['code']}, and not on the code in {code}")
@@ -75,12 +79,12 @@ def print_markdown(header, rows):
 
 def small(bench):
     rows = [bench.against_earlier("experiment 1", 2), bench.against_earlier("neutron pattern", 4)]
-    starts = {bench.earlier: [], ROOT: []}
+    starts = {bench.earlier: [], bench.today: []}
     for _ in range(STARTS):
         for code, times in starts.items():
-            began = time.perf_counter()
+            began = CLOCKS[bench.clock]()
             bench.python(code, "-c", FIRST_ANSWER)
-            times.append(time.perf_counter() - began)
+            times.append(CLOCKS[bench.clock]() - began)
     before, now = map(min, starts.values())
     bench.targets.check("a new process answers no later", f"{before / now:.2f}", now <= before)
     figures = f"{before:.3f}", f"{now:.3f}", f"{before / now:.2f}"
@@ -106,7 +110,7 @@ def large(bench):
 def cores(bench):
     rows = []
     for job in ("frame, signed", "volume, signed", "large frame, signed"):
-        one, every = bench.run(job, ROOT, 1)["wall"], bench.run(job)["wall"]
+        one, every = bench.run(job, cores=1)["wall"], bench.run(job)["wall"]
         rows.append([job, f"{one:#.3g}", f"{every:#.3g}", f"{one / every:.2f}"])
     print_markdown(["Job", "One core (s)", f"{os.cpu_count()} cores (s)", "Ratio"], rows)
 
@@ -140,13 +144,11 @@ def growth(bench):
 
 def density(bench):
     jobs = ["density, 1,000", "density, 10,000", "density, Grid(2001)"]
-    few, many, grid = runs = [bench.run(job) for job in jobs]
+    few, many, grid = map(bench.run, jobs)
     faster, longer = grid["seconds"] / few["seconds"], many["seconds"] / few["seconds"]
     bench.targets.check("density: faster than Grid(2001)", f"{faster:.1f}", faster > 1)
     bench.targets.check("density: at most 15 × the time", f"{longer:.1f}", longer <= 15)
-    rows = [
-        [job, seconds(run), f"{run['objective']:.8f}"] for job, run in zip(jobs, runs, strict=True)
-    ]
+    rows = [[job, seconds(bench.run(job)), f"{bench.run(job)['objective']:.8f}"] for job in jobs]
     print_markdown(["Job", "Seconds", "Objective"], rows)
 
 
@@ -156,16 +158,17 @@ GROUPS = {group.__name__: group for group in (small, images, large, cores, proof
 def main():
     parser = options(__doc__, data=True)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="groups of jobs")
-    parser.add_argument(
-        "--clock", choices=("wall", "cpu"), default="wall", help="cpu suits a busy machine"
-    )
+    parser.add_argument("--clock", choices=CLOCKS, default="wall", help="cpu suits a busy machine")
     args = parser.parse_args()
     print(machine(), end="\n\n")
     command = ["git", "-C", ROOT, "archive", BASELINE, "kr_cvx"]
     archive = io.BytesIO(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=archive) as files:
-        files.extractall(folder, filter="data")
-        bench = Bench(Path(folder).resolve(), args.data.resolve(), args.clock)
+        earlier, today = (Path(folder).resolve() / name for name in ("earlier", "today"))
+        files.extractall(earlier, filter="data")
+        shutil.copytree(ROOT / "kr_cvx", today / "kr_cvx")
+        compileall.compile_dir(folder, quiet=1)  # As an installation does.
+        bench = Bench(earlier, today, args.data.resolve(), args.clock)
         for name in args.only:
             GROUPS[name](bench)
     bench.targets.finish()

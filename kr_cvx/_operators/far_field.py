@@ -10,12 +10,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
-from scipy.special import comb
+from numpy import fft
 
 from kr_cvx._operators.series import Patches
 from kr_cvx._operators.tiles import Tiles, pairs_of_runs
-from kr_cvx._util.arrays import EPS, Array, Indices, chunks, remembering, runs
+from kr_cvx._util.arrays import EPS, Array, Indices, chunks, fft_length, remembering, runs
 
 TERMS = 24
 NEIGHBOURS = 2  # So many panels on each side of a point's own are near.
@@ -23,7 +22,7 @@ PANEL = 6.0  # The least half-width of a panel, in half-widths of the widest Lor
 MARGIN = 4  # Empty panels beyond each end of the sensors.
 
 _K = np.arange(TERMS)
-_BINOMIALS = comb(_K[:, None] + _K, _K)
+_BINOMIALS = np.array([[math.comb(i + j, j) for j in range(TERMS)] for i in range(TERMS)], float)
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class FarField:
         self._moments, power = np.zeros((len(zeta), TERMS, width)), zeta
         for k in range(1, TERMS):
             self._moments[:, k], power = power.imag, power * zeta
-        self._length = fft.next_fast_len(2 * panels.count, real=True)
+        self._length = fft_length(2 * panels.count)
         offsets = np.rint(fft.fftfreq(self._length) * self._length)
         inverse = (np.abs(offsets) > NEIGHBOURS) / (2 * np.where(offsets == 0, 1, offsets))
         spectra = fft.rfft(np.cumprod(np.tile(inverse[:, None], 2 * TERMS), axis=1), axis=0)

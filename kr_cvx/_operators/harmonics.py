@@ -9,13 +9,13 @@ import itertools
 import math
 
 import numpy as np
+from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from kr_cvx._operators import series
 from kr_cvx._operators.kernels import ROOT_TWO_PI, Gaussian
 from kr_cvx._operators.series import Patches
-from kr_cvx._util.arrays import EPS, Array, Indices, chunks, remembering
+from kr_cvx._util.arrays import EPS, Array, Indices, chunks, fft_length, remembering
 
 OVERSAMPLING = 8  # Nodes to a period of the highest harmonic.
 WINDOW, REACH = Gaussian(1.7), 15  # In nodes: g, and how far it is taken from the nearest node.
@@ -46,7 +46,7 @@ class Harmonics:
 
     def __init__(self, frequencies: Array, numbers: Indices, base: float) -> None:
         self._numbers, self._signs = np.abs(numbers), np.where(numbers < 0, -1.0, 1.0)
-        self._nodes = fft.next_fast_len(OVERSAMPLING * int(self._numbers.max()), real=True)
+        self._nodes = fft_length(OVERSAMPLING * int(self._numbers.max()))
         self._rate = base * self._nodes  # Nodes to a unit of length.
         self._turns = self._numbers / self._nodes
         self._gains = np.exp(2 * (np.pi * WINDOW.resolution * self._turns) ** 2)

@@ -122,6 +122,11 @@ def quick_tree(points: Array) -> cKDTree:
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
+def fft_length(least: int) -> int:
+    """A length of at least this, with small factors. SciPy's would cost an import."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
+
+
 def sums(labels: Indices, values: Array, count: int = 0) -> Array:
     """The sum of the values under each label, for at least `count` labels."""
     return np.bincount(labels, values, count).astype(float, copy=False)
