@@ -120,7 +120,9 @@ class ActiveSet:
         return change, values[:count]
 
     def misjudges(self, step: Array, actual: float) -> bool:
-        """Whether the Hessian is far from the `actual` curvature along a step."""
+        """Whether the Hessian is far from the `actual` curvature along a step, or indefinite."""
+        if self._system and self._system[2].indefinite:
+            return True
         expected, sizes = step @ self.variables.bend(step), self.variables.sizes
         return bool(abs(actual - expected) > MISJUDGED * expected + 100 * RIDGE * sizes @ step**2)
 

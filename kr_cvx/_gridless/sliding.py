@@ -180,7 +180,8 @@ def _merged(task: Task, iterate: Iterate, pairs: Indices) -> Iterate:
     merged = Mixture(atoms[first], sums(same, iterate.mass), iterate.background)
     surcharge = TIE_BREAK * task.cost.alpha * _preference(merged.atoms)
     columns = Columns(task, merged.atoms, 0)
-    return fit_masses(task, solve_masses(task, columns, merged, surcharge=surcharge))
+    untied = solve_masses(task, columns, merged, surcharge=surcharge)
+    return solve_masses(task, columns, untied).pruned()
 
 
 def _preference(atoms: Atoms) -> Array:

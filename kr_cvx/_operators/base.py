@@ -117,7 +117,7 @@ class LinearMap:
         return MatrixResponses(tuple(block.reshape(-1, self.size) for block in blocks), d)
 
     def shortened(self, responses: Responses) -> Responses:
-        """The responses with any long tails faded out, so that their Gram matrix is sparse.
+        """Responses with a sparser Gram matrix, which leaves out what their tails add.
 
         Newton's method converges with it too, only not in one step.
         """

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from kr_cvx._operators import series
 from kr_cvx._operators.kernels import ROOT_TWO_PI, Gaussian
@@ -101,7 +102,7 @@ class Harmonics:
         """Σ weights·exp(−2πi·f·x): all real parts, then all imaginary parts."""
         places = ((first[:, None] + np.arange(self.width)) % self._nodes).ravel()
 
-        def transform(weights: Array) -> Array:
+        def transform(weights: Array) -> NDArray[np.complex128]:
             grid = np.bincount(places, (factors[0] * weights[:, None]).ravel(), self._nodes)
             spectrum = fft.rfft(grid)[self._numbers] * self._gains
             spectrum.imag *= self._signs

@@ -1,7 +1,7 @@
 """A Gaussian sampled on pixels or voxels, by one factor an axis and one window a point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 
 import numpy as np
@@ -32,6 +32,8 @@ from kr_cvx._util.limits import check_size
 
 # In σ. Two responses this far apart have an inner product below rounding: exp(−r²/4) < 2e-16.
 OVERLAP_RADIUS = 12.1
+# Among many points, Newton's method first tries a Gram matrix that is exact to 1e-8.
+MANY_POINTS, ROUGH_RADIUS = 100, 8.6
 
 
 @dataclass(frozen=True, init=False)
@@ -184,6 +186,11 @@ class _PixelMap(Bounded):
     def respond(self, points: Array, order: int) -> Responses:
         return _ImageResponses(self.axes, points, _windows(self.axes, points, order))
 
+    def shortened(self, responses: Responses) -> Responses:
+        assert isinstance(responses, _ImageResponses)
+        many = len(responses.points) >= MANY_POINTS
+        return replace(responses, overlap=ROUGH_RADIUS) if many else responses
+
     def scanner(self, axes: list[Array]) -> Scanner:
         bands = [_windows([axis], x[:, None], 0) for axis, x in zip(self.axes, axes, strict=True)]
         return lambda u: on_lattice(u, bands).reshape([len(x) for x in axes])
@@ -248,6 +255,7 @@ class _ImageResponses:
     axes: list[_Axis]
     points: Array
     windows: Windows
+    overlap: float = OVERLAP_RADIUS
 
     def apply(self, weights: Array) -> Array:
         return self.windows.spread(weights)
@@ -278,10 +286,11 @@ class _ImageResponses:
 
     def _between(self, weights: Array, x: Array, y: Array, order: int) -> tuple[Array, ...]:
         """The weights blurred by σ/√2, halfway from x to y, with derivatives."""
-        narrow = [_Axis(axis.sigma / math.sqrt(2), axis.size, axis.reach) for axis in self.axes]
+        narrow = [replace(axis, sigma=axis.sigma / math.sqrt(2)) for axis in self.axes]
         middle = (x + y) / 2
         if weights.min() == weights.max():
-            totals = [axis.totals(c, order) for axis, c in zip(narrow, middle.T, strict=True)]
+            short = [replace(axis, reach=GAUSSIAN_RADIUS * axis.sigma) for axis in narrow]
+            totals = [axis.totals(c, order) for axis, c in zip(short, middle.T, strict=True)]
             return _jets(_outer(np.full(len(x), weights[0]), totals), order)
         parts = [
             _windows(narrow, middle[part], max(order, 1)).contract(weights, max(order, 1) + 1)
@@ -309,7 +318,7 @@ class _ImageResponses:
     def _overlapping(self) -> tuple[Indices, Indices]:
         """Each point with itself, then the pairs i < j of points whose responses overlap."""
         tree = quick_tree(self.points / [axis.sigma for axis in self.axes])
-        pairs = tree.query_pairs(OVERLAP_RADIUS, output_type="ndarray")
+        pairs = tree.query_pairs(self.overlap, output_type="ndarray")
         own = np.arange(len(self.points))
         return np.append(own, pairs[:, 0]), np.append(own, pairs[:, 1])
 

@@ -20,6 +20,7 @@ PARTNERS = 4  # The most seeds that share one end.
 STENCIL_NODES, STENCIL_PAIRS = 256, 2e7
 # Beyond these pairs, only nodes are tried whose ray comes within this factor of their neighbours'.
 FEW_PAIRS, NEAR_RIDGE = 1e5, 1.05
+RAYS_LEAVE = 0.15  # About the share of the nodes that are.
 
 
 def signed(dual: DualFunction, scan: Scan) -> Atoms:
@@ -85,7 +86,9 @@ def _near_pairs(
     """
     spacing, shape = scan.lattice.spacing, np.array(scan.lattice.shape)
     wanted = np.minimum(np.ceil(reach / spacing), shape - 1)
-    affordable = max(STENCIL_NODES, STENCIL_PAIRS / max(len(steep), 1)) ** (1 / len(shape)) // 2
+    by_rays = len(shape) > 1 and not len(scan.lattice.rim)
+    tried = max(len(steep) * (RAYS_LEAVE if by_rays else 1), 1)
+    affordable = max(STENCIL_NODES, STENCIL_PAIRS / tried) ** (1 / len(shape)) // 2
     width = np.minimum(wanted, affordable).astype(np.intp)
     steps = np.indices(2 * width + 1).reshape(len(width), -1).T - width
     distance = lengths(steps * spacing)
@@ -96,7 +99,7 @@ def _near_pairs(
     pairs = []
     for sign in (1, -1):
         field, nodes = scan.padded(padding, sign, np.inf), steep
-        if len(shape) > 1 and not len(rim) and len(steep) * len(offsets) > FEW_PAIRS:
+        if by_rays and len(steep) * len(offsets) > FEW_PAIRS:
             nodes = _promising(scan, cost, steep, padding, field, steps, level)
         places = padding.enter(nodes)
         best, ratio = np.empty(len(nodes), dtype=np.intp), np.empty(len(nodes))

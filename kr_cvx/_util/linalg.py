@@ -22,6 +22,7 @@ Solver = Callable[[Array], Array]
 DENSE_ROWS, DENSE_SHARE = 200, 0.25
 FEW_COLUMNS = 100  # Up to these, even a matrix with two entries a row is faster dense.
 RIDGE = 32 * EPS  # Relative to the diagonal: just above the rounding of a Gram matrix.
+RIDGES = [RIDGE * 100.0**k for k in range(8)]
 WOODBURY_RIDGE = 1e-9  # Woodbury's formula loses the digits of its smallest pivot.
 
 
@@ -107,6 +108,7 @@ class Subsystems:
     def __init__(self, matrix: Matrix, sizes: Array) -> None:
         self._matrix, self._scale = matrix, 1 / np.sqrt(sizes)
         self._last: tuple[bytes, Solver] | None = None
+        self.indefinite = False  # Whether any choice needed more than the least ridge.
 
     @staticmethod
     def of(matrix: Matrix, sizes: Array) -> Subsystems:
@@ -119,8 +121,11 @@ class Subsystems:
         if not chosen.any():
             return np.zeros_like
         if self._last is None or self._last[0] != chosen.tobytes():
-            solvers = (self._solver(chosen, RIDGE * 100.0**k) for k in range(8))
-            if (solve := next(filter(None, solvers), None)) is None:
+            for ridge in RIDGES:
+                if solve := self._solver(chosen, ridge):
+                    break
+                self.indefinite = True
+            else:
                 raise SolverError("a Newton system is not finite; check the operator and the loss")
             self._last = chosen.tobytes(), solve
         return self._last[1]
