@@ -1,21 +1,23 @@
 """Tracking beside trackpy: on real colloids, and on simulated scenes with known truth."""
 
 import itertools
+import sys
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import trackpy
-from measuring import Targets, figure_path, in_new_process, machine, options, print_table, timed
-from scipy.optimize import linear_sum_assignment
+from measuring import Targets, figure_path, machine, options, print_table, timed
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 import kr_cvx as kr
 from kr_cvx.plot._files import figure_file
 
-BLUR = 1.5  # The σ of simulated spots in pixels, and the radius within which one counts as found.
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.films import BLUR, links, match
+
 STEP, MAX_SHIFT = 1.0, 4.0  # A spot's deviation along each axis from frame to frame, and the bound.
 TURNOVER = 0.03  # The share of spots that is replaced in each frame.
 COLLOIDS = kr.Gaussian(2.0)
@@ -71,29 +73,6 @@ SCENES = [
     Scene("crowded", 120, overlapping=True),
     Scene("overlapping", 200, overlapping=True),
 ]
-
-
-def match(found, truth, radius):
-    """For each true spot, the row of the found one within `radius` or −1; and the distances."""
-    partner, errors = np.full(len(truth), -1), [np.empty(0)]
-    frames, points = (
-        [t[names].to_numpy() for t in (truth, found)] for names in ("frame", ["x", "y"])
-    )
-    for frame in np.unique(frames[0]):
-        true, rows = (np.flatnonzero(numbers == frame) for numbers in frames)
-        distances = cdist(points[0][true], points[1][rows])
-        i, j = linear_sum_assignment(np.minimum(distances, radius) ** 2)
-        close = distances[i, j] < radius
-        partner[true[i[close]]] = rows[j[close]]
-        errors.append(distances[i, j][close])
-    return partner, np.concatenate(errors)
-
-
-def links(table):
-    """The pairs of rows that are one particle in consecutive frames."""
-    order = np.lexsort((table["frame"], table["particle"]))
-    same = np.diff(table["particle"].to_numpy()[order]) == 0
-    return set(zip(order[:-1][same], order[1:][same], strict=True))
 
 
 def score(found, truth, radius=BLUR):
@@ -243,19 +222,6 @@ def colloids(folder, output, targets):
         kr.plot.tracks(tracks, ax, image=255 - frames[-1])
 
 
-def seconds_a_frame(spots, side):
-    frames, _ = Scene("", spots, side=side, frames=2).simulate()
-    return timed(lambda: run_ours(frames))[1] / len(frames)
-
-
-def growth():
-    rows = []
-    for spots, side in [(100, 148), (1000, 468)]:
-        seconds, megabytes = in_new_process(seconds_a_frame, spots, side)
-        rows.append([f"{side}×{side}", spots, f"{seconds:.1f}", f"{megabytes:.0f}"])
-    print_table(["frame", "spots", "s a frame", "peak MB"], rows)
-
-
 def main():
     args, targets = options(__doc__, data=True).parse_args(), Targets()
     print(f"{machine()}, trackpy {trackpy.__version__}\n")
@@ -263,7 +229,6 @@ def main():
     warnings.filterwarnings("ignore", module="trackpy")
     colloids(args.data / "colloids_bulk_water", args.output, targets)
     simulated(targets)
-    growth()
     targets.finish()
 
 
