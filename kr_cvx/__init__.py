@@ -41,7 +41,7 @@ if _typing.TYPE_CHECKING:
     from kr_cvx._cvxpy.atom import kr_norm
     from kr_cvx._films import Tracks, track
     from kr_cvx._modelling import MeasureVariable, Model
-    from kr_cvx._spectra import LineFit, fit
+    from kr_cvx._spectra import LineFit, LineSeries, fit, fit_series
 
 __version__ = "0.1.0"
 
@@ -69,6 +69,7 @@ __all__ = [
     "Kernel",
     "LeastSquares",
     "LineFit",
+    "LineSeries",
     "Loss",
     "Measure",
     "MeasureVariable",
@@ -94,6 +95,7 @@ __all__ = [
     "estimate_noise",
     "examples",
     "fit",
+    "fit_series",
     "heat_kernel",
     "kr_norm",
     "l2_measurement",
@@ -118,7 +120,9 @@ _LAZY = {
     "MeasureVariable": "_modelling",
     "Model": "_modelling",
     "fit": "_spectra",
+    "fit_series": "_spectra",
     "LineFit": "_spectra",
+    "LineSeries": "_spectra",
     "track": "_films",
     "Tracks": "_films",
 }

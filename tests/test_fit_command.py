@@ -99,12 +99,75 @@ def test_a_time_limit_is_reported(run):
         (f"{COMMAND} --columns 1 7", "no column"),
         (f"{COMMAND} --plot fit.doc", "format"),
         (f"{COMMAND} --csv data.csv", "would overwrite"),
+        (f"{COMMAND} --calibrate 1 --corrected data.csv", "would overwrite"),
+        (f"{COMMAND} --calibrate 1 --corrected a.csv --csv a.csv", "both name"),
+        (f"{COMMAND} --corrected a.csv", "needs --calibrate"),
+        (f"{COMMAND} --doublet 1,b", "give an element"),
+        ("fit data.csv --fwhm 8 --reference data.csv --max-shift 5", "--against"),
+        ("fit data.csv --fwhm 8 --against lines.csv --max-shift 5", "--against lines.csv"),
+        ("fit data.csv data.csv --fwhm 8", "a series needs --max-shift"),
+        ("fit data.csv data.csv --fwhm 8 --max-shift 5 --calibrate 1", "one spectrum"),
+        ("fit data.csv --kernel-file lines.csv --eta 0.2", "whole shape"),
     ],
 )
 def test_an_error_is_one_line_and_a_nonzero_code(run, command, message):
     code, out, err = run(command)
     assert (bool(code), out, err.count("\n")) == (True, "", 1)
     assert message in err
+
+
+def write(name, *columns, header=""):
+    np.savetxt(name, np.transpose(columns), delimiter=",", header=header, comments="")
+
+
+def rows_of(name):
+    return list(csv.DictReader(Path(name).read_text().splitlines()))
+
+
+def test_a_spectrum_or_our_own_table_serves_as_the_reference(run):
+    write("later.csv", EXAMPLE.x + 3, EXAMPLE.y)
+    assert run(f"{COMMAND} --csv table.csv")[0] == 0
+    options = "--eta 0.3 --fwhm 8 --max-shift 5 --json"
+    listed, against = (
+        strict(run(f"fit later.csv {flag} {options}")[1])["lines"]
+        for flag in ("--reference table.csv", "--against data.csv")
+    )
+    assert [line["shift"] for line in listed + against] == pytest.approx([3] * 12, abs=1e-3)
+    errors = [[line["shift_error"] for line in lines] for lines in (listed, against)]
+    np.testing.assert_allclose(np.divide(*errors), 0.5**0.5, rtol=0.01)
+
+
+def test_the_corrected_spectrum_has_its_lines_at_their_listed_places(run):
+    places = np.delete(EXAMPLE.reference + EXAMPLE.true_shifts, 4)
+    rows = (f"{k + 1},=A{k},{1.01 * place - 4}" for k, place in enumerate(places))
+    Path("lamp.csv").write_text("\n".join(["n,name,place", *rows]))
+    flags = "--reference lamp.csv --line-columns place name --eta 0.3 --fwhm 8 --max-shift 9"
+    code, out, err = run(f"fit data.csv {flags} --calibrate 1 --corrected new.csv --csv table.csv")
+    assert (code, "positions from column 3" in err, "c[1] = 1.010" in out) == (0, True, True)
+    first = rows_of("table.csv")[0]
+    assert (first["label"], float(first["residual"])) == ("'=A0", pytest.approx(0, abs=0.2))
+    np.testing.assert_allclose(kr.read_spectrum("new.csv").x, 1.01 * EXAMPLE.x - 4, atol=0.15)
+
+
+def test_a_series_of_files_survives_one_that_fails(run):
+    write("later.csv", EXAMPLE.x + 3, EXAMPLE.y)
+    options = "--eta 0.3 --fwhm 8 --max-shift 5 --csv table.csv --plot series.svg"
+    code, out, err = run(f"fit data.csv missing.csv later.csv {options}")
+    assert (code, "missing.csv failed" in out, "missing.csv" in err) == (1, True, True)
+    later = [row for row in rows_of("table.csv") if row["name"] == "later.csv"]
+    assert [float(row["shift"]) for row in later] == pytest.approx([3] * 6, abs=1e-3)
+    assert "failed" in Path("series.svg").read_text()
+
+
+def test_a_series_in_one_file_of_dips_with_a_measured_kernel(run):
+    offsets, x = np.linspace(-15, 15, 61), np.arange(100.0)
+    write("peak.csv", offsets, np.exp(-(offsets**2) / 18))
+    dips = [50 - 40 * np.exp(-((x - place) ** 2) / 18) for place in (40, 42.5)]
+    write("all.csv", x, *dips, header="x,cold,warm")
+    flags = "--series --dips --kernel-file peak.csv --max-shift 4 --sigma 0.1 --json"
+    report = strict(run(f"fit all.csv {flags}")[1])
+    assert [each["name"] for each in report["spectra"]] == ["cold", "warm"]
+    assert [row["position"] for row in report["table"]] == pytest.approx([40, 42.5], abs=1e-3)
 
 
 def test_it_loads_neither_cvxpy_nor_matplotlib():

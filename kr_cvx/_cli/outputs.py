@@ -8,13 +8,19 @@ from pathlib import Path
 
 
 def check_outputs(
-    inputs: list[str | None], csv: str | None = None, plot: str | None = None
+    inputs: list[str | None],
+    csv: str | None = None,
+    plot: str | None = None,
+    corrected: str | None = None,
 ) -> None:
     """Refuse now what would fail after a long run, or would overwrite an input or an output."""
     sources = [name for name in inputs if name is not None]
-    for flag, name in [("--csv", csv), ("--plot", plot)]:
-        if name is None:
-            continue
+    flags = {"--csv": csv, "--plot": plot, "--corrected": corrected}
+    outputs = [(flag, name) for flag, name in flags.items() if name is not None]
+    for (first, name), (second, other) in itertools.combinations(outputs, 2):
+        if _same_file(name, other):
+            raise ValueError(f"{first} and {second} both name {other}; give each a file of its own")
+    for flag, name in outputs:
         path, folder = Path(name), Path(os.path.realpath(name)).parent
         if path.is_dir() or not (path.exists() or folder.is_dir()):
             raise ValueError(f"{flag} must name a file in a folder that exists, not {name!r}")
@@ -27,8 +33,6 @@ def check_outputs(
     if plot is not None:
         from kr_cvx.plot._files import figure_format
 
-        if csv is not None and _same_file(csv, plot):
-            raise ValueError(f"--csv and --plot both name {plot}; give each a file of its own")
         figure_format(plot)
 
 

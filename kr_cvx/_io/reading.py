@@ -70,6 +70,8 @@ class Spectrum(_Content):
         Sentences about the rows left out and the assumptions made.
     taken : str
         A sentence that says which columns were read.
+    plain : bool
+        Whether there was no choice to make: the first of two columns is x.
     """
 
     x: Array
@@ -79,6 +81,7 @@ class Spectrum(_Content):
     y_label: str
     notices: tuple[str, ...]
     taken: str
+    plain: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +99,8 @@ class LineList(_Content):
         A sentence that says which columns were read.
     labels : tuple of str, or None
         Each line's name, such as its element or its Miller indices.
+    plain : bool
+        Whether there was no choice to make: positions, then intensities, and nothing else.
     """
 
     positions: Array
@@ -103,6 +108,7 @@ class LineList(_Content):
     notices: tuple[str, ...]
     taken: str
     labels: tuple[str, ...] | None
+    plain: bool
 
 
 def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
@@ -189,6 +195,7 @@ def read_lines(path: PathLike, columns: Columns | None = None) -> LineList:
             _notices(table, path),
             _taken(table, path, roles | {"labels": named}),
             tuple(labels) if named else None,
+            chosen == [*range(table.width)],
         )
     _announce(found.notices)
     return found
@@ -291,7 +298,8 @@ def _spectrum(table: Table, chosen: list[int], path: PathLike) -> Spectrum:
     labels = table.name(chosen[0]) or "x", table.name(chosen[1]) or "y"
     roles = dict(zip(["x", "y", "sigma"], ([k] for k in chosen[: len(values)]), strict=False))
     taken = _taken(table, path, roles)
-    return Spectrum(x, y, sigma[0] if sigma else None, *labels, _notices(table, path), taken)
+    notices, plain = _notices(table, path), chosen == [0, 1] and table.width == 2
+    return Spectrum(x, y, sigma[0] if sigma else None, *labels, notices, taken, plain)
 
 
 def _marks(table: Table, written: Lines) -> dict[int, tuple[int, str]]:

@@ -1,17 +1,27 @@
 """Checks on what `fit` is given, and the model of the spectrum that they lead to."""
 
+from collections.abc import Sequence
+from dataclasses import fields
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import Kernel, check_kernel
-from kr_cvx._peaks.model import WIDTH_SPREAD, Model, fwhm_of
-from kr_cvx._util.arrays import EPS, Array, Indices, as_array, as_count
-from kr_cvx._workflows.parameters import as_sigma, estimate_noise
+from kr_cvx._peaks.model import NARROWEST, WIDEST, WIDTH_SPREAD, fwhm_of
+from kr_cvx._spectra.lines import Lines, listing
+from kr_cvx._spectra.model import Doublet, DoubletModel, SpectrumModel
+from kr_cvx._spectra.noise import ROUGHLY, SHARPEST, Counted, Estimated, Stated, counting_noise
+from kr_cvx._spectra.result import LineFit
+from kr_cvx._spectra.samples import Samples
+from kr_cvx._util.arrays import Array, Indices, Mask, as_array, as_count, sums
+from kr_cvx._workflows.parameters import as_sigma
 
 COUNTS = "counts"
 LEAST_POINTS = 8  # Beyond the background's terms: a peak, and something to judge it by.
-LEAST_NOISE = 1e-6  # No estimate of σ is below this share of the data's span.
+WIDTH_RANGE = 40.0  # A peak may be this many times narrower or wider than the kernel.
+BROADEST = 0.2  # Of the range of x. Anything wider is left to the background.
+COMB = 30  # This many evenly spaced lines that overlap are the samples of a spectrum.
 
 
 def as_spectrum(
@@ -22,8 +32,10 @@ def as_spectrum(
     stretch: ArrayLike | None,
     background: ArrayLike | None,
     x_range: ArrayLike | None,
-) -> tuple[Model, Array]:
-    """The model and the data within the range, in ascending order."""
+    doublet: object,
+    sign: int,
+) -> Samples:
+    """The samples within the range, in ascending order, and times `sign`."""
     check_kernel(kernel, 1)
     x = _as_column("x", x)
     y = _as_column("y", y, len(x), "x")
@@ -44,73 +56,129 @@ def as_spectrum(
         raise ValueError(
             f"{where} holds {len(distinct)} distinct points; give at least {LEAST_POINTS}"
         )
-    _check_width(fwhm_of(kernel) * float(np.median(factors[rows])), distinct)
-    columns, noise = _as_columns(background, x, rows), _as_noise(sigma, y, rows)
-    varying = None if (factors[rows] == 1).all() else factors[rows]
-    return Model((x[rows],), kernel, noise, columns, WIDTH_SPREAD, varying), y[rows]
+    fwhm = fwhm_of(kernel) * float(np.median(factors[rows]))
+    step, span = np.median(np.diff(distinct)), np.ptp(distinct)
+    if not step / 2 <= fwhm <= span:
+        raise ValueError(
+            f"kernel has a FWHM of {fwhm:g}, but x has steps of {step:g} and spans {span:g}; "
+            "give the width in the units of x, and x before y"
+        )
+    columns, (deviations, noise) = _as_columns(background, x, rows), _as_noise(sigma, y, rows, sign)
+    model = SpectrumModel(
+        (x[rows],),
+        kernel,
+        deviations,
+        columns,
+        WIDTH_SPREAD,
+        None if (factors[rows] == 1).all() else factors[rows],
+        narrowest=float(np.clip(ROUGHLY * SHARPEST * step / fwhm, 1 / WIDTH_RANGE, NARROWEST)),
+        widest=float(np.clip(BROADEST * span / fwhm, WIDEST, WIDTH_RANGE)),
+    )
+    model = model if doublet is None else _with_doublet(model, Doublet.of(doublet))
+    terms = columns.shape[1] if background is not None and np.ndim(background) == 0 else None
+    return Samples(model, sign * y[rows], deviations, noise, kernel, terms)
 
 
-def least_noise(y: Array) -> float:
-    """The σ that stands in for none, well above the rounding of the data."""
-    return float(max(LEAST_NOISE * np.ptp(y), EPS**0.5 * np.abs(y).max())) or 1.0
+def _with_doublet(model: SpectrumModel, doublet: Doublet) -> DoubletModel:
+    (lower,), (upper,) = model.bounds
+    last = 2 * np.degrees(np.arcsin(1 / doublet.ratio))
+    if model.x[0] < 0 or upper >= last:
+        raise ValueError(
+            f"doublet needs x to be the angle 2 theta in degrees, from 0 to {last:.4g}, but the "
+            f"fit spans {lower:g} to {upper:g}; convert x, or narrow the range"
+        )
+    settings = {field.name: getattr(model, field.name) for field in fields(model)}
+    return DoubletModel(**settings, doublet=doublet)
 
 
-def counting_noise(rate: Array) -> Array:
-    """The σ of counts. The floor keeps a stray count on an empty background from being a peak."""
-    return np.sqrt(np.maximum(rate, 1))
-
-
-def _as_noise(sigma: ArrayLike | None, y: Array, rows: Indices) -> Array:
+def _as_noise(sigma: ArrayLike | None, y: Array, rows: Indices, sign: int) -> tuple[Array, Stated]:
     if sigma is None:
-        return np.full(len(rows), max(estimate_noise(y[rows]), least_noise(y[rows])))
+        noise = Estimated.of(y[rows], sign)
+        return noise.first(y[rows]), noise
     if not isinstance(sigma, str):
-        return as_sigma(sigma, len(y))[rows]
+        return as_sigma(sigma, len(y))[rows], Stated()
     if sigma != COUNTS:
         raise ValueError(f"sigma must be numbers, None or {COUNTS!r}, not {sigma!r}")
     if (y[rows] < 0).any():
         raise ValueError(
             f"sigma is {COUNTS!r}, but y has negative values; state sigma, or leave it out"
         )
-    return counting_noise(y[rows])
+    return counting_noise(y[rows]), Counted()
 
 
 def as_lines(
-    reference: ArrayLike | None, intensities: ArrayLike | None, x: Array
-) -> tuple[Array, Array | None, list[str]]:
-    """The distinct lines among the samples, their intensities, and notices about the others."""
-    if reference is None and intensities is not None:
-        raise ValueError("intensities needs reference, the positions that they belong to")
-    given = _as_column("reference", [] if reference is None else reference)
-    positions, group = np.unique(given, return_inverse=True)
-    inside = (positions >= x[0]) & (positions <= x[-1])
-    notices = []
+    reference: ArrayLike | LineFit | Lines | None,
+    intensities: ArrayLike | None,
+    labels: Sequence[str] | None,
+    model: SpectrumModel,
+) -> tuple[Lines, list[str]]:
+    """The distinct lines among the samples, and notices about the others."""
+    for name, value in [("intensities", intensities), ("labels", labels)]:
+        if value is not None and (reference is None or isinstance(reference, LineFit)):
+            raise ValueError(f"{name} needs reference, the positions that they belong to")
+    if isinstance(reference, LineFit):
+        rows = [*reference.lines[reference.lines.mass > 0], *reference.new]
+        reference = Lines.measured(sorted(rows, key=lambda row: row.position))
+    if isinstance(reference, Lines):
+        lines, repeated = reference, np.zeros(len(reference), bool)
+    else:
+        given = _as_column("reference", [] if reference is None else reference)
+        _refuse_spectrum(np.unique(given), float(np.median(model.usual_fwhm(model.x))))
+        lines, repeated = _listed(given, intensities, labels)
+    first, last = model.x[[0, -1]]
+    inside, notices = (lines.position >= first) & (lines.position <= last), []
     if not inside.all():
         notices.append(
-            f"Left out the lines outside {x[0]:g} to {x[-1]:g}: "
-            f"{listing(positions[~inside])}."
-            + " That is all of them; check that the list has the units of x."
-            * (not inside.any())
+            f"Left out the lines outside {first:g} to {last:g}: {listing(lines.position[~inside])}."
+            + " That is all of them; check that the list has the units of x." * (not inside.any())
         )
-    if (repeated := inside & (np.bincount(group) > 1)).any():
-        notices.append(f"Lines listed more than once count as one: {listing(positions[repeated])}.")
-    if intensities is None:
-        return positions[inside], None, notices
-    weights = _as_column("intensities", intensities, len(given), "reference")
-    if (weights < 0).any() or (len(weights) and not weights.any()):
-        raise ValueError("intensities must not be negative or all zero; leave them out if unknown")
-    return positions[inside], np.bincount(group, weights)[inside], notices
+    if (twice := lines.position[inside & repeated]).size:
+        notices.append(f"Lines listed more than once count as one: {listing(twice)}.")
+    return lines[inside], notices
 
 
-def listing(positions: Array, most: int = 8) -> str:
-    """A few positions, for a notice."""
-    rest = f" and {len(positions) - most} more" if len(positions) > most else ""
-    return ", ".join(f"{position:.8g}" for position in positions[:most]) + rest
+def _listed(
+    given: Array, intensities: ArrayLike | None, labels: Sequence[str] | None
+) -> tuple[Lines, Mask]:
+    """The lines of a list, and which of them it repeats."""
+    position, group = np.unique(given, return_inverse=True)
+    intensity = unknown = np.full(len(position), np.nan)
+    if intensities is not None:
+        weights = _as_column("intensities", intensities, len(given), "reference")
+        if (weights < 0).any() or (len(weights) and not weights.any()):
+            raise ValueError(
+                "intensities must not be negative or all zero; leave them out if unknown"
+            )
+        intensity = sums(group, weights)
+    names: list[dict[str, None]] = [{} for _ in position]
+    if labels is not None:
+        if np.shape(labels) != given.shape:
+            raise ValueError(f"labels must hold {len(given)} texts, one for each listed line")
+        for line, label in zip(group, labels, strict=True):
+            names[line][str(label)] = None
+    joined = np.array([", ".join(filter(None, each)) for each in names], str)
+    return Lines(position, intensity, joined, np.zeros(len(position)), unknown), np.bincount(
+        group
+    ) > 1
+
+
+def _refuse_spectrum(position: Array, fwhm: float) -> None:
+    if len(position) < COMB:
+        return
+    gaps = np.diff(position)
+    if np.median(gaps) < fwhm and np.quantile(np.abs(np.diff(gaps)), 0.75) < np.median(gaps) / 2:
+        raise ValueError(
+            f"reference holds {len(position):,} evenly spaced positions, closer than a peak is "
+            "wide, so it is a spectrum and not a list of lines; to compare with a spectrum, use "
+            "--against FILE, or in Python pass its own fit as the reference"
+        )
 
 
 def _as_column(name: str, value: ArrayLike, size: int | None = None, other: str = "") -> Array:
     array = np.atleast_1d(as_array(name, value))
     if array.shape[1:] not in ((), (1,)):
-        raise ValueError(f"{name} must be one column of numbers, not of shape {array.shape}")
+        hint = "; for a series of spectra, use fit_series" * (name == "y")
+        raise ValueError(f"{name} must be one column of numbers, not of shape {array.shape}{hint}")
     if size is not None and len(array) != size:
         raise ValueError(f"{name} must hold {size} numbers, as {other} does, not {len(array)}")
     return array.ravel()
@@ -127,15 +195,6 @@ def _as_range(x_range: ArrayLike) -> tuple[float, float]:
     if ends.shape != (2,):
         raise ValueError("x_range must be two numbers, the ends of the part to fit")
     return ends.min(), ends.max()
-
-
-def _check_width(fwhm: float, distinct: Array) -> None:
-    step, span = np.median(np.diff(distinct)), np.ptp(distinct)
-    if not step / 2 <= fwhm <= span:
-        raise ValueError(
-            f"kernel has a FWHM of {fwhm:g}, but x has steps of {step:g} and spans {span:g}; "
-            "give the width in the units of x, and x before y"
-        )
 
 
 def _as_columns(background: ArrayLike | None, x: Array, rows: Indices) -> Array:

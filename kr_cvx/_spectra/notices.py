@@ -1,61 +1,88 @@
 """Signs in a finished fit that one of its settings is wrong."""
 
-from dataclasses import replace
-
 import numpy as np
+from scipy.ndimage import median_filter
 
-from kr_cvx._operators.kernels import Gaussian, PseudoVoigt
-from kr_cvx._peaks.model import WIDTH_SPREAD, fwhm_of
 from kr_cvx._peaks.noise import OUTLIER, Noise
-from kr_cvx._peaks.refit import ROUGH, Fit
-from kr_cvx._spectra.inputs import COUNTS, listing
+from kr_cvx._spectra.calibration import Calibration
+from kr_cvx._spectra.inputs import COUNTS
+from kr_cvx._spectra.lines import listing
+from kr_cvx._spectra.samples import Samples, lorentzian_share, typical_width
+from kr_cvx._spectra.search import Found
 from kr_cvx._spectra.table import Records
 from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.parameters import estimate_noise
 
 # The share by which the kernel's width, its Lorentzian part and the noise of counts may be off.
 TOLERATED = 0.2
+MEDIAN_SPAN = 25  # In resolutions: a running median over this many ignores a peak.
 ALIKE = 3.0  # A new peak within this factor of a missing line's mass and reach may be that line.
 
 
-def advise(
-    fit: Fit, y: Array, lines: Records, new: Records, max_shift: float, estimated: bool
-) -> list[str]:
-    """A sentence for each. `estimated` says whether σ was."""
-    notices, deviation = [], np.sqrt(Noise.of(fit).variance)
+def about_data(y: Array, found: Found, estimated: bool) -> list[str]:
+    """Notices about the samples as they were given. `estimated` says whether σ was."""
+    notices = []
     if estimated and _like_counts(y):
         notices.append(
-            f"The data scatter like counts, so one sigma understates the errors of tall peaks; "
+            f"The data scatter like counts, whose noise need not be estimated; "
             f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
         )
-    notices += _beyond_reach(lines, new, max_shift)
-    typical = typical_width(fit, deviation)
+    if _points_down(found.data):
+        notices.append(
+            "The sharp features point against the peaks that were sought; use dips=True (--dips) "
+            "if, and only if, the lines point down."
+        )
+    if len(found.data.spikes):
+        notices.append(
+            f"No peak explains the data at {listing(np.array(found.data.spikes))}; "
+            "so sharp a spike was set aside."
+        )
+    return notices
+
+
+def about_model(found: Found) -> list[str]:
+    """Notices about the kernel and the background."""
+    fit, model, notices = found.fit, found.data.model, []
+    given, deviation = found.data.given, np.sqrt(Noise.of(fit).variance)
+    typical = typical_width(fit)
     if abs(np.log(typical)) > -np.log(1 - TOLERATED):
         notices.append(
             f"Most strong peaks are {typical:.2g} times as wide as the kernel, or "
             f"{'more' if typical > 1 else 'less'}; check its FWHM."
         )
-    if (eta := _better_eta(fit, deviation)) is not None:
+    eta = lorentzian_share(found.best_kernel)
+    if abs(eta - lorentzian_share(given)) > TOLERATED:
         notices.append(
-            f"The peaks have other tails than the kernel, which can give false peaks and wrong "
-            f"areas; try a pseudo-Voigt with eta (--eta) near {eta:.1f}."
+            "The peaks have other tails than the kernel, "
+            + ("which gives wrong areas; try" if model.kernel is given else "so the fit used")
+            + f" a pseudo-Voigt with eta (--eta) near {eta:.1f}."
         )
-    left = y - fit.model.curve(fit.peaks)
-    far_off = np.abs(left - fit.model.background(left)) > OUTLIER * deviation * fit.model.sigma
-    far_off[fit.model.windows(fit.peaks).sample] = False
+    if np.isfinite(found.data.spacing):
+        notices.append(
+            "The polynomial does not follow the background, so a spline with knots "
+            f"{found.data.spacing:.3g} apart was added; to choose it yourself, use --spline."
+        )
+    if found.humps.any():
+        places = np.sort(fit.peaks.position[found.humps, 0])
+        notices.append(f"Broad, faint humps count as background, at {listing(places, digits=4)}.")
+    left = found.data.left(fit.peaks)
+    far_off = np.abs(left) > OUTLIER * deviation * model.sigma
+    far_off[model.windows(fit.peaks).sample] = False
     if far_off.any():
         notices.append(
-            f"No peak explains the data at {listing(fit.model.axes[0][far_off])}; check the "
-            "kernel's FWHM, remove spikes and dips, or make the background more flexible."
+            f"No peak explains the data at {listing(model.x[far_off])}; check the kernel's FWHM, "
+            "or make the background more flexible."
         )
+    if not found.converged:
+        notices.append("The refit reached its limit of steps; check the kernel and the background.")
     return notices
 
 
-def typical_width(fit: Fit, deviation: float) -> float:
-    """The kernel's own width, 1, unless three quarters of the precise widths say otherwise."""
-    measured = fit.peaks[deviation * fit.errors(ROUGH)[-1] < WIDTH_SPREAD / 2]
-    widths = measured.width / fit.model.stretch_at(measured.position)
-    return float(np.clip(1, *np.quantile(widths, [0.25, 0.75]))) if len(widths) > 2 else 1.0
+def _points_down(data: Samples) -> bool:
+    """Whether the samples are clearly skewed downward about their running median."""
+    y, span = data.y - data.model.background(data.y), int(MEDIAN_SPAN * data.model.blur[0])
+    cubes = ((y - median_filter(y, min(span, len(y)) | 1)) / np.median(data.sigma)) ** 3
+    return bool(-cubes[cubes < 0].sum() > 2 * cubes[cubes > 0].sum() + OUTLIER**3)
 
 
 def _like_counts(y: Array) -> bool:
@@ -64,22 +91,7 @@ def _like_counts(y: Array) -> bool:
     return bool(whole and abs(estimate_noise(2 * np.sqrt(y + 3 / 8)) - 1) < TOLERATED)
 
 
-def _better_eta(fit: Fit, deviation: float) -> float | None:
-    """The Lorentzian share that one Gauss-Newton step reaches, if it is clearly another."""
-    model, kernel = fit.model, fit.model.kernel
-    if not len(fit.peaks) or not isinstance(kernel, Gaussian | PseudoVoigt):
-        return None
-    eta = kernel.eta if isinstance(kernel, PseudoVoigt) else 0.0
-    lorentzian, gaussian = (
-        replace(model, kernel=PseudoVoigt(fwhm_of(kernel), share)).curve(fit.peaks)
-        for share in (1, 0)
-    )
-    (score,), (precision,) = fit.further(model.whiten(lorentzian - gaussian)[None])
-    better = float(np.clip(eta + score / precision, 0, 1))
-    return better if abs(score) > OUTLIER * deviation and abs(better - eta) > TOLERATED else None
-
-
-def _beyond_reach(lines: Records, new: Records, max_shift: float) -> list[str]:
+def beyond_reach(lines: Records, new: Records, max_shift: float) -> list[str]:
     """A notice if a missing line may be a new peak just out of its reach."""
     lost = np.isin(lines.status, ["vanished", "not found"])
     places, expected = lines.reference[lost], lines.expected_mass[lost, None]
@@ -94,3 +106,17 @@ def _beyond_reach(lines: Records, new: Records, max_shift: float) -> list[str]:
         f"{needed[suspects].max():.3g} of a missing line, at {listing(places[suspects])}. "
         "If they are the same, raise max_shift (--max-shift)."
     ]
+
+
+def about_calibration(calibration: Calibration | None, degree: int, x: Array) -> list[str]:
+    """Notices about a calibration that was asked for."""
+    if calibration is None:
+        return [
+            f"There is no calibration: degree {degree} needs {degree + 1} lines that are neither "
+            "missing, blends nor ambiguous; lower the degree, or list more lines."
+        ]
+    if (np.diff(calibration(np.unique(x))) <= 0).any():
+        return ["The calibration turns back within the range of x; lower its degree."]
+    if calibration.used.sum() == degree + 1:
+        return ["The calibration passes through all its lines, so its residuals check nothing."]
+    return []

@@ -1,12 +1,14 @@
 """What `fit` returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from kr_cvx._solution import Solution
+from kr_cvx._spectra.calibration import Calibration
+from kr_cvx._spectra.model import LineShape
 from kr_cvx._spectra.table import Records
 from kr_cvx._util.arrays import Array, frozen
 from kr_cvx._util.text import format_table, printable
@@ -21,8 +23,9 @@ class LineFit:
     lines : numpy.recarray
         A row for each listed line in the range, in ascending order, with the fields `reference`,
         `status`, `position`, `shift`, `shift_error`, `mass`, `mass_error`, `fwhm`, `fwhm_error`,
-        `expected_mass` and `note`. The status is "stayed", "moved", "vanished", "too weak",
-        "blended" or "not found". A line with no peak of its own has mass 0 and NaN for the rest.
+        `expected_mass`, `note`, `position_error` and `label`. The status is "stayed", "moved",
+        "vanished", "too weak", "blended" or "not found". A line with no peak of its own has mass 0
+        and NaN for the rest.
     new : numpy.recarray
         A row for each peak that no line claims: `position`, `position_error`, `mass`,
         `mass_error`, `fwhm`, `fwhm_error` and `note`.
@@ -39,6 +42,14 @@ class LineFit:
     solution : Solution
         The convex step. Its `status` and `proven` do not cover the refit, which is local.
     notices : tuple of str
+    spikes : ndarray
+        The places of the samples that were set aside. They are not in `x`.
+    calibration : Calibration or None
+        If it was asked for and there were enough lines: a function from the measured axis to the
+        listed one, with `centre`, `coefficients`, `errors`, `covariance`, `used` and `rms`.
+    line_shape : callable
+        ``line_shape(x, position, mass, fwhm)`` is the curve of one row. Its `kernel` is the one
+        that was fitted, whose eta may differ from the given one.
 
     Examples
     --------
@@ -63,26 +74,36 @@ class LineFit:
     background: Array
     solution: Solution
     notices: tuple[str, ...]
+    spikes: Array = field(default_factory=lambda: np.empty(0))
+    calibration: Calibration | None = None
+    line_shape: LineShape | None = None
 
     def __post_init__(self) -> None:
-        for curve in (self.x, self.y, self.sigma, self.fitted, self.background):
+        for curve in (self.x, self.y, self.sigma, self.fitted, self.background, self.spikes):
             frozen(curve)
+
+    @property
+    def residuals(self) -> Array:
+        """For each line, its calibrated position less its listed one; NaN without a calibration."""
+        found, residuals = self.lines.mass > 0, np.full(len(self.lines), np.nan)
+        if self.calibration is not None:
+            lines = self.lines[found]
+            residuals[found] = self.calibration(lines.position) - lines.reference
+        return residuals
 
     def summary(self) -> str:
         """The table as text, with the common offset and a verdict on the convex step."""
         rows = [
-            [f"{line.reference:.10g}", line.status, *_cells(line, line.shift_error, line.shift)]
+            [f"{line.reference:.10g}", line.label, line.status, *cells(line, line.shift), ""]
             for line in self.lines
         ]
-        rows += [["", "new", *_cells(peak, peak.position_error, math.nan)] for peak in self.new]
-        notes = ["note", "----", *self.lines.note, *self.new.note]
-        table = format_table(["reference", "status", "position", "shift", "mass", "fwhm"], rows, 2)
-        text = table.splitlines()
-        if any(notes[2:]):
-            text = [
-                f"{row:{len(text[1])}}  {n}".rstrip() for row, n in zip(text, notes, strict=True)
-            ]
-        return printable("\n".join([*(text if rows else ["No peaks found."]), "", *self._footer()]))
+        for row, line, residual in zip(rows, self.lines, self.residuals, strict=True):
+            if math.isfinite(residual):
+                row[-1] = _measured(residual, line.shift_error, "+").split()[0]
+        rows += [["", "", "new", *cells(peak, math.nan), ""] for peak in self.new]
+        header = ["reference", "label", "status", "position", "shift", "mass", "fwhm", "residual"]
+        text = as_text(header, rows, [*self.lines.note, *self.new.note], left=3)
+        return printable("\n".join([text, "", *self._footer()]))
 
     def _footer(self) -> list[str]:
         noise = f"{self.sigma[0]:.3g}" if np.ptp(self.sigma) == 0 else "point by point"
@@ -97,6 +118,7 @@ class LineFit:
             verdict = f"stopped early ({self.solution.status}), and is not proven optimal"
         return [
             *([] if math.isnan(self.offset) else [f"{offset}."]),
+            *([] if self.calibration is None else _calibration_text(self.calibration)),
             f"Reduced chi-squared {self.reduced_chi2:.2f}, with sigma {noise}.",
             f"The convex step {verdict}. The table comes from a local refit of it.",
         ]
@@ -106,8 +128,11 @@ class LineFit:
         numbers = ("offset", "offset_error", "spread", "scale", "reduced_chi2")
         problem = self.solution.problem
         return {
-            "lines": _rows(self.lines),
-            "new": _rows(self.new),
+            "lines": [
+                row | {"residual": _plain(r)}
+                for row, r in zip(as_dicts(self.lines), self.residuals, strict=True)
+            ],
+            "new": as_dicts(self.new),
             **{name: _plain(getattr(self, name)) for name in numbers},
             "sigma": float(np.median(self.sigma)),
             "range": self.x[[0, -1]].tolist(),
@@ -121,6 +146,8 @@ class LineFit:
                 "beta": problem.norm.beta,
                 "gamma": vars(problem.loss)["gamma"],
             },
+            "spikes": self.spikes.tolist(),
+            "calibration": self.calibration and self.calibration.to_dict(),
             "notices": list(self.notices),
         }
 
@@ -134,13 +161,46 @@ class LineFit:
         return f"LineFit({', '.join(parts)})"
 
 
-def _cells(row: Any, error: float, shift: float) -> list[str]:
+def as_text(header: list[str], rows: list[list[str]], notes: list[str], left: int) -> str:
+    """A table, whose columns of labels, residuals and notes are there only if they hold any."""
+    if not rows:
+        return "No peaks found."
+    shown = [
+        k
+        for k, name in enumerate(header)
+        if name not in ("label", "residual") or any(row[k] for row in rows)
+    ]
+    # A label or a file's name may hold control characters, which a terminal would obey.
+    names, *body = (
+        [row[k] if row[k].isprintable() else ascii(row[k])[1:-1] for k in shown]
+        for row in [header, *rows]
+    )
+    text = format_table(names, body, sum(k < left for k in shown)).splitlines()
+    if any(notes):
+        pairs = zip(text, ["note", "----", *notes], strict=True)
+        text = [f"{row:{len(text[1])}}  {note}".rstrip() for row, note in pairs]
+    return "\n".join(text)
+
+
+def _calibration_text(calibration: Calibration) -> list[str]:
+    terms = enumerate(zip(calibration.coefficients, calibration.errors, strict=True))
+    return [
+        f"Calibration from {calibration.used.sum()} lines, whose residuals have an rms of "
+        f"{calibration.rms:.2g}:",
+        f"  listed = sum of c[k] * (x - {calibration.centre:.10g})^k, with",
+        *(f"  c[{k}] = {_measured(value, error)}" for k, (value, error) in terms),
+    ]
+
+
+def cells(row: Any, shift: float) -> list[str]:
     """Position, shift, mass and width. The error goes with the shift, if there is one."""
     if math.isnan(row.position):
         return [""] * 4
-    position = _measured(row.position, error)
+    position = _measured(row.position, row.position_error)
     place = (
-        [position, ""] if math.isnan(shift) else [position.split()[0], _measured(shift, error, "+")]
+        [position, ""]
+        if math.isnan(shift)
+        else [position.split()[0], _measured(shift, row.shift_error, "+")]
     )
     return [*place, _measured(row.mass, row.mass_error), _measured(row.fwhm, row.fwhm_error)]
 
@@ -157,11 +217,12 @@ def _measured(value: float, error: float, sign: str = "") -> str:
     return f"{value:{sign}.{min(digits, 16)}e} ± {error:.1e}"
 
 
-def _rows(table: Records) -> list[dict[str, Any]]:
+def as_dicts(table: Records) -> list[dict[str, Any]]:
+    """The rows, with None for NaN."""
     return [dict(zip(table.dtype.names, map(_plain, row), strict=True)) for row in table.tolist()]
 
 
 def _plain(value: float | str) -> float | str | None:
-    if isinstance(value, str):
+    if isinstance(value, str | int):
         return value
     return float(value) if math.isfinite(value) else None

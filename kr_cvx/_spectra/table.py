@@ -1,59 +1,82 @@
 """What became of each line, and which peaks are new."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
+from kr_cvx._losses.background import polynomial_background
 from kr_cvx._peaks.matching import NONE
-from kr_cvx._peaks.model import NARROWEST, WIDEST, fwhm_of
-from kr_cvx._peaks.noise import CLEAR, Noise
+from kr_cvx._peaks.model import NARROWEST, fwhm_of
+from kr_cvx._peaks.noise import CLEAR, Noise, robust_deviation
 from kr_cvx._peaks.refit import Fit
-from kr_cvx._spectra.pairing import RESOLVED, Catalogue
+from kr_cvx._spectra.pairing import RESOLVED, Pairing, owners
+from kr_cvx._spectra.search import Found
 from kr_cvx._util.arrays import Array, Indices, Mask
 
 Records = np.recarray[Any, Any]
 
 MARGIN = 2.0  # Standard errors above z, from which a line would surely have been seen.
+PEERS = 8  # The peaks that it takes to tell which one is unusual.
 AREA_DOUBT = 0.2  # The share of a peak's area by which it may differ from the list unremarked.
 
 
-def tabulate(fit: Fit, catalogue: Catalogue, z: float) -> tuple[Records, Records]:
+def tabulate(found: Found, z: float) -> tuple[Records, Records]:
     """The table of the listed lines, and that of the new peaks."""
-    peaks, line, noise, (x,) = fit.peaks, catalogue.pair(fit.peaks), Noise.of(fit), fit.model.axes
-    own = np.full(len(catalogue.position), NONE)
-    own[line[line != NONE]] = np.flatnonzero(line != NONE)
+    fit, pairing = found.fit, found.pairing
+    peaks, listed, noise, x = fit.peaks, pairing.lines, Noise.of(fit), pairing.model.x
+    own = pairing.own_peaks(peaks)
+    line = owners(own, len(peaks))
     host, least = np.full(len(own), NONE), np.zeros(len(own))
     for k in np.flatnonzero(own == NONE).tolist():
-        host[k] = _host(fit, catalogue, line, k)
-        least[k] = (z + MARGIN) * _mass_error(fit, noise, catalogue, k)
-    columns = _peak_columns(fit, noise, blend=np.isin(np.arange(len(peaks)), host))
-    new = np.flatnonzero(line == NONE)
+        host[k] = _host(fit, pairing, line, k)
+        if host[k] == NONE and not np.isnan(pairing.scale):
+            least[k] = (z + MARGIN) * _mass_error(fit, noise, pairing, k)
+    columns, notes = _peak_columns(found, noise)
+    notes["blend"] = np.isin(np.arange(len(peaks)), host)
+    notes["edge"] = _from_ends(columns["position"], x) < columns["fwhm"]
+    new = np.flatnonzero((line == NONE) & ~found.humps)
     new = new[np.argsort(peaks.position[new, 0])]
 
     # NONE picks the entry that is appended here.
-    blank: dict[str, Any] = {"mass": 0.0, "note": ""}
-    paired = {name: np.append(c, blank.get(name, np.nan))[own] for name, c in columns.items()}
-    position, error, note = (paired.pop(name) for name in ("position", "position_error", "note"))
-    shift = position - catalogue.position
-    at_edge = np.minimum(catalogue.position - x[0], x[-1] - catalogue.position) < catalogue.reach
+    paired = {
+        name: np.append(c, 0 if name == "mass" else np.nan)[own] for name, c in columns.items()
+    }
+    remarks = {name: np.append(holds, False)[own] for name, holds in notes.items()}
+    remarks["edge"] |= (own == NONE) & (_from_ends(listed.position, x) < pairing.reach)
+    remarks["ambiguous"] = pairing.ambiguous(peaks)
+    position, error = paired.pop("position"), paired.pop("position_error")
+    shift, shift_error = position - listed.position, np.hypot(error, listed.error)
+    remarks["off trend"] = (
+        _outliers(_detrended(listed.position, position - pairing.predicted), shift_error) != 0
+    )
     fates = {
-        "moved": np.abs(shift) > CLEAR * error,
+        "moved": np.abs(shift) > CLEAR * shift_error,
         "stayed": own != NONE,
         "blended": host != NONE,
-        "not found": np.isnan(catalogue.expected),
-        "too weak": catalogue.expected < least,
+        "not found": np.isnan(pairing.expected),
+        "too weak": pairing.expected < least,
     }
-    lines = _records(
-        reference=catalogue.position,
+    lines = records(
+        reference=listed.position,
         status=np.select(list(fates.values()), list(fates), "vanished"),
         position=position,
         shift=shift,
-        shift_error=error,
+        shift_error=shift_error,
         **paired,
-        expected_mass=catalogue.expected,
-        note=np.where((own == NONE) & at_edge, "edge", note),
+        expected_mass=pairing.expected,
+        note=_joined(remarks),
+        position_error=error,
+        label=listed.label,
     )
-    return lines, _records(**{name: column[new] for name, column in columns.items()})
+    unlisted = {name: column[new] for name, column in columns.items()}
+    return lines, records(**unlisted, note=_joined(notes)[new])
+
+
+def trusted(lines: Records) -> Mask:
+    """The lines whose shift is surely their own."""
+    doubts = np.strings.count(lines.note, "blend") + np.strings.count(lines.note, "ambiguous")
+    return np.isfinite(lines.shift) & (doubts == 0)
 
 
 def common_offset(lines: Records) -> tuple[float, float, float]:
@@ -62,7 +85,7 @@ def common_offset(lines: Records) -> tuple[float, float, float]:
     The spread is DerSimonian and Laird's estimate. Each line's weight allows for it, so one strong
     line does not outvote the others when they disagree.
     """
-    usable = np.isfinite(lines.shift) & ~np.strings.count(lines.note, "blend").astype(bool)
+    usable = trusted(lines)
     shift, variance = lines.shift[usable], lines.shift_error[usable] ** 2
     if len(shift) < 2:
         return (float(shift[0]), float(variance[0] ** 0.5), np.nan) if len(shift) else (np.nan,) * 3
@@ -78,32 +101,67 @@ def common_offset(lines: Records) -> tuple[float, float, float]:
     )
 
 
-def _peak_columns(fit: Fit, noise: Noise, blend: Mask) -> dict[str, Array]:
-    model, peaks, (x,) = fit.model, fit.peaks, fit.model.axes
-    position, fwhm = peaks.position[:, 0], fwhm_of(model.kernel) * peaks.width
-    variance, poor = noise.near(fit, peaks)
+def _peak_columns(found: Found, noise: Noise) -> tuple[dict[str, Array], dict[str, Mask]]:
+    """The numbers of every peak, and the notes that its shape earns."""
+    fit, model, peaks = found.fit, found.data.model, found.fit.peaks
+    plain = found.data.against_noise(peaks)
+    fwhm, (variance, poor) = fwhm_of(model.kernel) * peaks.width, noise.near(fit, peaks)
     mass_error, position_error, width_error = fit.errors() * np.sqrt(variance)
-    width = peaks.width / model.stretch_at(peaks.position)
-    at_bound = np.isclose(width[:, None], [NARROWEST, WIDEST]).any(axis=1)
+    # An unlisted peak or a spike that hides in a line shows only in its width and its shift.
+    width = np.log(model.relative_width(peaks))
+    unusual = _outliers(width, width_error) + np.sign(width) * (np.abs(width) > -np.log(NARROWEST))
     notes = {
-        "poor fit": poor,
-        "width at limit": at_bound & (peaks.spread > 0),
-        "blend": blend,
-        "edge": np.minimum(position - x[0], x[-1] - position) < fwhm,
+        "poor fit": poor | found.noise.near(plain, peaks)[1],
+        "width at limit": np.any(model.at_limits(peaks), axis=0) & (peaks.spread > 0),
+        "narrow": unusual < 0,
+        "broad": unusual > 0,
     }
-    note = [", ".join(name for name, holds in notes.items() if holds[k]) for k in range(len(peaks))]
-    return {
-        "position": position,
+    columns = {
+        "position": peaks.position[:, 0],
         "position_error": position_error,
         "mass": peaks.mass,
         "mass_error": peaks.mass * mass_error,
         "fwhm": fwhm,
         "fwhm_error": fwhm * width_error,
-        "note": np.array(note, dtype=str),
     }
+    return columns, notes
 
 
-def _host(fit: Fit, catalogue: Catalogue, line: Indices, missing: int) -> int:
+def _detrended(x: Array, values: Array) -> Array:
+    """The values less a cubic that pays little heed to outliers. NaN stays NaN."""
+    known = np.isfinite(values)
+    if known.sum() < PEERS:
+        return values
+    columns = polynomial_background(x, min(3, known.sum() // 4))
+    misses = values - np.median(values[known])
+    for _ in range(5):
+        root = 1 / np.hypot(misses[known], CLEAR * robust_deviation(misses[known]) or 1)
+        terms = np.linalg.lstsq(columns[known] * root[:, None], values[known] * root)[0]
+        misses = values - columns @ terms
+    return misses
+
+
+def _outliers(values: Array, errors: Array) -> Array:
+    """1 or −1 for each value that is far above or below the others, given their scatter; else 0."""
+    known = np.isfinite(values + errors)
+    if known.sum() < PEERS:
+        return np.zeros(len(values))
+    misses = np.where(known, values - np.median(values[known]), 0)
+    scatter = np.hypot(robust_deviation(misses[known]), errors)
+    return np.sign(misses) * (np.abs(misses) > (CLEAR + 1) * scatter)
+
+
+def _from_ends(position: Array, x: Array) -> Array:
+    return np.minimum(position - x[0], x[-1] - position)
+
+
+def _joined(notes: dict[str, Mask]) -> np.ndarray:
+    """For each row, the names of the notes that hold."""
+    rows = zip(*notes.values(), strict=True)
+    return np.array([", ".join(itertools.compress(notes, row)) for row in rows], str)
+
+
+def _host(fit: Fit, pairing: Pairing, line: Indices, missing: int) -> int:
     """The peak of another line in which a missing line may be hidden, or NONE.
 
     Either that peak has the mass of both, or the two lines are too close in the list to resolve
@@ -111,29 +169,29 @@ def _host(fit: Fit, catalogue: Catalogue, line: Indices, missing: int) -> int:
     """
     paired = np.flatnonzero(line != NONE)
     peaks, theirs = fit.peaks[paired], line[paired]
-    place, expected = catalogue.position[missing], catalogue.expected[missing]
-    distance = np.abs(catalogue.position[theirs] - place)
+    place, expected = pairing.lines.position[missing], pairing.expected[missing]
+    distance = np.abs(pairing.lines.position[theirs] - place)
     unresolved = distance < RESOLVED * fwhm_of(fit.model.kernel) * peaks.width
-    surplus, doubt = peaks.mass - catalogue.expected[theirs], AREA_DOUBT * peaks.mass
-    in_reach = np.abs(peaks.position[:, 0] - place) <= catalogue.reach
+    surplus, doubt = peaks.mass - pairing.expected[theirs], AREA_DOUBT * peaks.mass
+    in_reach = np.abs(peaks.position[:, 0] - place) <= pairing.reach
     holds_both = (surplus > np.maximum(expected / 2, doubt)) & in_reach
     hidden = holds_both | (unresolved & ~(surplus + doubt < expected))
     return int(paired[hidden][distance[hidden].argmin()]) if hidden.any() else NONE
 
 
-def _mass_error(fit: Fit, noise: Noise, catalogue: Catalogue, missing: int) -> float:
+def _mass_error(fit: Fit, noise: Noise, pairing: Pairing, missing: int) -> float:
     """The standard error of the mass of a further peak: the median over a missing line's reach."""
-    model, place = fit.model, catalogue.position[missing]
-    places = np.clip(place + catalogue.reach * np.linspace(-1, 1, 5), *model.axes[0][[0, -1]])
+    model, place = fit.model, pairing.lines.position[missing]
+    places = np.clip(place + pairing.reach * np.linspace(-1, 1, 5), *model.axes[0][[0, -1]])
     probes = model.peaks(places[:, None], np.full(len(places), model.sigma.min()))
-    in_reach = np.abs(fit.peaks.position[:, 0] - place) <= catalogue.reach
+    in_reach = np.abs(fit.peaks.position[:, 0] - place) <= pairing.reach
     precision = np.median(fit.further(model.images(probes))[1] / probes.mass)
     return float(
         np.sqrt(noise.near(fit, fit.peaks[in_reach])[0].max(initial=noise.variance)) / precision
     )
 
 
-def _records(**columns: Any) -> Records:
+def records(**columns: Any) -> Records:
     fields = [(name, column.dtype) for name, column in columns.items()]
     table = np.rec.fromarrays(list(columns.values()), fields)
     table.flags.writeable = False

@@ -99,6 +99,13 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(number)
 
 
+def as_flag(name: str, value: object) -> bool:
+    """True or False, and nothing that merely converts to them."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def set_fields(instance: object, **values: object) -> None:
     """Store checked values on a frozen dataclass."""
     for name, value in values.items():
