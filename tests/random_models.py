@@ -134,7 +134,7 @@ class Drawn:
 
 def lattice(domain, count):
     axes = np.linspace(domain.lower, domain.upper, count).T
-    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, domain.dimension)
+    return domain.project(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, domain.dimension))
 
 
 def draw(seed, form=None, misfit=None, extra=None, nonneg=None, dimension=None):

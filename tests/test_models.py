@@ -339,3 +339,25 @@ def test_a_result_is_immutable_and_is_drawn_with_the_data_that_the_model_names()
 def test_a_model_out_of_scope_gets_an_error_that_names_the_term_and_the_remedy(call, message):
     with pytest.raises(ValueError, match=message):
         call(variable())
+
+
+@pytest.mark.parametrize("method", GRIDLESS_AND_GRID)
+@pytest.mark.parametrize("limit", [1e12, np.inf])
+def test_a_limit_that_is_far_from_binding_changes_nothing(method, limit):
+    m = variable()
+    cost, ball = cp.Minimize(NORM(m - BEFORE)), cp.norm2(BLUR @ m - DATA) <= 0.05
+    free, limited = (
+        kr.Model(cost, constraints).solve(method)
+        for constraints in ([ball], [ball, m.mass <= limit])
+    )
+    assert limited.status == "optimal"
+    assert limited.objective == pytest.approx(free.objective, rel=1e-7)
+
+
+def test_an_exponential_cone_on_a_grid_comes_close_to_the_gridless_optimum():
+    m, counts = variable(nonneg=True), np.random.default_rng(0).poisson(200 * DATA) + 1.0
+    before = kr.Measure(BEFORE.points, 200 * BEFORE.weights)
+    model = kr.Model(cp.Minimize(20 * cp.sum(cp.kl_div(counts, BLUR @ m)) + NORM(m - before)))
+    on_grid, gridless = model.solve(kr.Grid(101)), model.solve()
+    assert (on_grid.status, gridless.proven) == ("optimal", True)
+    assert gridless.bound <= on_grid.objective <= 1.02 * gridless.objective

@@ -110,6 +110,7 @@ def clarabel_solve(
     options.verbose, options.iterative_refinement_enable = settings.verbose, settings.careful
     options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.accuracy
     options.tol_infeas_rel = min(options.tol_infeas_rel, settings.accuracy)
+    options.min_switch_step_length = 1e-3  # At its default, exponential cones often stall early.
     if small:  # Its own choice of factorisation is several times slower on a few dense columns.
         options.direct_solve_method = "qdldl"
     solver = clarabel.DefaultSolver(sparse.triu(p, format="csc"), c, a, b, cones, options)

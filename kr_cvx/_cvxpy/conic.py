@@ -28,6 +28,7 @@ CERTAIN = 1e-9
 ACCURACY = 1e-12  # What the solver is asked for. It stops sooner if it can get no further.
 TRUSTED = 1e-8  # Dual variables that miss their equations by more give no bound.
 PLAIN_CONES = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
+DISTANT = 100.0
 WIDEST = 1e6  # The largest factor by which an objective is brought towards 1.
 
 
@@ -60,14 +61,24 @@ class Conic:
         layout, self.dims, count = data[cp.settings.PARAM_PROB], data["dims"], len(data["c"])
         self._first = layout.var_id_to_col
         quadratic = sparse.csc_array(data.get("P", (count, count)))
-        blocks = [constraint.size for constraint in layout.constraints]
-        self._rows, self.units, self.unit = choose_units(
-            quadratic, data["c"], data["A"], data["b"], self.dims, blocks, self._first, shared
+        blocks, row = (
+            [constraint.size for constraint in layout.constraints],
+            np.arange(len(data["b"])),
         )
-        columns = sparse.diags_array(self.units)
+        inequality = (self.dims.zero <= row) & (row < self.dims.zero + self.dims.nonneg)
+        void = inequality & (data["b"] == np.inf)
+        a, b = sparse.diags_array(1.0 * ~void) @ data["A"], np.where(void, 1, data["b"])
+        if not all(np.isfinite(each).all() for each in (a.data, b, data["c"], quadratic.data)):
+            raise ValueError("the model holds an infinite number that is no bound; take it out")
+        self._rows, self.units, self.unit = choose_units(
+            quadratic, data["c"], a, b, self.dims, blocks, self._first, shared
+        )
+        columns, b = sparse.diags_array(self.units), self._rows(b)
+        # A solver judges every row beside the largest constant, so a distant bound is divided down.
+        self.divisors = np.where(inequality, np.maximum(b / DISTANT, 1), 1)
+        self.A = sparse.coo_array(sparse.diags_array(1 / self.divisors) @ self._rows(a) @ columns)
+        self.b, self.c = b / self.divisors, data["c"] * self.units / self.unit
         self.P = sparse.coo_array(columns @ quadratic @ columns / self.unit)
-        self.c = data["c"] * self.units / self.unit
-        self.A, self.b = sparse.coo_array(self._rows(data["A"]) @ columns), self._rows(data["b"])
         self.cones = clarabel_cones(self.dims)
         self.offset = self._invert(np.zeros(count), np.zeros(len(self.b))).opt_val / self.unit
 
@@ -83,7 +94,7 @@ class Conic:
 
     def unpack(self, x: Array, y: Array) -> None:
         """Fill in the values of the problem's variables, and its constraints' duals."""
-        dual = self.unit * self._rows.transposed(y[: len(self.b)])
+        dual = self.unit * self._rows.transposed(y[: len(self.b)] / self.divisors)
         with warnings.catch_warnings(action="ignore"):  # CVXPY evaluates the objective here.
             self.problem.unpack(self._invert(self.units * x[: len(self.c)], dual))
 
@@ -182,7 +193,8 @@ class Extension:
             if "PrimalInfeasible" in str(found.status):
                 status = "infeasible" if _largest(ay) < CERTAIN * -(b @ y) else "failed"
             elif "DualInfeasible" in str(found.status):
-                miss = max(_largest(ax + s), _largest(px))
+                distant = conic.divisors * (conic.divisors > 1) * np.maximum(ax[: len(conic.b)], 0)
+                miss = max(_largest(ax + s), _largest(px), _largest(distant))
                 status = "unbounded" if miss * _largest(c) < CERTAIN * -(c @ x) else "failed"
             else:
                 status = "solved" if np.isfinite(x @ x + y @ y) else "failed"

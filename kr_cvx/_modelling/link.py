@@ -12,6 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from kr_cvx._cvxpy.conic import Answer, Conic, Extension
+from kr_cvx._geometry.boundary import GRAZING
+from kr_cvx._geometry.domain import walls_of
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.outline import Slots
 from kr_cvx._pricing.atoms import FREE, Atoms
@@ -111,6 +113,9 @@ class Link:
             owner, directions, moments = self._allow_moves(program, masses, sliding)
             directions = directions.reshape(-1, *atoms.ends.shape[1:])
             steps = directions * self.pricing.operator.resolution
+            self._keep_inside(
+                program, atoms.ends[: len(sliding.mass)], masses, owner, steps, moments
+            )
             slopes = cost.derivatives(atoms.shift)[0][owner] * atoms.is_dipole[owner, None]
             program.add(
                 budget, moments, -np.sum(slopes * (steps[:, 0] - steps[:, 1]), 1) / cost.alpha
@@ -147,6 +152,31 @@ class Link:
         program.add(bounds, masses[owner, None], sliding.radius)
         program.add(bounds, moments[:, None], [1.0, -1.0])
         return owner, model.axes[owner, :, axis], moments
+
+    def _keep_inside(
+        self,
+        program: Extension,
+        ends: Array,
+        masses: Indices,
+        owner: Indices,
+        steps: Array,
+        moments: Indices,
+    ) -> None:
+        """Limit the moves towards each wall within their reach to its depth."""
+        count, d = len(ends), ends.shape[2]
+        depths, normals, _ = walls_of(self.pricing.domain, ends.reshape(-1, d))
+        depths = depths.reshape(count, 2, depths.shape[1])
+        normals = normals.reshape(*depths.shape, d)
+        rates, reach = np.einsum("nekd,ned->nek", normals[owner], steps), np.zeros(depths.shape)
+        np.add.at(reach, owner, np.abs(rates))
+        near = reach > np.maximum(depths, GRAZING * self.pricing.operator.resolution.max())
+        rows = np.zeros(near.shape, dtype=np.intp)
+        rows[near] = program.inequalities(np.zeros(near.sum()))
+        program.add(
+            rows[near], masses[np.nonzero(near)[0]], np.maximum(depths, 0)[near] / reach[near]
+        )
+        met = near[owner]
+        program.add(rows[owner][met], moments[np.nonzero(met)[0]], -rates[met] / reach[owner][met])
 
     def dual(self, reading: Reading) -> PricedDual:
         """The reading's dual function, against the cost at a price just below τ.

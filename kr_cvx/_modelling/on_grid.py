@@ -137,14 +137,16 @@ class Program:
         conic, size = self.conic, abs(answer.value) * self.conic.unit
         lower = max(answer.lower * conic.unit, self.outline.least)
         allowed = max(self.grid.tol * size, NOUGHT * conic.least_coefficient * conic.unit)
+        whole, tried = self.read(answer, 0), []
         for supports in [[part.support(dust) for part in self.parts] for dust in (DUST, FINE_DUST)]:
             small = Program(self.outline, supports, self.grid)
             if (again := small.solve(size, ACCURACIES[-1])).status == "solved":
-                measures, value = small.read(again, ROUNDING)
-                if abs(value - lower) <= allowed:
-                    return "optimal", measures, value
+                tried.append((*small.read(again, ROUNDING), small.conic, again))
+                if abs(tried[-1][1] - lower) <= allowed:
+                    return "optimal", *tried[-1][:2]
+        measures, value, conic, answer = min([*tried, (*whole, conic, answer)], key=lambda t: t[1])
         conic.unpack(answer.x, answer.y)
-        measures, value = self.read(answer, 0)
+        self.outline.evaluate(measures)
         return "optimal" if abs(value - lower) <= allowed else "inaccurate", measures, value
 
     def why_unsolved(self, relaxation: Relaxation | None) -> str:

@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import Measure, distinct_points
-from kr_cvx._modelling.link import Link, Reading
+from kr_cvx._modelling.link import Link, PricedDual, Reading
 from kr_cvx._pricing.atoms import FREE, Atoms
-from kr_cvx._util.arrays import Array, Indices, Mask, sums
+from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
 from kr_cvx._util.linalg import components
 
 # Distances in resolutions: of the first Diracs; within which two atoms may straddle one maximum;
@@ -56,21 +56,39 @@ def beside(link: Link, movers: Atoms, reading: Reading) -> Atoms:
 def movers(link: Link, reading: Reading) -> tuple[Atoms, Array]:
     """One atom, with its mass, for each maximum of the violation that atoms in use lie around."""
     chosen = reading.used & reading.atoms.movable.any(axis=1)
-    atoms, mass = reading.atoms[chosen], reading.mass[chosen]
-    keys = atoms.keys(link.pricing.operator.resolution)
+    atoms, mass, dual = reading.atoms[chosen], reading.mass[chosen], link.dual(reading)
+    if not len(atoms):
+        return atoms, mass
+    pricing, resolution = link.pricing, link.pricing.operator.resolution
+    keys = atoms.keys(resolution)
     first, second = KDTree(keys).query_pairs(NEAR, p=np.inf, output_type="ndarray").T
     if len(first):
-        dual = link.dual(reading)
-        own = dual.violations(atoms)
-        between = dual.violations(
-            atoms[first].moved_to((atoms.ends[first] + atoms.ends[second]) / 2)
-        )
-        twins = between >= np.minimum(own[first], own[second])
+        own, middle = dual.violations(atoms), (atoms.ends[first] + atoms.ends[second]) / 2
+        half = lengths((atoms.ends[first] - middle) / resolution)
+        between = _pressed(dual, atoms[first].moved_to(middle), half)
+        twins = dual.violations(between) >= np.minimum(own[first], own[second])
         twins |= np.abs(keys[first] - keys[second]).max(axis=1) <= SAME
         first, second = first[twins], second[twins]
     leader, means = _means(atoms.ends, mass, first, second)
-    kept = np.unique(leader)
-    return atoms[kept].moved_to(link.pricing.domain.project(means[kept])), sums(leader, mass)[kept]
+    kept, spread = np.unique(leader), np.zeros(atoms.present.shape)
+    np.maximum.at(spread, leader, lengths((atoms.ends - means) / resolution))
+    merged = atoms[kept].moved_to(pricing.domain.project(means[kept]))
+    return _pressed(dual, merged, spread[kept] + SAME), sums(leader, mass)[kept]
+
+
+def _pressed(dual: PricedDual, atoms: Atoms, distance: Array) -> Atoms:
+    """The atoms, with each end on any wall or kink that lies uphill within its distance."""
+    space, resolution = dual.space, dual.space.operator.resolution
+    forces = atoms.derivatives(space.cost, dual(atoms.points, 2))[0].reshape(atoms.ends.shape)
+    forces *= atoms.movable[..., None] * resolution
+    pushed = atoms.ends + forces * (distance / (lengths(forces) + 1e-300))[..., None] * resolution
+    nudged = atoms.ends + EQUAL * (pushed - atoms.ends)
+    stopped = space.boundary.moved(atoms.ends, pushed)
+    # An end that is on a wall already keeps its place along it.
+    met = (stopped != pushed).any(axis=2) & (
+        space.boundary.moved(atoms.ends, nudged) == nudged
+    ).all(axis=2)
+    return dual.across_kinks(atoms.moved_to(np.where(met[..., None], stopped, atoms.ends)))
 
 
 def is_faint(reading: Reading) -> Mask:
