@@ -9,13 +9,14 @@ import itertools
 import math
 
 import numpy as np
+from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from numpy.typing import NDArray
 
 from kr_cvx._operators import series
 from kr_cvx._operators.kernels import ROOT_TWO_PI, Gaussian
 from kr_cvx._operators.series import Patches
-from kr_cvx._util.arrays import EPS, Array, Indices, chunks, remembering
+from kr_cvx._util.arrays import EPS, Array, Indices, chunks, fft_length, remembering
 
 OVERSAMPLING = 8  # Nodes to a period of the highest harmonic.
 WINDOW, REACH = Gaussian(1.7), 15  # In nodes: g, and how far it is taken from the nearest node.
@@ -46,7 +47,7 @@ class Harmonics:
 
     def __init__(self, frequencies: Array, numbers: Indices, base: float) -> None:
         self._numbers, self._signs = np.abs(numbers), np.where(numbers < 0, -1.0, 1.0)
-        self._nodes = fft.next_fast_len(OVERSAMPLING * int(self._numbers.max()), real=True)
+        self._nodes = fft_length(OVERSAMPLING * int(self._numbers.max()))
         self._rate = base * self._nodes  # Nodes to a unit of length.
         self._turns = self._numbers / self._nodes
         self._gains = np.exp(2 * (np.pi * WINDOW.resolution * self._turns) ** 2)
@@ -101,7 +102,7 @@ class Harmonics:
         """Σ weights·exp(−2πi·f·x): all real parts, then all imaginary parts."""
         places = ((first[:, None] + np.arange(self.width)) % self._nodes).ravel()
 
-        def transform(weights: Array) -> Array:
+        def transform(weights: Array) -> NDArray[np.complex128]:
             grid = np.bincount(places, (factors[0] * weights[:, None]).ravel(), self._nodes)
             spectrum = fft.rfft(grid)[self._numbers] * self._gains
             spectrum.imag *= self._signs
