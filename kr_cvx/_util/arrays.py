@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 from kr_cvx._util.limits import check_memory, check_time
 
@@ -116,7 +117,21 @@ def lengths(vectors: Array) -> Array:
     """Euclidean lengths along the last axis."""
     if vectors.shape[-1] == 1:
         return np.abs(vectors[..., 0])
-    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+    squares = vectors * vectors
+    total = squares[..., 0] + squares[..., 1]
+    for axis in range(2, vectors.shape[-1]):  # A sum along so short an axis is many times slower.
+        total += squares[..., axis]
+    return np.sqrt(total)
+
+
+def quick_tree(points: Array) -> cKDTree:
+    """A k-d tree for one query, which is built in half the usual time."""
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def fft_length(least: int) -> int:
+    """A length of at least this, with small factors. SciPy's would cost an import."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
 
 
 def sums(labels: Indices, values: Array, count: int = 0) -> Array:

@@ -4,6 +4,16 @@ from kr_cvx.plot._dual import dual, psi
 from kr_cvx.plot._lines import lines, series
 from kr_cvx.plot._rates import convergence, singular_values
 from kr_cvx.plot._solution import solution
-from kr_cvx.plot._tracks import tracks
+from kr_cvx.plot._tracks import frame, tracks
 
-__all__ = ["convergence", "dual", "lines", "psi", "series", "singular_values", "solution", "tracks"]
+__all__ = [
+    "convergence",
+    "dual",
+    "frame",
+    "lines",
+    "psi",
+    "series",
+    "singular_values",
+    "solution",
+    "tracks",
+]
