@@ -7,12 +7,15 @@ supple at the edge of a cell, and stiff in a crowd of spots and on a flat ground
 """
 
 from functools import lru_cache, reduce
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dctn, idctn, next_fast_len
 from scipy.ndimage import uniform_filter
 
+from kr_cvx._peaks.model import NEIGHBOURHOOD
+from kr_cvx._peaks.refit import Fit
 from kr_cvx._util.arrays import EPS, Array
 
 # In radians per σ of the kernel. The energy of spots is measured in the octave below this
@@ -20,6 +23,7 @@ from kr_cvx._util.arrays import EPS, Array
 SPOT_SCALE = 2.0
 EXCESS = 4.0  # The factor by which the energy of a band must exceed what is explained.
 REGION = 3.0  # In wavelengths: the side of the region over which a band's energy is averaged.
+DOUBT = 0.25  # The error of a local background, over its variation around a spot.
 
 
 def local_background(rest: Array, blur: Array, variance: Array) -> Array | None:
@@ -61,6 +65,30 @@ def level_at_edges(image: Array, blur: Array) -> Array:
             -1, *[1] * (image.ndim - 1 - axis)
         )
     return image
+
+
+def prominence(fit: Fit, ground: Array) -> Array:
+    """Each spot's standard errors, if the ground around it may also rise, tilt and bend.
+
+    A local background is least certain where it varies most, and its misfit would pass for spots.
+    """
+    model, peaks = fit.model, fit.peaks
+    windows = model.windows(peaks)
+    weight, x = 1 / model.sigma[windows.sample], windows.offsets / model.resolution[:, None]
+    spot = model.kernel.derivatives(windows.offsets.T, 0)[0] * weight
+    spot *= windows.each(peaks.mass / peaks.width ** len(x))
+    near, counts = ground[windows.sample], np.maximum(np.diff(windows.starts), 1)
+    variance = windows.totals((near - windows.each(windows.totals(near) / counts)) ** 2) / counts
+    x = np.vstack([np.ones_like(spot), 2 * x / NEIGHBOURHOOD])
+    terms = [a * b for a, b in combinations_with_replacement(x, 2)]
+    terms = np.array(terms) * weight * windows.each(DOUBT * np.sqrt(variance))
+    rows = np.vstack([terms, spot, spot + fit.residual[windows.sample]])
+    gram = np.array([[windows.totals(a * b) for a in rows] for b in rows]).T
+    shared = gram[:, :-2, -2:]
+    left = gram[:, -2:, -2:] - shared.mT @ np.linalg.solve(
+        gram[:, :-2, :-2] + np.eye(len(terms)), shared
+    )
+    return left[:, 0, 1] / np.sqrt(np.maximum(left[:, 0, 0], EPS))
 
 
 class _Band(NamedTuple):

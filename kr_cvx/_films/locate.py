@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from kr_cvx._films.background import level_at_edges, local_background
+from kr_cvx._films.background import level_at_edges, local_background, prominence
 from kr_cvx._films.crowds import convex_fit, regions
 from kr_cvx._films.model import FrameModel, unwhitened
 from kr_cvx._films.noise import Camera, smoothness
@@ -22,6 +23,7 @@ from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
+FIELD = 4000  # In squares or cubes of the kernel's σ: the field in which z suits a single spot.
 PRECISION = 0.02  # Of the last refit, in standard errors.
 MOST_PASSES = 4  # Of any two steps that alternate.
 SETTLED = 1.05  # A variance that changes by less than this factor is not measured again.
@@ -116,7 +118,8 @@ class _Frame:
         self.settings, self.pixels, self.blur, self.status = settings, pixels, blur, "optimal"
         self.ground: Array | None = None  # The local background.
         values = pixels.values
-        sigma = self._deviation(values, values, DIFFERENCE_ORDER)
+        # Weights from a pixel's own value would favour those that fell low.
+        sigma = self._deviation(ndimage.uniform_filter(values, 3), values, DIFFERENCE_ORDER)
         # A constant frame has no noise, and any unit will do in which its rounding is no spot.
         self.unit = self.sigma or abs(values.flat[0]) or 1
         model = FrameModel.of(
@@ -156,12 +159,16 @@ class _Frame:
                 break
         if 2 * grown.crowded.sum() > len(grown.crowded):
             return self._find_in_crowd()
-        crowds = self._solve_regions(grown.crowded)
+        whole, crowds = self.fit, self._solve_regions(grown.crowded)
         errors = self._refit(PRECISION)
         small = Estimate(self.fit.peaks, errors)
         kept = small.take(~grown.hosts[~grown.crowded])
-        every = self._measured([kept, grown.doubtful, *(each for each, _ in crowds)])
-        return every, self._measured([small, *(each for _, each in crowds)])
+        return (
+            self._measured(
+                [kept, grown.doubtful, *(each for each, _ in crowds)], whole, KNOWN_SHARE * z
+            ),
+            self._measured([small, *(each for _, each in crowds)], whole, z),
+        )
 
     def picture(self) -> Picture:
         """The frame and its fit, in the user's units."""
@@ -206,7 +213,10 @@ class _Frame:
             self.fit = _selection(KNOWN_SHARE * self.settings.z)(self.fit)
         self.fit, every, sure = self._finished(self.fit, 0)
         self.noise = Noise.of(self.fit)
-        return self._measured([every]), self._measured([sure])
+        z = self.settings.z
+        return self._measured([every], self.fit, KNOWN_SHARE * z), self._measured(
+            [sure], self.fit, z
+        )
 
     def _solve_regions(self, crowded: Mask) -> list[tuple[Estimate, Estimate]]:
         """Take the crowds out of the fit, and give each one's spots: all, and the sure ones."""
@@ -233,11 +243,16 @@ class _Frame:
     def _finished(self, fit: Fit, corner: Array | float) -> tuple[Fit, Estimate, Estimate]:
         """A crowd's last fit, its spots in the frame's coordinates, and the sure ones alone."""
         fit = converge(fit, PRECISION)[0]
+        # As in the control of false discoveries, k spots lower the price of each by 2 log k.
+        count = len(self.fit.peaks) * FIELD * self.blur.prod() / self.pixels.values.size
+        z = np.sqrt(
+            max(self.settings.z**2 - 2 * np.log1p(count), (KNOWN_SHARE * self.settings.z) ** 2)
+        )
         every, sure = (
             Estimate(
                 replace(each.peaks, position=each.peaks.position + corner), each.errors(ROUGH).T
             )
-            for each in (fit, _selection(self.settings.z).prune(fit, Noise.of(fit)))
+            for each in (fit, _selection(z).prune(fit, Noise.of(fit)))
         )
         return fit, every, sure
 
@@ -269,7 +284,9 @@ class _Frame:
             return None
         model, rest = self.model, unwhitened(self.fit)
         if self.ground is not None:
-            rest += (self.ground - model.background(self.ground)).reshape(model.shape)
+            rest += self.ground.reshape(model.shape)
+        if self.ground is not None or not model.is_evenly_weighted:
+            rest = model.detrended(rest)
         used = np.isfinite(model.sigma)
         variance = (
             np.where(used, model.sigma, self.sigma / self.unit or 1).reshape(model.shape) ** 2
@@ -287,12 +304,17 @@ class _Frame:
             self.fit = replace(self.fit, residual=self.model.flatten(self.fit.residual + change))
         self.ground = new
 
-    def _measured(self, parts: list[Estimate]) -> Spots:
+    def _measured(self, parts: list[Estimate], whole: Fit, z: float) -> Spots:
         """The spots in view, in reading order. A wider one around the same centre joins its core.
 
-        A bright spot with heavier tails than the kernel's is fitted as such a pair.
+        A bright spot with heavier tails than the kernel's is fitted as such a pair. `whole`
+        is any fit of the whole frame, and on a local background a spot needs the prominence `z`.
         """
-        spots, errors = Estimate.joined(len(self.blur), parts)
+        found = Estimate.joined(len(self.blur), parts)
+        if self.ground is not None:
+            fit = whole.exchanged(np.arange(len(whole.peaks)), found.peaks)
+            found = found.take(prominence(fit, self.ground) > z)
+        spots, errors = found
         errors = errors[:, 1:-1] * np.sqrt(self.noise.near(self.fit, spots)[0])[:, None]
         i, j, _ = self.model.pairs(spots, HALO_RADIUS)
         core, halo = np.where(spots.width[i] < spots.width[j], [i, j], [j, i])

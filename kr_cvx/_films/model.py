@@ -45,6 +45,16 @@ class FrameModel(Model):
         return np.linalg.lstsq(rows @ rows.T, rows @ self.whiten(curve))[0] @ self.columns.T
 
     @cached_property
+    def is_evenly_weighted(self) -> bool:
+        """Whether the pixels that are used all have one σ."""
+        return bool(self.sigma.min() == self.sigma.max(where=np.isfinite(self.sigma), initial=0))
+
+    def detrended(self, image: Array) -> Array:
+        """An image less its best polynomial at equal weights, which leaves spots a mean of zero."""
+        even = replace(self, sigma=np.where(np.isfinite(self.sigma), 1, np.inf))
+        return image - even.background(image.ravel()).reshape(self.shape)
+
+    @cached_property
     def summit(self) -> Array:
         """Where the kernel is brightest, seen from its origin. A measured one may be lopsided."""
         offsets = lattice([np.linspace(-2, 2, 17)] * len(self.axes)) * self.resolution
@@ -97,8 +107,8 @@ class FrameModel(Model):
 
     def with_sigma(self, sigma: Array) -> "FrameModel":
         """The model with another σ. One that only differs by a factor keeps the costly basis."""
-        model, used = replace(self, sigma=sigma), np.isfinite(sigma)
-        if all(each.min() == each.max(where=used, initial=0) for each in (sigma, self.sigma)):
+        model = replace(self, sigma=sigma)
+        if model.is_evenly_weighted and self.is_evenly_weighted:
             vars(model)["basis"] = self.basis
         return model
 
