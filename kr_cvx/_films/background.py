@@ -15,6 +15,7 @@ from scipy.fft import dctn, idctn, next_fast_len
 from scipy.ndimage import uniform_filter
 
 from kr_cvx._peaks.model import NEIGHBOURHOOD
+from kr_cvx._peaks.noise import CLEAR
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._util.arrays import EPS, Array
 
@@ -49,22 +50,28 @@ def local_background(rest: Array, blur: Array, variance: Array) -> Array | None:
     return idctn(ground, s=rest.shape, norm="ortho") if ground.any() else None
 
 
-def level_at_edges(image: Array, blur: Array) -> Array:
-    """The image less the quadratic that gives it its mean slope across each of its edges.
+def edge_ramp(image: Array, blur: Array, variance: Array) -> Array:
+    """The smoothest function that has the image's slope across its edges, where that is clear.
 
     Cosines are level there, so they follow a slope badly, and the misfit would pass for spots.
+    The function solves Poisson's equation with these slopes and a constant source.
     """
+    source, frequencies = np.zeros_like(image), [np.pi * np.arange(n) / n for n in image.shape]
     for axis, size in enumerate(image.shape):
-        profile, x = image.mean(axis=tuple({*range(image.ndim)} - {axis})), np.arange(size)
         depth = min(round(2 * np.pi * blur[axis]), size)
-        ends = slice(depth), slice(-depth, None)
-        slopes = [np.polyfit(x[end], profile[end], 1)[0] for end in ends]
-        bend = (slopes[1] - slopes[0]) / max(size - depth, depth)
-        x = x - (depth - 1) / 2
-        image = image - (slopes[0] * x + bend * x**2 / 2).reshape(
-            -1, *[1] * (image.ndim - 1 - axis)
-        )
-    return image
+        weights = np.linalg.pinv(np.vander(np.arange(depth) + 0.5, 3))[1]
+        along = [(blur[k] * each) ** 2 for k, each in enumerate(frequencies) if k != axis]
+        smooth = reduce(np.add.outer, along) < (SPOT_SCALE / 4) ** 2
+        for step in (1, -1):
+            values, noise, out = (
+                np.moveaxis(a, axis, -1)[..., ::step] for a in (image, variance, source)
+            )
+            slopes = dctn(values[..., :depth] @ weights, norm="ortho")
+            chance = CLEAR**2 * np.mean(noise[..., :depth] @ weights**2)
+            out[..., 0] -= idctn(slopes * smooth * (slopes**2 > chance), norm="ortho")
+    laplacian = reduce(np.add.outer, [2 - 2 * np.cos(each) for each in frequencies])
+    laplacian.flat[0] = np.inf
+    return idctn(dctn(source) / laplacian)
 
 
 def prominence(fit: Fit, ground: Array) -> Array:

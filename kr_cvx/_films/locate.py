@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from kr_cvx._films.background import level_at_edges, local_background, prominence
+from kr_cvx._films.background import edge_ramp, local_background, prominence
 from kr_cvx._films.crowds import convex_fit, regions
 from kr_cvx._films.model import FrameModel, unwhitened
 from kr_cvx._films.noise import Camera, smoothness
@@ -149,6 +149,7 @@ class _Frame:
         self.noise = Noise.of(self.fit)
         for attempt in range(MOST_PASSES):
             if attempt:  # Spots that were missing have passed for noise, or for background.
+                self._yield_to_ground()
                 self._settle()
             grown = grow(pruned(self.fit, self.noise, z), self.noise, z, KNOWN_SHARE * z)
             self.fit, before = grown.fit, self.noise.variance
@@ -194,6 +195,12 @@ class _Frame:
             if self.ground is None:
                 break
         return errors
+
+    def _yield_to_ground(self) -> None:
+        """Take out the spots that may only patch the local background. True ones come back."""
+        if self.ground is not None:
+            weak = prominence(self.fit, self.ground) < 2 * self.settings.z
+            self.fit = self.fit.exchanged(np.flatnonzero(weak), self.fit.peaks[:0])
 
     def _is_one_crowd(self) -> bool:
         """Whether the first spots cover the frame, and yet leave much unexplained."""
@@ -278,7 +285,7 @@ class _Frame:
         peaks = replace(peaks, spread=np.full(len(peaks), model.spread))
         self.fit = Fit(model, peaks, model.flatten(model.whiten(rest.ravel())))
 
-    def _new_ground(self, levelled: bool = False) -> Array | None:
+    def _new_ground(self) -> Array | None:
         """The local background beneath the spots as they stand, up to the polynomial."""
         if not self.settings.local:
             return None
@@ -291,12 +298,14 @@ class _Frame:
         variance = (
             np.where(used, model.sigma, self.sigma / self.unit or 1).reshape(model.shape) ** 2
         )
-        rest = level_at_edges(rest, self.blur) if levelled else rest
-        ground = local_background(rest, self.blur, variance)
-        return None if ground is None else ground.ravel()
+        if local_background(rest, self.blur, variance) is None:
+            return None
+        ramp = edge_ramp(rest, self.blur, variance)
+        ground = local_background(rest - ramp, self.blur, variance)
+        return (ramp if ground is None else ramp + ground).ravel()
 
     def _update_ground(self) -> None:
-        old, new = self.ground, None if self._new_ground() is None else self._new_ground(True)
+        old, new = self.ground, self._new_ground()
         if old is not None or new is not None:
             change = self.model.whiten(
                 np.subtract(0 if old is None else old, 0 if new is None else new)
