@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 import kr_cvx as kr
 
@@ -104,7 +104,7 @@ def plain(rng, count=10, frames=4, sides=(48, 72), ground=100.0):
 
 
 def dense_first_frame(rng):
-    film = plain(rng, sides=(40, 48), frames=3)
+    film = plain(rng, sides=(30, 40), frames=3)
     shape = film.frames.shape[1:]
     count = round(np.prod(shape) * rng.uniform(0.08, 0.14))
     film.frames[:1] += light(rng.uniform(0, shape, (1, count, 2)), 20.0, shape)
@@ -120,6 +120,24 @@ def spots_in_a_cell(rng):
     depth = np.sqrt(a * b) * (1 - np.hypot(turned.real / a, turned.imag / b))
     film.frames += rng.uniform(15, 45) * expit(depth / rng.uniform(1.5, 3))
     return film
+
+
+def outlines(rng):
+    """A cell whose edge is as sharp as the optics allow, and a filament."""
+    film = plain(rng, count=24, sides=(72, 96))
+    shape = np.array(film.frames.shape[1:])
+    y, x = (np.indices(shape).T - shape * rng.uniform(0.3, 0.7, 2)).T
+    film.frames += rng.uniform(10, 25) * ndtr((rng.uniform(20, 30) - np.hypot(y, x)) / BLUR)
+    across = y - rng.uniform(-25, 25) - 8 * np.sin(x / 20 + rng.uniform(0, 6))
+    film.frames += rng.uniform(5, 12) * np.exp(-(across**2) / (2 * 2.5**2))
+    return film
+
+
+def few_photons(rng):
+    """Counts, with less than one a pixel on the ground."""
+    shape = tuple(rng.integers(56, 72, 2))
+    paths = walks(rng, scattered(rng, shape, 12), 4)
+    return Film(rng.poisson(rng.uniform(0.05, 0.5) + light(paths, 8.0, shape)), table(paths, shape))
 
 
 def uneven_light(rng):
@@ -200,6 +218,7 @@ KINDS = {
     for kind in (
         blinking,
         dense_first_frame,
+        few_photons,
         flowing,
         gaps,
         multiplying_camera,

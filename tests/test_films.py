@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.special import ndtr
 
 import kr_cvx as kr
 from kr_cvx._cli import main
@@ -34,6 +35,22 @@ def test_a_beam_that_is_steep_at_the_edge_is_no_heap_of_spots():
     np.testing.assert_allclose([tracks.y, tracks.x], [[20], [45]], atol=0.3)
 
 
+@pytest.mark.parametrize("ground", ["sharp cell", "filament", "crowded cell"])
+def test_outlines_and_the_ground_of_a_crowd_are_no_spots(ground):
+    rng, shape = np.random.default_rng(7), (56, 56)
+    y, x = np.indices(shape) - 28
+    grounds = {
+        "sharp cell": 20 * ndtr((20 - np.hypot(y, x)) / 1.5),
+        "filament": 12 * np.exp(-((y - 6 * np.sin(x / 15)) ** 2) / (2 * 2.5**2)),
+        "crowded cell": 30 * ndtr((23 - np.hypot(y, x)) / 3),
+    }
+    apart, margin = (3.5, 16) if ground == "crowded cell" else (8, 5)
+    paths = scattered(rng, shape, 20, apart, margin)[None]
+    film = Film(rng.normal(grounds[ground] + light(paths, 20.0, shape)), table(paths, shape))
+    found = film.track().to_pandas()
+    assert len(found) == len(films.match(found, film.truth, 1)[1]) == len(film.truth)
+
+
 @pytest.mark.parametrize(
     ("kind", "words"), [("gaps", "NaN"), ("saturated", "saturated"), ("zero_border", "zero border")]
 )
@@ -56,11 +73,8 @@ def test_whatever_lies_under_a_mask_changes_nothing():
 
 def test_the_drift_is_reported_as_x_and_y():
     rng, shape = np.random.default_rng(0), (64, 64)
-    paths = walks(rng, scattered(rng, shape, 14, margin=14), 3, 0.1) + [
-        [[0, 0]],
-        [[-2, 4]],
-        [[-3, 8]],
-    ]
+    paths = walks(rng, scattered(rng, shape, 14, margin=14), 3, 0.1)
+    paths += np.array([[0, 0], [-2, 4], [-3, 8]])[:, None]
     tracks = Film(rng.normal(light(paths, 20.0, shape)), None).track(max_shift=6)
     np.testing.assert_allclose(tracks.drift, [[0, 0], [4, -2], [8, -3]], atol=0.2)
 
@@ -154,3 +168,11 @@ def test_the_figure_of_a_frame_shows_data_fit_and_residual():
     np.testing.assert_allclose(residual, (data - fit) / 2, atol=1e-9)
     assert np.nanstd(residual) == pytest.approx(0.5, rel=0.05)
     assert len(panels[0].lines[0].get_xdata()) == 10
+
+
+def test_many_faint_spots_do_not_pass_for_noise():
+    rng, shape = np.random.default_rng(4), (64, 64)
+    paths = walks(rng, scattered(rng, shape, 40, apart=7), 2)
+    film = Film(rng.normal(light(paths, 3.0, shape)), table(paths, shape))
+    assert_tracked(film, tracks := film.track())
+    np.testing.assert_allclose(tracks.sigma, 1, rtol=0.1)

@@ -12,8 +12,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import least_squares
 
 import kr_cvx as kr
-from kr_cvx._films.linking import link
-from kr_cvx._peaks.matching import NONE
+from kr_cvx._peaks.matching import NONE, match, within
 
 SHAPE = (28, 36)
 OPTIONS = {"kernel": kr.Gaussian(1.5), "max_shift": 3}
@@ -203,7 +202,8 @@ def test_links_are_the_best_of_all_assignments():
         cost = np.column_stack([squares, np.full(3, 2.0**2)])
         options = itertools.permutations([0, 1, 2, 3, NONE, NONE, NONE], 3)
         best = min(options, key=lambda source: cost[range(3), source].sum())
-        assert link(before, after, 2.0).tolist() == list(best)
+        i, j = within(after, before, 2.0)
+        assert match(3, i, j, 2.0**2 - squares[i, j]).tolist() == list(best)
 
 
 def test_memory_grows_with_the_spots_and_not_with_pixels_times_spots():

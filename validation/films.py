@@ -13,7 +13,16 @@ from kr_cvx._io.stacks import read_stack
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests.films import KINDS, Film, flowing, lone_spots, match, multiplying_camera, position_errors
+from tests.films import (
+    KINDS,
+    Film,
+    flowing,
+    lone_spots,
+    match,
+    multiplying_camera,
+    outlines,
+    position_errors,
+)
 
 NEEDED = {"recall": 0.95, "precision": 0.95, "links": 0.9}
 OPTIONS = {"flowing": {"max_shift": 7}, "blinking": {"memory": 2}}
@@ -39,12 +48,13 @@ def samples(args, targets):
 
 def fresh(args, targets):
     rows = []
-    for name, kind in KINDS.items():
+    for name, kind in (KINDS | {"outlines": outlines}).items():
         films = (kind(np.random.default_rng([args.seed, k])) for k in range(args.draws))
         scores = pd.DataFrame([film.score(film.track()) for film in films])
         short = np.flatnonzero((scores < pd.Series(NEEDED)).any(axis=1))
         rows.append([name, *(f"{value:.3f}" for value in scores.mean()), short.tolist()])
-        judge(targets, f"{name}, mean of {args.draws} draws", scores.mean())
+        if name in KINDS:  # Where outlines cross, they look like a spot. That is a known limit.
+            judge(targets, f"{name}, mean of {args.draws} draws", scores.mean())
     print_table(["kind", *NEEDED, "draws that fall short"], rows)
 
 

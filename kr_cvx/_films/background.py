@@ -11,34 +11,45 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dctn, idctn, next_fast_len
+from scipy.fft import dctn, fftfreq, idctn, irfft2, next_fast_len, rfft2, rfftfreq
 from scipy.ndimage import uniform_filter
 
 from kr_cvx._peaks.model import NEIGHBOURHOOD
 from kr_cvx._peaks.noise import CLEAR
 from kr_cvx._peaks.refit import Fit
-from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.arrays import EPS, Array, Mask
 
 # In radians per σ of the kernel. The energy of spots is measured in the octave below this
 # frequency, and the background has only lower ones.
 SPOT_SCALE = 2.0
 EXCESS = 4.0  # The factor by which the energy of a band must exceed what is explained.
 REGION = 3.0  # In wavelengths: the side of the region over which a band's energy is averaged.
-DOUBT = 0.25  # The error of a local background, over its variation around a spot.
+DIRECTIONS = 8  # Into which the octave of the spots is split, to tell outlines from them.
+# Over the variation of a local background around a spot: its usual error, and the greatest.
+DOUBT, PATCH = 0.25, 1.5
 
 
-def local_background(rest: Array, blur: Array, variance: Array) -> Array | None:
+def local_background(
+    rest: Array, blur: Array, variance: Array, outlines: bool = False
+) -> Array | None:
     """The background in `rest`, a frame less its known spots, or None if there is none.
 
-    `blur` is the kernel's σ along each axis, and `variance` that of the noise of each pixel.
+    `blur` is the kernel's σ along each axis, and `variance` that of the noise of each pixel. With
+    `outlines`, the edges and ridges that are as sharp as a spot count too.
     """
     coefficients = rest
     for axis, size in enumerate(_sizes(rest.shape, blur, SPOT_SCALE)):
         coefficients = dctn(coefficients, axes=axis, norm="ortho").take(range(size), axis)
     fine, *bands = _bands(rest.shape, tuple(blur))
     noise = _resampled(variance, coefficients.shape)
-    spots = (fine.of(coefficients) ** 2 - noise * fine.noise) / fine.spots
-    ground = np.zeros_like(coefficients)
+    part, ground = fine.of(coefficients), np.zeros_like(coefficients)
+    lines = None
+    if outlines:
+        lines = _oriented(
+            part, np.divide(part.shape, rest.shape) * blur, [side // 2 for side in fine.region]
+        )
+        part = part - lines
+    spots = (part**2 - noise * fine.noise) / fine.spots
     for band in bands:
         part = band.of(coefficients)
         noise, spots = (_resampled(uniform_filter(each, 2), part.shape) for each in (noise, spots))
@@ -47,7 +58,32 @@ def local_background(rest: Array, blur: Array, variance: Array) -> Array | None:
         found = np.maximum(uniform_filter(part**2, band.region), EXCESS * explained)
         if (share := 1 - (EXCESS * explained / found) ** 2).any():
             ground[tuple(map(slice, part.shape))] += dctn(share * part, norm="ortho")
-    return idctn(ground, s=rest.shape, norm="ortho") if ground.any() else None
+    if not ground.any():
+        return None
+    ground += 0 if lines is None else dctn(lines, norm="ortho")
+    return idctn(ground, s=rest.shape, norm="ortho")
+
+
+def _oriented(image: Array, blur: Array, region: list[int]) -> Array:
+    """The part of an image that clearly runs in one direction of the plane, as spots do not."""
+    margins = [(0, 0)] * (image.ndim - 2) + [
+        (side, next_fast_len(size + 2 * side, real=True) - size - side)
+        for size, side in zip(image.shape[-2:], region[-2:], strict=True)
+    ]
+    padded = np.pad(image, margins, "symmetric").astype(np.float32)
+    rows, columns = padded.shape[-2:]
+    angle = np.arctan2(blur[-2] * fftfreq(rows)[:, None], blur[-1] * rfftfreq(columns))
+    steps = (angle / np.pi * DIRECTIONS - np.arange(DIRECTIONS)[:, None, None] + 1) % DIRECTIONS
+    wedges, spectrum = np.sin(np.pi / 2 * steps.clip(0, 2), dtype=np.float32) ** 2, rfft2(padded)
+    inner = tuple(
+        slice(low, low + size) for (low, _), size in zip(margins, image.shape, strict=True)
+    )
+    parts = np.array([irfft2(spectrum * wedge, (rows, columns))[inner] for wedge in wedges])
+    energy = np.maximum(uniform_filter(parts**2, [1, *region]), np.finfo(np.float32).tiny)
+    explained = EXCESS * np.sort(energy, axis=0)[DIRECTIONS // 2 - 1]
+    return np.sum(
+        parts * (1 - (explained / np.maximum(energy, explained)) ** 2), axis=0, dtype=float
+    )
 
 
 def edge_ramp(image: Array, blur: Array, variance: Array) -> Array:
@@ -74,28 +110,55 @@ def edge_ramp(image: Array, blur: Array, variance: Array) -> Array:
     return idctn(dctn(source) / laplacian)
 
 
-def prominence(fit: Fit, ground: Array) -> Array:
-    """Each spot's standard errors, if the ground around it may also rise, tilt and bend.
+def patches(fit: Fit, ground: Array) -> Mask:
+    """The spots that are no higher than the error of the local background could be."""
+    around = _Surroundings(fit, ground)
+    return around.height < PATCH * around.variation(0)
 
-    A local background is least certain where it varies most, and its misfit would pass for spots.
+
+def stand_out(fit: Fit, ground: Array, z: float) -> Mask:
+    """The spots that the misfit of a local background does not explain.
+
+    Such a spot has z standard errors even if the ground may also rise, tilt and bend there, the
+    more the more it varies. And it is clearly higher than the ground is rough.
     """
-    model, peaks = fit.model, fit.peaks
-    windows = model.windows(peaks)
-    weight, x = 1 / model.sigma[windows.sample], windows.offsets / model.resolution[:, None]
-    spot = model.kernel.derivatives(windows.offsets.T, 0)[0] * weight
-    spot *= windows.each(peaks.mass / peaks.width ** len(x))
-    near, counts = ground[windows.sample], np.maximum(np.diff(windows.starts), 1)
-    variance = windows.totals((near - windows.each(windows.totals(near) / counts)) ** 2) / counts
-    x = np.vstack([np.ones_like(spot), 2 * x / NEIGHBOURHOOD])
-    terms = [a * b for a, b in combinations_with_replacement(x, 2)]
-    terms = np.array(terms) * weight * windows.each(DOUBT * np.sqrt(variance))
-    rows = np.vstack([terms, spot, spot + fit.residual[windows.sample]])
-    gram = np.array([[windows.totals(a * b) for a in rows] for b in rows]).T
-    shared = gram[:, :-2, -2:]
-    left = gram[:, -2:, -2:] - shared.mT @ np.linalg.solve(
-        gram[:, :-2, :-2] + np.eye(len(terms)), shared
-    )
-    return left[:, 0, 1] / np.sqrt(np.maximum(left[:, 0, 0], EPS))
+    around = _Surroundings(fit, ground)
+    model, windows = fit.model, around.windows
+    weight = 1 / model.sigma[windows.sample]
+    spot = model.kernel.derivatives(windows.offsets.T, 0)[0] * weight * windows.each(around.scale)
+    terms = around.terms(2) * weight * windows.each(DOUBT * around.variation(0))
+    left = around.unexplained([spot, spot + fit.residual[windows.sample]], terms)
+    significant = left[:, 0, 1] > z * np.sqrt(np.abs(left[:, 0, 0]))
+    return significant & (around.height > CLEAR * around.variation(2))
+
+
+class _Surroundings:
+    """The local background around each spot of a fit."""
+
+    def __init__(self, fit: Fit, ground: Array) -> None:
+        model, peaks, d = fit.model, fit.peaks, len(fit.model.axes)
+        self.windows, self.scale = model.windows(peaks), peaks.mass / peaks.width**d
+        self.height = self.scale * model.kernel.derivatives(np.zeros((1, d)), 0)[0]
+        self.ground = ground[self.windows.sample]
+        self.x = 2 * self.windows.offsets / model.resolution[:, None] / NEIGHBOURHOOD
+
+    def terms(self, degree: int) -> Array:
+        """The monomials up to a degree, at each entry of the windows."""
+        one = np.ones_like(self.ground)
+        factors = combinations_with_replacement([one, *self.x], degree)
+        return np.array([reduce(np.multiply, each, one) for each in factors])
+
+    def variation(self, degree: int) -> Array:
+        """The ground's standard deviation about its best polynomial."""
+        squares = self.unexplained([self.ground], self.terms(degree) / EPS**0.25)[:, 0, 0]
+        return np.sqrt(np.abs(squares) / np.maximum(np.diff(self.windows.starts), 1))
+
+    def unexplained(self, curves: list[Array], terms: Array) -> Array:
+        """The curves' inner products, beside terms whose coefficients are standard normal."""
+        rows, k = [*terms, *curves], len(terms)
+        gram = np.array([[self.windows.totals(a * b) for a in rows] for b in rows]).T
+        shared = gram[:, :k, k:]
+        return gram[:, k:, k:] - shared.mT @ np.linalg.solve(gram[:, :k, :k] + np.eye(k), shared)
 
 
 class _Band(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._films.locate import Found, Spots
+from kr_cvx._films.spots import Found, Spots
 from kr_cvx._peaks.matching import NONE, match, within
 from kr_cvx._peaks.noise import CLEAR, robust_deviation
 from kr_cvx._util.arrays import EPS, Array, Indices, lengths
@@ -23,16 +23,6 @@ FILM_WEIGHT = 8.0  # In steps: what the film's variance counts for beside a part
 TURNOVER = 0.05  # The share of spots that is taken to appear, and to vanish, in each frame.
 VOTE_RADIUS = 0.15  # Of max_shift: steps this close to each other vote for one drift.
 VOTERS = 2000  # The most steps that are put to that vote.
-
-
-def link(before: Array, after: Array, reach: float) -> Indices:
-    """For each position of `after`, the one of `before` that it continues, or NONE.
-
-    The links are one to one and have the least sum of squared lengths, where a new spot counts as
-    one of length `reach`.
-    """
-    i, j = within(after, before, reach)
-    return match(len(after), i, j, reach**2 - lengths(after[i] - before[j]) ** 2)
 
 
 def confirmed(frames: list[Found], reach: float) -> list[Spots]:

@@ -1,25 +1,32 @@
 """The spots of one frame. No frame depends on another, so they can be done in any order."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from kr_cvx._films.background import edge_ramp, local_background, prominence
+from kr_cvx._films.background import edge_ramp, local_background, patches, stand_out
 from kr_cvx._films.crowds import convex_fit, regions
 from kr_cvx._films.model import FrameModel, unwhitened
-from kr_cvx._films.noise import Camera, smoothness
+from kr_cvx._films.noise import Camera, allowing_for_skew, beneath_missing_spots, smoothness
 from kr_cvx._films.pixels import Pixels, sample
+from kr_cvx._films.spots import Found, Picture, Spots, doubts
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._peaks.groups import Estimate, converge_groups, grow, pruned, refit_groups
-from kr_cvx._peaks.matching import NONE, match, within
+from kr_cvx._peaks.groups import (
+    Estimate,
+    Grown,
+    converge_groups,
+    groups_of,
+    grow,
+    pruned,
+    refit_groups,
+)
 from kr_cvx._peaks.model import NEIGHBOURHOOD
 from kr_cvx._peaks.noise import CLEAR, Noise
-from kr_cvx._peaks.refit import ROUGH, Fit, converge
+from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection
 from kr_cvx._solution import Method
-from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
+from kr_cvx._util.arrays import Array, Mask, sums
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
@@ -27,55 +34,10 @@ FIELD = 4000  # In squares or cubes of the kernel's σ: the field in which z sui
 PRECISION = 0.02  # Of the last refit, in standard errors.
 MOST_PASSES = 4  # Of any two steps that alternate.
 SETTLED = 1.05  # A variance that changes by less than this factor is not measured again.
+POOR = 2.0  # A fit that leaves this variance, in σ², lacks something.
 # A halo is this many times as wide as its core, and centred within this many σ of it.
 HALO_WIDTH, HALO_RADIUS = 1.3, 0.8
 TAIL = 0.002  # The share of the pixels, at each end, that shows which way the spots point.
-
-
-class Spots(NamedTuple):
-    """Positions and their standard errors (n, d), and masses and widths (n,)."""
-
-    position: Array
-    error: Array
-    mass: Array
-    width: Array
-
-    def take(self, chosen: Indices | Mask) -> "Spots":
-        return Spots(*(field[chosen] for field in self))
-
-    @classmethod
-    def joined(cls, dimension: int, parts: list["Spots"]) -> "Spots":
-        none = cls(np.empty((0, dimension)), np.empty((0, dimension)), np.empty(0), np.empty(0))
-        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
-
-
-class Picture(NamedTuple):
-    """A frame, what was fitted to it, and their difference in σ. Pixels left out are NaN."""
-
-    data: Array
-    fit: Array
-    residual: Array
-
-
-@dataclass(frozen=True)
-class Found:
-    """What one frame holds.
-
-    A *doubtful* spot has 0.6 z standard errors but not z, and counts only if it continues a track.
-    If it does not, its `host`, the spot that would take up its light, is replaced by `merged`.
-    """
-
-    spots: Spots
-    doubtful: Mask
-    host: Indices  # For each spot; NONE if it is sure or stands alone.
-    merged: Spots  # Each sure spot as it is fitted without the doubtful ones.
-    status: str
-    sigma: float
-    misfit: float  # The residual's root mean square, in σ.
-    correlated: float  # The factor by which σ was raised for noise on the scale of a spot.
-    inverted: bool  # Whether the spots seem to have the other sign.
-    left_out: dict[str, int]
-    picture: Picture | None
 
 
 @dataclass(frozen=True)
@@ -100,7 +62,7 @@ class Locator:
         rise = work.noise.variance**0.5 if self.camera.is_unknown else 1
         return Found(
             spots,
-            *_doubts(spots, sure, blur),
+            *doubts(spots, sure, blur),
             status=work.status,
             sigma=rise * work.sigma,
             misfit=float(np.sqrt(work.fit.chi2 / work.fit.freedom)),
@@ -118,8 +80,11 @@ class _Frame:
         self.settings, self.pixels, self.blur, self.status = settings, pixels, blur, "optimal"
         self.ground: Array | None = None  # The local background.
         values = pixels.values
-        # Weights from a pixel's own value would favour those that fell low.
-        sigma = self._deviation(ndimage.uniform_filter(values, 3), values, DIFFERENCE_ORDER)
+        # Weights that followed the noise of the dark pixels would favour those that fell low.
+        light = settings.sign * np.maximum(
+            settings.sign * ndimage.uniform_filter(values, 3), settings.sign * values.mean()
+        )
+        sigma = self._deviation(light, values, DIFFERENCE_ORDER)
         # A constant frame has no noise, and any unit will do in which its rounding is no spot.
         self.unit = self.sigma or abs(values.flat[0]) or 1
         model = FrameModel.of(
@@ -133,41 +98,24 @@ class _Frame:
 
     def find(self) -> tuple[Spots, Spots]:
         """The spots with the doubtful ones, and without them."""
-        z, seeded = self.settings.z, self.fit
-        errors = self._refit(ROUGH)
-        if self._new_ground() is not None:  # The spots have swollen to cover it.
-            self.fit = seeded
-            errors = self._settle()
+        seeded = self.fit
+        self._refit(ROUGH)
+        # Outlines are costly to look for, and they leave much unexplained.
+        if self._new_ground(outlines=self.fit.chi2 > POOR * self.fit.freedom) is not None:
+            self.fit = seeded  # The spots have swollen to cover the ground.
+            self._settle()
         if self._is_one_crowd():
             return self._find_in_crowd()
-        for _ in range(MOST_PASSES):  # A fit is only as close as the noise that it assumed.
-            assumed = self.sigma
-            self._learn(errors[:, -1])
-            if self.sigma >= assumed / CLEAR:
-                break
-            errors = self._refit(ROUGH)
-        self.noise = Noise.of(self.fit)
-        for attempt in range(MOST_PASSES):
-            if attempt:  # Spots that were missing have passed for noise, or for background.
-                self._yield_to_ground()
-                self._settle()
-            grown = grow(pruned(self.fit, self.noise, z), self.noise, z, KNOWN_SHARE * z)
-            self.fit, before = grown.fit, self.noise.variance
-            if before < SETTLED and self.ground is None:
-                break
-            self.noise = Noise.of(self.fit)
-            if attempt and 1 / SETTLED < self.noise.variance / before < SETTLED:
-                break
+        self._calibrate()
+        grown, z = self._completed()
         if 2 * grown.crowded.sum() > len(grown.crowded):
             return self._find_in_crowd()
         whole, crowds = self.fit, self._solve_regions(grown.crowded)
-        errors = self._refit(PRECISION)
-        small = Estimate(self.fit.peaks, errors)
-        kept = small.take(~grown.hosts[~grown.crowded])
+        self._refit(PRECISION)
+        small = Estimate(self.fit.peaks, self.errors)
+        every = [small.take(~grown.hosts[~grown.crowded]), grown.doubtful]
         return (
-            self._measured(
-                [kept, grown.doubtful, *(each for each, _ in crowds)], whole, KNOWN_SHARE * z
-            ),
+            self._measured([*every, *(each for each, _ in crowds)], whole, KNOWN_SHARE * z),
             self._measured([small, *(each for _, each in crowds)], whole, z),
         )
 
@@ -182,41 +130,95 @@ class _Frame:
         assert isinstance(self.fit.model, FrameModel)
         return self.fit.model
 
-    def _refit(self, precision: float) -> Array:
-        """Refit the spots in their groups, and give their errors."""
-        self.fit, errors = converge_groups(self.fit, precision)
-        return errors
+    def _refit(self, precision: float) -> None:
+        self.fit, self.errors = converge_groups(self.fit, precision)
 
-    def _settle(self) -> Array:
-        """Fit the local background and the spots in turn, and give the spots' errors."""
-        for _ in range(MOST_PASSES):
-            self._update_ground()
-            self.fit, errors = refit_groups(self.fit, ROUGH)[:2]
-            if self.ground is None:
+    def _calibrate(self) -> None:
+        """Learn the noise and the spots' widths, from a fit that has most of the spots."""
+        for attempt in range(MOST_PASSES):  # A fit is only as good as the noise that it assumed.
+            assumed = self.sigma
+            self._learn_noise()
+            if self.sigma >= assumed / CLEAR and (attempt or self.model.is_evenly_weighted):
                 break
-        return errors
+            self._refit(ROUGH)
+        self.noise, z = Noise.of(self.fit), KNOWN_SHARE * self.settings.z
+        for _ in range(MOST_PASSES):
+            if (true := beneath_missing_spots(self.fit, self.noise)) is None:
+                break
+            self.fit = grow(self.fit, true, z, z).fit
+            self._refit(ROUGH)
+            self.noise = Noise.of(self.fit)
+        self._learn_widths(self.errors[:, -1])
 
-    def _yield_to_ground(self) -> None:
+    def _completed(self) -> tuple[Grown, float]:
+        """Drop and add spots until the noise and the ground are at rest. Also give the z used."""
+        for attempt in range(MOST_PASSES):
+            if attempt:  # Spots that were missing have passed for noise, or for background.
+                self._unmix_from_ground()
+                self._yield_to_ground()
+                self._settle()
+            z = allowing_for_skew(self.settings.z, self.fit.residual[self.noise.regular], self.blur)
+            grown = grow(pruned(self.fit, self.noise, z), self.noise, z, KNOWN_SHARE * z)
+            self.fit, before = grown.fit, self.noise.variance
+            if self.ground is not None:
+                self._settle()
+            elif before < SETTLED:
+                break
+            self.noise = Noise.of(self.fit)
+            if attempt and 1 / SETTLED < self.noise.variance / before < SETTLED:
+                break
+        return grown, z
+
+    def _settle(self) -> None:
+        """Fit the local background and the spots in turn."""
+        for _ in range(MOST_PASSES):
+            before = self.fit.residual
+            self._update_ground()
+            self.fit, self.errors = refit_groups(self.fit, ROUGH)[:2]
+            if self.ground is None or abs(self.model.smooth(self.fit.residual - before)).max() < 1:
+                break
+
+    def _yield_to_ground(self, widest: float = np.inf) -> None:
         """Take out the spots that may only patch the local background. True ones come back."""
         if self.ground is not None:
-            weak = prominence(self.fit, self.ground) < 2 * self.settings.z
+            weak = patches(self.fit, self.ground) | (self.fit.peaks.width > widest)
             self.fit = self.fit.exchanged(np.flatnonzero(weak), self.fit.peaks[:0])
+
+    def _unmix_from_ground(self) -> None:
+        """Take the crowds on a local background apart, so that it is judged beside their spots."""
+        crowded = groups_of(self.model, self.fit.peaks)[1]
+        if self.ground is None or not crowded.any():
+            return
+        found = Estimate.joined(len(self.blur), [sure for _, sure in self._solve_regions(crowded)])
+        spots = found.peaks[found.peaks.width < HALO_WIDTH * self.model.typical]
+        rest = self.fit.residual + self.model.whiten(
+            self.model.curve(found.peaks + spots.scaled(-1))
+        )
+        self.fit = Fit(self.model, self.fit.peaks + spots, rest)
 
     def _is_one_crowd(self) -> bool:
         """Whether the first spots cover the frame, and yet leave much unexplained."""
         lit = np.sum((np.sqrt(np.pi) * NEIGHBOURHOOD * self.fit.peaks.width) ** len(self.blur))
-        return lit * self.blur.prod() > self.pixels.values.size and Noise.of(self.fit).variance > 2
+        return (
+            lit * self.blur.prod() > self.pixels.values.size and Noise.of(self.fit).variance > POOR
+        )
 
     def _find_in_crowd(self) -> tuple[Spots, Spots]:
         """`find` for a frame that is mostly one crowd, so that its polynomial is uncertain too."""
-        if self.ground is not None:  # It may hold spots that were missed, so judge it beside all.
+        if self.ground is not None:  # It may be only the light of spots that were missed.
+            settled = self.fit, self.ground
             self.fit = self.fit.exchanged(np.arange(len(self.fit.peaks)), self.fit.peaks[:0])
-            self._update_ground()
+            self._update_ground(outlines=False)  # By chance a crowd has some.
+            if self.ground is not None:  # Beside so many spots it was too stiff.
+                self.fit, self.ground = settled
         self.fit = converge(self._solved(self.fit), ROUGH)[0]
         for _ in range(2):
-            self._learn(self.fit.errors(ROUGH)[-1])
-            if self.ground is not None:
+            self._learn_widths(self.fit.errors(ROUGH)[-1])
+            self._learn_noise()
+            for _ in range(MOST_PASSES * (self.ground is not None)):
+                self._yield_to_ground(HALO_WIDTH * self.model.typical)
                 self._update_ground()
+                self.fit = refit(self.fit)
             self.fit = _selection(KNOWN_SHARE * self.settings.z)(self.fit)
         self.fit, every, sure = self._finished(self.fit, 0)
         self.noise = Noise.of(self.fit)
@@ -268,7 +270,7 @@ class _Frame:
         camera, pixels = self.settings.camera, self.pixels
         sigma = camera.deviation(pixels, light, rest, order, self.settings.sign)
         estimated = camera.is_unknown and sigma.any()
-        self.smoothness = smoothness(rest / sigma, pixels.used, self.blur) if estimated else 1.0
+        self.smoothness = smoothness(rest, sigma, pixels.used, self.blur) if estimated else 1.0
         self.sigma = self.smoothness * float(np.median(sample(sigma)))
         return self.smoothness * sigma
 
@@ -277,16 +279,23 @@ class _Frame:
         used = self.pixels.used if self.pixels.used.any() else ~self.pixels.used
         return np.where(used, sigma / self.unit if sigma.any() else 1, np.inf).ravel()
 
-    def _learn(self, width_errors: Array) -> None:
-        """Take the noise and the prior on widths from the fit so far."""
-        peaks, rest = self.fit.peaks, unwhitened(self.fit)
+    def _learn_noise(self) -> None:
+        rest = unwhitened(self.fit)
         sigma = self._deviation(self.pixels.values - self.unit * rest, self.unit * rest, 2)
-        model = self.model.with_widths_of(peaks, width_errors).with_sigma(self._scaled(sigma))
-        peaks = replace(peaks, spread=np.full(len(peaks), model.spread))
-        self.fit = Fit(model, peaks, model.flatten(model.whiten(rest.ravel())))
+        model = self.model.with_sigma(self._scaled(sigma))
+        self.fit = Fit(model, self.fit.peaks, model.flatten(model.whiten(rest.ravel())))
 
-    def _new_ground(self) -> Array | None:
-        """The local background beneath the spots as they stand, up to the polynomial."""
+    def _learn_widths(self, errors: Array) -> None:
+        """Take the prior on widths from the fit so far, given the errors of its log widths."""
+        model = self.model.with_widths_of(peaks := self.fit.peaks, errors)
+        peaks = replace(peaks, spread=np.full(len(peaks), model.spread))
+        self.fit = Fit(model, peaks, self.fit.residual)
+
+    def _new_ground(self, outlines: bool) -> Array | None:
+        """The local background beneath the spots as they stand, up to the polynomial.
+
+        Outlines are part of it, but are reason to think that there is one only if `outlines`.
+        """
         if not self.settings.local:
             return None
         model, rest = self.model, unwhitened(self.fit)
@@ -298,14 +307,14 @@ class _Frame:
         variance = (
             np.where(used, model.sigma, self.sigma / self.unit or 1).reshape(model.shape) ** 2
         )
-        if local_background(rest, self.blur, variance) is None:
+        if local_background(rest, self.blur, variance, outlines) is None:
             return None
         ramp = edge_ramp(rest, self.blur, variance)
-        ground = local_background(rest - ramp, self.blur, variance)
+        ground = local_background(rest - ramp, self.blur, variance, outlines=True)
         return (ramp if ground is None else ramp + ground).ravel()
 
-    def _update_ground(self) -> None:
-        old, new = self.ground, self._new_ground()
+    def _update_ground(self, outlines: bool = True) -> None:
+        old, new = self.ground, self._new_ground(outlines)
         if old is not None or new is not None:
             change = self.model.whiten(
                 np.subtract(0 if old is None else old, 0 if new is None else new)
@@ -317,12 +326,14 @@ class _Frame:
         """The spots in view, in reading order. A wider one around the same centre joins its core.
 
         A bright spot with heavier tails than the kernel's is fitted as such a pair. `whole`
-        is any fit of the whole frame, and on a local background a spot needs the prominence `z`.
+        is any fit of the whole frame, and `z` the standard errors that a spot needs by itself.
         """
         found = Estimate.joined(len(self.blur), parts)
-        if self.ground is not None:
+        if self.ground is None:
+            found = found.take(self.model.norms(found.peaks) > z)
+        else:
             fit = whole.exchanged(np.arange(len(whole.peaks)), found.peaks)
-            found = found.take(prominence(fit, self.ground) > z)
+            found = found.take(stand_out(fit, self.ground, z))
         spots, errors = found
         errors = errors[:, 1:-1] * np.sqrt(self.noise.near(self.fit, spots)[0])[:, None]
         i, j, _ = self.model.pairs(spots, HALO_RADIUS)
@@ -346,18 +357,3 @@ def _selection(z: float) -> Selection:
 def _looks_inverted(flat: Array) -> bool:
     low, middle, high = np.quantile(sample(flat), [TAIL, 0.5, 1 - TAIL])
     return bool(middle - low > 2 * max(high - middle, CLEAR))
-
-
-def _doubts(spots: Spots, sure: Spots, blur: Array) -> tuple[Mask, Indices, Spots]:
-    """Which spots are not among the sure ones, their hosts, and the sure ones in their order."""
-    i, j = within(spots.position / blur, sure.position / blur, NEIGHBOURHOOD)
-    distance = lengths((spots.position[i] - sure.position[j]) / blur)
-    twin = match(len(spots.mass), i, j, NEIGHBOURHOOD**2 - distance**2)
-    doubtful, host = twin == NONE, np.full(len(twin), NONE)
-    owner = np.full(len(sure.mass), NONE)
-    owner[twin[~doubtful]] = np.flatnonzero(~doubtful)
-    order = np.argsort(-distance)
-    host[i[order]] = owner[j[order]]  # The nearest is written last.
-    both = Spots.joined(len(blur), [spots, sure])
-    merged = both.take(np.where(doubtful, np.arange(len(twin)), len(twin) + twin))
-    return doubtful, np.where(doubtful, host, NONE), merged

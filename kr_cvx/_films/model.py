@@ -132,7 +132,12 @@ class FrameModel(Model):
             for each in (impulse, self.kernel.derivatives(offsets / self.typical, 0)[0])
         )
         smooth, curvature = self._curvature(data.reshape(self.shape))
-        noise = lengths(response.ravel()) * self.sigma.reshape(self.shape)
+        sigma = self.sigma.reshape(self.shape)
+        if not self.is_evenly_weighted:  # Without a spot there would be none of its shot noise.
+            sigma = np.where(
+                sigma < np.inf, ndimage.minimum_filter(sigma, 2 * (halves // 2) - 1), np.inf
+            )
+        noise = lengths(response.ravel()) * sigma
         places = _local_maxima(curvature, least * noise)
 
         def at(step: Array) -> Array:

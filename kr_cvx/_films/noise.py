@@ -1,14 +1,16 @@
 """The variance of a pixel, as a function of the light that it holds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 from scipy.fft import dctn, idctn
+from scipy.special import ndtr
 
-from kr_cvx._films.pixels import LEAST_NOISE, SAMPLED, Pixels
-from kr_cvx._peaks.noise import CLEAR, OUTLIER, robust_deviation
+from kr_cvx._films.pixels import LEAST_NOISE, SAMPLED, Pixels, sample
+from kr_cvx._peaks.noise import CLEAR, OUTLIER, Noise, robust_deviation
+from kr_cvx._peaks.refit import Fit
 from kr_cvx._util.arrays import EPS, Array, Mask
 
 CLIP, CLIPPED_MEAN = 12.25, 0.99389  # χ² of one degree is cut at 3.5², and has this mean below.
@@ -17,6 +19,8 @@ DARKEST = 0.1  # Below this quantile of the light, the variance is taken not to 
 # In radians per σ of the kernel: the lowest frequencies at which spots have next to no energy.
 BEYOND_SPOTS = (2.4, 3.2)
 AMONG_SPOTS = (1.2, 2.0)  # And those at which their energy is measured.
+DARK_TAIL = (-2.3, -0.8)  # In standard deviations.
+SURER = 1.5  # That tail has few independent values, so it must lower the variance by this factor.
 NARROWER = 4.0  # Spots a little narrower than the kernel put so many times as much beyond.
 
 
@@ -100,24 +104,24 @@ def _regression(squares: Array, levels: Array, grows: bool) -> tuple[float, floa
     return law[0], law[1] / above.max(), darkest
 
 
-def smoothness(whitened: Array, used: Mask, blur: Array) -> float:
+def smoothness(rest: Array, sigma: Array, used: Mask, blur: Array) -> float:
     """The factor by which the noise just below a spot's size exceeds that between pixels, or 1.
 
     Compression and smoothing leave little noise between neighbouring pixels, and much on the scale
     of a spot. At that very scale a crowd of spots would pass for noise.
     """
-    side = round(SAMPLED ** (1 / whitened.ndim))
-    middle = tuple(slice(max(size - side, 0) // 2, (size + side) // 2) for size in whitened.shape)
-    whitened, used = whitened[middle], used[middle]
-    steps = zip(blur, whitened.shape, strict=True)
+    side = round(SAMPLED ** (1 / rest.ndim))
+    middle = tuple(slice(max(size - side, 0) // 2, (size + side) // 2) for size in rest.shape)
+    rest, sigma, used = rest[middle], np.broadcast_to(sigma, rest.shape)[middle], used[middle]
+    steps = zip(blur, rest.shape, strict=True)
     squares = reduce(np.add.outer, [(np.pi * b / n * np.arange(n)) ** 2 for b, n in steps])
-    coefficients, spot = dctn(whitened, norm="ortho"), np.exp(-squares)
+    coefficients, spot = dctn(rest, norm="ortho"), np.exp(-squares)
 
     def measured(low: float, high: float) -> tuple[float, float, float]:
         """In a band: the variance, that which spots of unit density add, and the frequencies."""
         band = np.sin(np.pi * ((np.sqrt(squares) - low) / (high - low)).clip(0, 1))
         count = max(np.sum(band**2), EPS)
-        deviation = robust_deviation(idctn(coefficients * band, norm="ortho")[used])
+        deviation = robust_deviation((idctn(coefficients * band, norm="ortho") / sigma)[used])
         return deviation**2 * band.size / count, np.sum(band**2 * spot) / count, count * used.mean()
 
     if not used.any() or (beyond := measured(*BEYOND_SPOTS))[2] < 1:
@@ -125,3 +129,32 @@ def smoothness(whitened: Array, used: Mask, blur: Array) -> float:
     (variance, share, count), (crowd, whole, _) = beyond, measured(*AMONG_SPOTS)
     found = np.sqrt(max(variance - NARROWER * crowd * share / max(whole, EPS), 0))
     return found if found > 1 + CLEAR / np.sqrt(count) else 1.0
+
+
+def beneath_missing_spots(fit: Fit, noise: Noise) -> Noise | None:
+    """The true noise, if what passes for correlated `noise` is many spots that the fit lacks.
+
+    Spots only add light, and noise also takes it away. So the dark tail of the smoothed residual
+    tells them apart.
+    """
+    if noise.repeats == 1 or not noise.regular.any():
+        return None
+    smooth = sample(fit.model.smooth(fit.residual).ravel()[noise.regular])
+    variance = (np.ptp(np.quantile(smooth, ndtr(DARK_TAIL))) / np.ptp(DARK_TAIL)) ** 2
+    return (
+        replace(noise, level=variance, repeats=1.0) if SURER * variance < noise.variance else None
+    )
+
+
+def allowing_for_skew(z: float, residual: Array, blur: Array) -> float:
+    """What skewed noise, such as a few photons', reaches under a spot as seldom as normal noise z.
+
+    This is the first term of Cornish and Fisher's expansion.
+    """
+    if not (residual := sample(residual)).any():
+        return z
+    skew = np.mean(residual**3) / max(np.mean(residual**2), 1) ** 1.5
+    if skew < CLEAR * np.sqrt(6 / len(residual)):
+        return z
+    under_a_spot = np.prod(np.minimum(np.sqrt(2 / 3 / np.sqrt(np.pi) / blur), 1))
+    return float(z + skew * under_a_spot * max(z**2 - 1, 0) / 6)

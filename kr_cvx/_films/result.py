@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kr_cvx._films.linking import Linker, confirmed
-from kr_cvx._films.locate import Found, Picture, Spots
+from kr_cvx._films.spots import Found, Picture, Spots
 from kr_cvx._util.arrays import Array, Indices, frozen
 from kr_cvx._util.errors import import_extra
 from kr_cvx._util.text import printable

@@ -15,9 +15,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._films.locate import Found, Locator
+from kr_cvx._films.locate import Locator
 from kr_cvx._films.noise import Camera
 from kr_cvx._films.result import Tracks, shortfall, tabulate
+from kr_cvx._films.spots import Found
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import Gaussian, Kernel, check_kernel
 from kr_cvx._operators.measured import SplineKernel
