@@ -43,6 +43,7 @@ from kr_cvx._util.arrays import (
 # Tiles beat dense rows when a point reaches this small a share of this many sensors.
 SPARSE_SHARE, SPARSE_SENSORS = 0.3, 1000
 SCANNED_TOGETHER = 512  # Sensors whose share of a scan is one product of matrices.
+TAIL = 1e-4  # Relative to its peak: what a rough Gram matrix leaves out of a Gaussian.
 FADE = 16.0  # A tail that is faded out falls by exp(−FADE·r⁴), where r is 1 at the far field.
 
 
@@ -284,6 +285,18 @@ class _WindowMap(_TileMap):
 
     def respond(self, points: Array, order: int) -> Responses:
         return self._on_tiles(points, *self._near(points, GAUSSIAN_RADIUS, 2), order)
+
+    def shortened(self, responses: Responses) -> Responses:
+        assert isinstance(responses, TileResponses)
+        if self.dimension == 1:  # There the tails add few pairs.
+            return responses
+        heights = responses.values[0].max(axis=1, initial=0)
+        highest = np.zeros(responses.count)
+        np.maximum.at(highest, responses.owner, heights)
+        kept = np.flatnonzero(heights >= TAIL * highest[responses.owner])
+        values = responses.values[: 1 + self.dimension].take(kept, axis=1)
+        owner, tile = responses.owner[kept], responses.tile[kept]
+        return replace(responses, owner=owner, tile=tile, values=values)
 
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float

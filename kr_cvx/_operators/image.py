@@ -16,7 +16,7 @@ from kr_cvx._operators.kernels import GAUSSIAN_RADIUS, ROOT_TWO_PI, Gaussian, ch
 from kr_cvx._operators.measured import MeasuredPixelMap, SplineKernel
 from kr_cvx._operators.responses import Responses, gram_of_pairs
 from kr_cvx._operators.series import Patches
-from kr_cvx._operators.windows import Windows, on_lattice
+from kr_cvx._operators.windows import Windows, on_lattice, on_nodes
 from kr_cvx._util.arrays import (
     EPS,
     Array,
@@ -216,6 +216,9 @@ class _PixelMap(Bounded):
 
         def products(image: Array, rows: list[Array]) -> Array:
             if math.prod(map(len, distinct)) > 4 * len(centres):
+                slabs = len(distinct[0]) * math.prod(image.shape[1:])
+                if slabs < 4 * len(centres) * math.prod(row.shape[2] for row in rows[1:]):
+                    return on_nodes(image, first, rows, index)
                 starts, own = ([a[k] for a, k in zip(x, index, strict=True)] for x in (first, rows))
                 return Windows.of(image.shape, starts, own).contract(image, rows[0].shape[1])
             each = zip(image.shape, first, rows, strict=True)

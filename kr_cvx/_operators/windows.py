@@ -1,10 +1,11 @@
 """Products of an image with outer products of short factors, as a few products of matrices."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kr_cvx._util.arrays import Array, Indices, chunks
 
@@ -137,3 +138,36 @@ def on_lattice(image: Array, axes: list[Windows]) -> Array:
                 np.matmul(rows, image[:, box], out=out)
         image, shape = result, [*shape, *factor.shape[:2]]
     return image.reshape(shape)
+
+
+def on_nodes(
+    image: Array, first: list[Indices], factors: list[Array], index: Sequence[Indices]
+) -> Array:
+    """`on_lattice` at some nodes only, shape (n, rows, ..., rows).
+
+    Along axis a, node i has the window that starts at first[a][index[a][i]]. Nodes that agree along
+    the first axes share the products along those.
+    """
+    order, rows = np.lexsort(index[::-1]), factors[0].shape[1]
+    ranked = np.array(index)[:, order]
+    leads = np.logical_or.accumulate(np.diff(ranked, prepend=-1) != 0)
+    result = np.empty((len(order), rows**image.ndim))
+
+    def descend(axis: int, partial: Array, low: int, high: int) -> None:
+        """Finish the ranked nodes from low to high, from their products along the earlier axes."""
+        group = leads[axis - 1, low:high].cumsum() - 1 if axis else np.zeros(high, dtype=np.intp)
+        if axis == image.ndim:
+            result[order[low:high]] = partial.reshape(len(partial), -1)[group]
+            return
+        width, size = factors[axis].shape[2], image.shape[axis]
+        partial = partial.reshape(len(partial), size, -1)
+        windows = sliding_window_view(partial, width, axis=1).mT
+        starts = np.append(np.flatnonzero(leads[axis, low:high]), high - low)
+        for part in chunks(len(starts) - 1, width * partial.shape[2], 2**17):
+            at = starts[:-1][part]
+            own, stop = ranked[axis, low + at], starts[part.start + len(at)]
+            products = windows[group[at], first[axis][own]].mT @ factors[axis][own].mT
+            descend(axis + 1, products, low + at[0], low + stop)
+
+    descend(0, np.ascontiguousarray(image)[None], 0, len(order))
+    return result.reshape(-1, *[rows] * image.ndim)

@@ -3,11 +3,14 @@
 import numpy as np
 
 from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
-from kr_cvx._pricing.dual import MOST_CLOSING, DualFunction, LocalModel
-from kr_cvx._util.arrays import EPS, Array, Indices
+from kr_cvx._pricing.dual import MOST_CLOSING, DualFunction, LocalModel, Space
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask
 
 MOST_STEPS = 40
 FIRST_RADIUS = 0.5  # In resolutions.
+# In a search no more accurate than ROUGH, if many seeds violate by more than CLEAR, those within a
+# resolution of each other climb as one. Their responses are too alike for all to be used.
+ROUGH, MANY_SEEDS, CLEAR = 1e-3, 200, 0.1
 # Over this many resolutions a smooth q bends by their square, and a kink by far more than KINK.
 KINK_SPAN, KINK = 2.0**-18, 3e-8
 
@@ -16,10 +19,10 @@ def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Arr
     """Local maxima and their violations, by Newton steps in one trust region for each seed.
 
     A violator stops once its violation is known to the relative `accuracy`. A seed that can become
-    neither a violator nor the best is left early.
+    neither a violator nor the best is left early. A rough search drops some that meet a higher one.
     """
     space, ends = dual.space, seeds.ends.copy()
-    violation = np.full(len(seeds), -np.inf)
+    violation, kept = np.full(len(seeds), -np.inf), np.ones(len(seeds), dtype=bool)
     radius, length = np.full(len(seeds), FIRST_RADIUS), np.zeros(len(seeds))
     step, gain = np.zeros((len(seeds), 2 * ends.shape[2])), np.zeros(len(seeds))
     movable = seeds.movable[:, HEAD] | seeds.movable[:, TAIL]
@@ -50,10 +53,22 @@ def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Arr
         converged = left <= accuracy * np.abs(here) + 8 * EPS
         hopeless = here + 4 * left < min(violation.max(), 0)
         climbing = climbing[~(converged | hopeless)]
+        if len(climbing) > MANY_SEEDS and accuracy >= ROUGH:
+            kept[_followers(space, Atoms(ends, seeds.present, seeds.line), violation, kept)] = False
+            climbing = climbing[kept[climbing]]
         if not len(climbing):
             break
         trial = space.moved(Atoms(ends, seeds.present, seeds.line)[climbing], step[climbing])
-    return Atoms(ends, seeds.present, seeds.line), violation
+    return Atoms(ends[kept], seeds.present[kept], seeds.line[kept]), violation[kept]
+
+
+def _followers(space: Space, atoms: Atoms, violation: Array, among: Mask) -> Indices:
+    """The clear violators that have met a higher one, if there are many."""
+    clear = np.flatnonzero(among & (violation > CLEAR))
+    if len(clear) <= MANY_SEEDS:
+        return clear[:0]
+    ranked = clear[np.argsort(-violation[clear], kind="stable")]
+    return ranked[~atoms[ranked].first_of_neighbours(space.operator.resolution)]
 
 
 def compass_search(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Array]:

@@ -120,9 +120,9 @@ class Prover:
             check_time()
             parts, width = self._parts_of(cells), float(np.max(cells.half / resolution))
             for claim in claims:
+                claim.prune(parts, exact)
                 if width < ON_SUMMITS:
                     claim.leave_summits(cells, resolution)
-                claim.prune(parts, exact)
             if not (claims := [claim for claim in claims if len(claim.open)]):
                 return
             parents = _restrict(cells, claims)

@@ -65,9 +65,9 @@ class Lattice:
         """The positions of all nodes, shape (d, *shape)."""
         return self.points(np.arange(math.prod(self.shape))).T.reshape(-1, *self.shape)
 
-    def neighbours(self, nodes: Indices) -> Array:
+    def neighbours(self, nodes: Indices, steps: Indices) -> Array:
         """The positions of the nodes one of `steps` from each, shape (n, k, d)."""
-        return self.points(nodes)[:, None] + self.steps * self.spacing
+        return self.points(nodes)[:, None] + steps * self.spacing
 
     def points(self, nodes: Indices) -> Array:
         """The positions of nodes given by flat index."""
@@ -99,8 +99,8 @@ class FoldedLattice(Lattice):
 
         return scan
 
-    def neighbours(self, nodes: Indices) -> Array:
-        return self._project(super().points(nodes)[:, None] + self.steps * self.spacing)
+    def neighbours(self, nodes: Indices, steps: Indices) -> Array:
+        return self._project(super().points(nodes)[:, None] + steps * self.spacing)
 
     def points(self, nodes: Indices) -> Array:
         return self._project(super().points(nodes))
@@ -180,6 +180,25 @@ class Scan:
         """The values one of `steps` from each node, shape (n, k); NaN outside the lattice."""
         border = self.lattice.border
         return self._padded[border.enter(nodes)[:, None] + border.offsets(steps)]
+
+    def peaks(self, sign: int, least: float) -> Indices:
+        """The local maxima of sign·q that reach `least`. A tie goes to the earlier node."""
+        border, field = self.lattice.border, self._padded
+        below, at_most = (np.less, np.less_equal) if sign > 0 else (np.greater, np.greater_equal)
+        found = at_most(sign * least, field)
+        if not found.any():
+            return np.empty(0, dtype=np.intp)
+        # Whole shifted arrays rule out most nodes faster than indices would. NaN rules out none.
+        for stride in border.offsets(self.lattice.axis_steps[: self.values.ndim]).tolist():
+            check_time()
+            found[stride:] &= ~at_most(field[stride:], field[:-stride])
+            found[:-stride] &= ~below(field[:-stride], field[stride:])
+        places = found.nonzero()[0]
+        slanted = border.offsets(self.lattice.steps[np.abs(self.lattice.steps).sum(axis=1) > 1])
+        for offset in slanted.tolist():
+            beaten = at_most if offset < 0 else below
+            places = places[~beaten(field[places], field[places + offset])]
+        return border.leave(places)
 
     def local_maxima(self, nodes: Indices, heights: Array, allowance: float = 1.0) -> Mask:
         """Which nodes are at least as high as their neighbours among `nodes`, or nearly so."""

@@ -70,10 +70,9 @@ def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
 def _extrema(scan: Scan, sign: int, height: float) -> Indices:
     """The local maxima of sign·q that may reach `height`."""
     least = height - max(abs(height) / 2, scan.range / 4)
-    nodes = scan.lattice.used(scan.flat >= least if sign > 0 else scan.flat <= -least)
+    nodes = scan.peaks(sign, least)
     if not len(nodes):
         return nodes
-    nodes = nodes[scan.local_maxima(nodes, sign * scan.flat[nodes])]
     return nodes[sign * scan.flat[nodes] + scan.shortfall(nodes) >= height]
 
 
@@ -200,6 +199,8 @@ def _line_targets(
     spacing, places = scan.lattice.spacing, scan.lattice.points(steep)
     hope = scan.flat[steep] + scan.shortfall(steep)
     tree, radius = quick_tree(places), reach + float(lengths(spacing))
+    # One axis at a time rules out most nodes, before all their neighbours are looked at.
+    rounds = [scan.lattice.axis_steps[axis :: len(spacing)] for axis in range(len(spacing))]
     found = []
     for part in chunks(len(sources), min(len(steep), math.prod(2 * radius / spacing)), 2**20):
         near = quick_tree(sources[part]).sparse_distance_matrix(tree, radius, output_type="ndarray")
@@ -208,9 +209,12 @@ def _line_targets(
         bend = (price - cost.beta) / np.maximum(near["v"] ** 2 / (spacing @ spacing), 1) / 4
         good = (hope[node] + bend - price >= needed[line]) & (near["v"] > 0)
         line, node, value = line[good], node[good], (scan.flat[steep[node]] - price)[good]
-        shifts = scan.lattice.neighbours(steep[node]) - sources[line, None]
-        beside = scan.around(steep[node], scan.lattice.steps) - cost(lengths(shifts))
-        top = np.flatnonzero(~(beside > value[:, None]).any(axis=1))
+        top = np.arange(len(node))
+        for steps in [*(rounds if len(spacing) > 1 else ()), scan.lattice.steps]:
+            at = steep[node[top]]
+            shifts = scan.lattice.neighbours(at, steps) - sources[line[top], None]
+            beside = scan.around(at, steps) - cost(lengths(shifts))
+            top = top[~(beside > value[top, None]).any(axis=1)]
         top = top[best_of_each(line[top], value[top], 2 * PARTNERS)]
         found.append(np.stack([line[top], steep[node[top]]]))
     which, nodes = np.hstack(found)
