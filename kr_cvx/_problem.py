@@ -198,6 +198,10 @@ def clipped(problem: Problem, candidate: object) -> Measure:
 
 
 def _check_parts(operator: Operator, loss: Loss, norm: KRNorm, domain: Domain) -> None:
+    members = "data", "__call__", "gradient", "curvature", "conjugate"
+    missing = [name for name in members if not hasattr(loss, name)]
+    if missing and hasattr(loss, "gradient") and not isinstance(loss, type):
+        raise ValueError(f"loss: {type(loss).__name__} lacks {' and '.join(missing)}; see Loss")
     for name, part, kind, example in [
         ("loss", loss, Loss, "LeastSquares(data)"),
         ("norm", norm, KRNorm, "KRNorm(alpha, beta)"),

@@ -242,7 +242,7 @@ def known_certificate(solution: Solution) -> Certificate | None:
 def as_solution(solution: object, name: str = "solution") -> Solution:
     """Check that `solution` is one."""
     if not isinstance(solution, Solution):
-        remedy = "its .solution" if hasattr(solution, "solution") else "what solve returns"
+        remedy = "its .solution" if hasattr(solution, "solution") else "what kr_cvx.solve returns"
         raise ValueError(f"{name} must be a Solution, not {type(solution).__name__}; pass {remedy}")
     return solution
 

@@ -85,6 +85,19 @@ def test_a_loss_that_contradicts_itself_is_refused(method, wrong):
         replace(PROBLEM, loss=type("Wrong", (Squares,), {method: wrong})())
 
 
+@pytest.mark.parametrize("factor", [1 / 60, 60])
+def test_a_curvature_that_is_off_by_a_factor_gets_a_warning(factor):
+    wrong = type("Wrong", (Squares,), {"curvature": lambda self, fitted: np.full(30, 60 * factor)})
+    with pytest.warns(UserWarning, match=f"loss.curvature is {factor:.2g} times"):
+        replace(PROBLEM, loss=wrong())
+
+
+def test_an_incomplete_loss_is_told_what_it_lacks():
+    members = {name: vars(Squares)[name] for name in ("data", "gradient", "curvature")}
+    with pytest.raises(ValueError, match="Part lacks __call__ and conjugate"):
+        replace(PROBLEM, loss=type("Part", (), members)())
+
+
 @pytest.mark.parametrize(
     ("base", "arguments"),
     [

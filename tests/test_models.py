@@ -332,6 +332,7 @@ def test_a_result_is_immutable_and_is_drawn_with_the_data_that_the_model_names()
         (lambda m: kr.Model(NORM(m)), "cvxpy.Minimize"),
         (lambda m: kr.Model(cp.Minimize(NORM(m)), m.mass == 1), "list of"),
         (lambda m: kr.Model(cp.Minimize(NORM(m))).solve("ECOS"), "method must be"),
+        (lambda m: BLUR(m), "operator @ m"),
         (lambda m: NORM(m - kr.Measure([11], [1])), "outside the domain"),
         (lambda m: kr.Convolution(kr.Gaussian(1), [[0, 0]]) @ m, "2D"),
     ],
@@ -361,3 +362,42 @@ def test_an_exponential_cone_on_a_grid_comes_close_to_the_gridless_optimum():
     on_grid, gridless = model.solve(kr.Grid(101)), model.solve()
     assert (on_grid.status, gridless.proven) == ("optimal", True)
     assert gridless.bound <= on_grid.objective <= 1.02 * gridless.objective
+
+
+@pytest.mark.parametrize("slip", [lambda m: m >= 0, lambda m: 2 * m, cp.sum, lambda m: m[0]])
+def test_a_measure_that_is_taken_for_an_array_says_what_to_write(slip):
+    with pytest.raises(TypeError, match=r"m\.mass.*nonneg=True"):
+        slip(variable())
+
+
+@pytest.mark.filterwarnings("ignore::kr_cvx.ConvergenceWarning")
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.parametrize(
+    "falling", [cp.inv_pos, lambda x: cp.exp(-x), lambda x: cp.power(x, -0.25)]
+)
+def test_the_bound_holds_when_the_infimum_lies_at_infinite_mass(falling, tol):
+    result = kr.Model(cp.Minimize(1 + falling(variable(nonneg=True).mass))).solve(kr.AGCG(tol))
+    assert result.bound <= 1 + 1e-10
+
+
+def test_a_mass_far_above_the_references_is_found():
+    m = variable(nonneg=True)
+    result = kr.Model(cp.Minimize(cp.inv_pos(m.mass)), [NORM(m - BEFORE) <= 1e5]).solve()
+    assert result.proven
+    assert result.objective == pytest.approx(1 / (1e5 + 3), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "misfit", [lambda f: cp.norm2(f - DATA - 2) <= 1e-4, lambda f: f == 2 + DATA, lambda f: None]
+)
+def test_the_drawn_fit_includes_the_background(misfit):
+    m = variable()
+    fitted = BLUR @ m + cp.Variable()
+    if (constraint := misfit(fitted)) is None:  # This one is a Problem.
+        model = kr.Model(cp.Minimize(NORM(m - BEFORE) + 1e6 * cp.sum_squares(fitted - DATA - 2)))
+    else:
+        model = kr.Model(cp.Minimize(NORM(m - BEFORE)), [constraint])
+    lines = {line.get_label(): line.get_ydata() for line in model.solve().plot().lines}
+    pyplot.close("all")
+    assert lines["data"] == pytest.approx(DATA + 2)
+    assert lines["fit"] == pytest.approx(DATA + 2, abs=1e-3)

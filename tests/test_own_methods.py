@@ -65,7 +65,8 @@ def test_compare_certifies_and_times_functions_beside_methods():
     assert [row.method for row in table] == list(methods)
     assert table[2].objective == pytest.approx(PROBLEM.objective(PROBLEM.reference))
     assert table[2].gap == pytest.approx(table[2].objective - OPTIMUM)
-    assert not table[2].solution.proven
+    assert not table["idle"].solution.proven
+    assert "proven" not in repr(table)
     assert "taken as given" in table[2].solution.summary()
     frame = table.to_pandas()
     assert list(frame.status) == ["optimal", "optimal on its nodes", "given"]

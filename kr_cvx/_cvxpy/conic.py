@@ -28,7 +28,7 @@ CERTAIN = 1e-9
 ACCURACY = 1e-12  # What the solver is asked for. It stops sooner if it can get no further.
 TRUSTED = 1e-8  # Dual variables that miss their equations by more give no bound.
 PLAIN_CONES = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
-DISTANT = 100.0
+DISTANT = 100.0  # In the program's units: a bound or a coordinate that is far from their scale.
 WIDEST = 1e6  # The largest factor by which an objective is brought towards 1.
 
 
@@ -43,7 +43,7 @@ class Answer:
     x: Array
     y: Array
     value: float
-    lower: float  # The dual value, less what its residual could be worth at x.
+    lower: float  # The dual value, less what its residual could be worth at the optimum.
     error: float  # How far s misses the cones, relative to its terms.
 
 
@@ -199,7 +199,9 @@ class Extension:
             else:
                 status = "solved" if np.isfinite(x @ x + y @ y) else "failed"
             offset, residual = weight * conic.offset, np.abs(px + c + ay)
-            lower = offset - x @ px / 2 - b @ y - residual @ np.abs(x)
+            # A coordinate that has run far may be on its way to an infimum at infinity.
+            extent = np.abs(x) * np.clip(np.abs(x), 1, DISTANT)
+            lower = offset - x @ px / 2 - b @ y - residual @ extent
             if not _largest(residual / np.maximum(sizes.T @ np.abs(y) + np.abs(c), 1)) < TRUSTED:
                 lower = -np.inf
             outside = self._outside(b - ax, np.abs(ax + s - b))

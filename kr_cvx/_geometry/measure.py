@@ -171,9 +171,11 @@ def without_zeros(measure: Measure) -> Measure:
 def as_measure(name: str, value: object, dimension: int | None = None) -> Measure:
     """Check that `value` is a measure, of the given dimension unless it is empty."""
     if not isinstance(value, Measure):
-        remedy = (
-            "pass its .measure" if hasattr(value, "measure") else "use Measure(points, weights)"
-        )
+        remedy = "use Measure(points, weights)"
+        if hasattr(value, "measure"):
+            remedy = "pass its .measure"
+        elif hasattr(value, "__kr_norm__"):
+            remedy = "in a model write operator @ m, and after a solve pass m.value"
         raise ValueError(f"{name} must be a Measure, not {type(value).__name__}; {remedy}")
     if dimension is None or value.dimension == dimension:
         return value

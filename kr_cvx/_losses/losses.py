@@ -1,6 +1,7 @@
 """Losses F: sums of one smooth, convex term for each measurement."""
 
 import copy
+import warnings
 from dataclasses import dataclass
 from typing import Protocol, TypeGuard, runtime_checkable
 
@@ -279,6 +280,22 @@ def check_loss(loss: Loss, fitted: Array) -> None:
             f"loss.conjugate must return {len(fitted)} terms that match the loss and its gradient, "
             "so that F(v) + sum of conjugate(gradient) = gradient @ v; check the three formulas"
         )
+    ratios = [_curvature_ratio(loss, point, fitted) for point in (fitted, np.ravel(loss.data))]
+    if min(ratios) < 1 / 2 or min(ratios) > 2:  # A safe overestimate is usually tight somewhere.
+        warnings.warn(
+            f"loss.curvature is {min(ratios):.2g} times the slope of loss.gradient, so solves may "
+            "be very slow; check its formula",
+            stacklevel=4,
+        )
+
+
+def _curvature_ratio(loss: Loss, point: Array, fitted: Array) -> float:
+    """The summed curvature at a point over that from finite differences; 1 if that is unclear."""
+    step = 1e-6 * np.abs(fitted - np.ravel(loss.data)).max() + 1e4 * EPS * np.abs(point).max()
+    with np.errstate(all="ignore"):
+        above, below = loss.gradient(point + step), loss.gradient(point - step)
+        rise, expected = np.sum(above - below), 2 * step * np.sum(loss.curvature(point))
+    return float(expected / rise) if rise > 100 * EPS * np.abs(above).sum() else 1.0
 
 
 def _quadratic_conjugate(slopes: Array, data: Array, curvature: Array) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kr_cvx._cvxpy.conic import Answer, Conic, Extension
+from kr_cvx._cvxpy.conic import DISTANT, Answer, Conic, Extension
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling import pool
 from kr_cvx._modelling.link import Link, Reading, Sliding
@@ -68,6 +68,7 @@ class FiniteModel:
     weight: float = 1.0
     price: float = FIRST_PRICE
     size: float = 1.0
+    _last: Answer | None = None
 
     def solve(self, pools: list[Atoms], sliding: list[Sliding] | None = None) -> Point:
         """The optimum on these atoms, of which the first may slide."""
@@ -78,7 +79,16 @@ class FiniteModel:
         ]
         answer = program.solve(self.size)
         solved = answer.status == "solved"
+        self._last = answer if solved else self._last
         return Point(answer, [each.read(answer, self.size) for each in attached if solved])
+
+    def outgrown_units(self) -> list[float]:
+        """About the masses of the last solution, if one is far above its unit; else nothing."""
+        if self._last is None:
+            return []
+        sizes = [max(np.abs(self._last.x[link.z]).max(), 1) for link in self.links]
+        masses = [float(size * link.unit) for size, link in zip(sizes, self.links, strict=True)]
+        return masses if max(sizes) > DISTANT else []
 
     def candidate(self, point: Point, keep_dust: bool = False) -> Candidate:
         """A point's measures, judged afresh in the user's own expressions."""

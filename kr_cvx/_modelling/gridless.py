@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import repeat
 
 from kr_cvx._cvxpy.conic import Conic
 from kr_cvx._geometry.measure import Measure
@@ -46,24 +47,34 @@ def obstacle(outline: Outline) -> str:
     return ""
 
 
-def relaxation_of(outline: Outline, method: AGCG) -> Relaxation:
-    """The model, compiled at its parameters' present values."""
-    conic = Conic(outline.problem(), [slots.unit for slots in outline.slots])
+def relaxation_of(outline: Outline, method: AGCG, masses: Sequence[float] = ()) -> Relaxation:
+    """The model, compiled at its parameters' present values, in units of any given masses."""
+    units = list(map(Slots.unit, outline.slots, masses or repeat(0.0)))
+    conic = Conic(outline.problem(), units)
     links = [Link(slots, conic, method.density, method.tol) for slots in outline.slots]
     return Relaxation(conic, links, method.proof)
 
 
 def solve_gridless(outline: Outline, method: AGCG, progress: bool) -> ModelResult:
     """Solve by column generation, from the measures' present values if they have any."""
-    began, relaxation = time.perf_counter(), relaxation_of(outline, method)
-    pools = list(map(pool.first_atoms, relaxation.links, map(_start, outline.slots)))
-    model = FiniteModel(outline, relaxation.conic, relaxation.links)
-    run = Generation(model, relaxation, method, pools, progress, began)
+    began, starts = time.perf_counter(), list(map(_start, outline.slots))
+
+    def prepared(masses: Sequence[float] = ()) -> Generation:
+        relaxation = relaxation_of(outline, method, masses)
+        pools = list(map(pool.first_atoms, relaxation.links, starts))
+        model = FiniteModel(outline, relaxation.conic, relaxation.links)
+        return Generation(model, relaxation, method, pools, progress, began)
+
+    run = prepared()
     try:
         with time_limit(method.time_limit, since=began):
             status = run.run()
+            if status in ("stalled", "inaccurate") and (masses := run.model.outgrown_units()):
+                verdict = (again := prepared(masses)).run()
+                if verdict == "optimal" or (again.best and not run.best):
+                    run, status = again, verdict
             if status == "unbounded if feasible":
-                run.best, status = None, feasibility(outline, relaxation, method)
+                run.best, status = None, feasibility(outline, run.relaxation, method)
                 status = "unbounded" if status == "feasible" else status
             elif status == "stalled" and run.found and run.found.miss > FEASIBLE:
                 _rescue(run)

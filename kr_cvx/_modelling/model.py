@@ -26,7 +26,8 @@ REMEDIES = {
     "iteration limit": "raise max_iterations, or solve again to go on",
     "time limit": "raise time_limit, or solve again to go on",
     "interrupted": "solve again to go on",
-    "stalled": "the conic solver's rounding hides any further gain, so read the gap, or loosen tol",
+    "stalled": "the conic solver could get no further, so read the gap, loosen tol, or check that "
+    "the optimum is attained",
     "inaccurate": "the conic solver gave no accurate answer, so check that the optimum is attained",
     "not smooth": "an operator has kinks, at which the search cannot be trusted, so smooth it or "
     "use a Grid",

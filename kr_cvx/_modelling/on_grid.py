@@ -115,7 +115,7 @@ class Program:
         links = [
             each for part in self.parts for each in (part.measured, *part.budgets, *part.flows)
         ]
-        self.conic = Conic(outline.problem(links), [slots.unit for slots in outline.slots])
+        self.conic = Conic(outline.problem(links), [slots.unit() for slots in outline.slots])
 
     def solve(self, size: float | None, share: float, progress: bool = False) -> Answer:
         """Solve for an objective of this size in the user's unit, and fill in the variables."""

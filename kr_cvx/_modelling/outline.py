@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from kr_cvx._cvxpy.internals import Sum, known_nonnegative
+from kr_cvx._cvxpy.internals import Negation, Sum, known_nonnegative
 from kr_cvx._cvxpy.scaling import SharedUnit
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import spread_points
@@ -83,12 +83,11 @@ class Slots:
         stops = np.cumsum([*(operator.size for operator in self.operators), 1]).tolist()
         return list(map(slice, [0, *stops], stops))
 
-    @property
-    def unit(self) -> SharedUnit:
-        """z and t as multiples of one unit of mass."""
+    def unit(self, mass: float = 0.0) -> SharedUnit:
+        """z and t as multiples of one unit, which is about this mass or else the reference's."""
         alphas = [pricing.cost.alpha for pricing in self.pricings]
         hint = max(np.abs(pricing.reference.weights).max(initial=0) for pricing in self.pricings)
-        return SharedUnit([self.z, self.t], np.append(self.heights, alphas), float(hint))
+        return SharedUnit([self.z, self.t], np.append(self.heights, alphas), float(mass or hint))
 
     def note(self, term: Term) -> None:
         """Make room for a term. All terms come before any other use."""
@@ -177,13 +176,32 @@ class Outline:
             variable.save_value(None)
         self.evaluate([None] * len(self.slots))
 
-    def data_beside(self, operator: Operator, measure: MeasureVariable) -> Array | None:
-        """The known values that the model compares with operator @ measure, if it plainly does."""
-        for node in self._nodes:
-            for sign, kind in ((-1, Sum), (1, cp.constraints.Equality)):
-                parts = node.args if isinstance(node, kind) else []
-                own = [p for p in parts if isinstance(p, Measured) and p.measure is measure]
-                known = [p.value for p in parts if p.is_constant()]
-                if known and any(term.definition is operator for term in own):
-                    return sign * np.broadcast_to(sum(known), operator.size)
-        return None
+    def fit_of(self, operator: Operator, measure: MeasureVariable) -> tuple[Array | None, Array]:
+        """The data and their fit, where the model plainly compares a sum that holds operator @ m.
+
+        Otherwise there are no data, and the fit is that term alone.
+        """
+        term = Measured(measure.anchor, measure, operator)
+        for parts in map(_summands, self._nodes):
+            own = [k for k, p in parts if _same(p, term)]
+            if own and all(p.shape in ((), term.shape) and p.value is not None for _, p in parts):
+                known = [k * p.value for k, p in parts if p.is_constant()]
+                fitted = own[0] * sum(k * p.value for k, p in parts if not p.is_constant())
+                if known:
+                    return -own[0] * np.broadcast_to(sum(known), term.shape), fitted
+        return None, np.asarray(term.value)
+
+
+def _summands(node: Any, sign: int = 1) -> list[tuple[int, Any]]:
+    """The terms of a sum, or of the difference of an equation's sides, each with its sign."""
+    if isinstance(node, cp.constraints.Equality):
+        return _summands(node.expr)
+    if isinstance(node, Sum | Negation):
+        inner = -sign if isinstance(node, Negation) else sign
+        return [each for part in node.args for each in _summands(part, inner)]
+    return [(sign, node)]
+
+
+def _same(node: Any, term: Measured) -> bool:
+    alike = isinstance(node, Measured) and node.measure is term.measure
+    return alike and node.definition is term.definition

@@ -48,7 +48,8 @@ class Shortcut:
             )
         u = np.append(self.factor * dual_vector(solution), 0)
         solved = Solved.of(outline, slots, solution.measure, u)
-        history, shown = solution.history, (self.problem.operator, self.problem.loss.data.ravel())
+        shown = self.problem.operator, self.problem.loss.data.ravel(), solution.fitted.ravel()
+        history = solution.history
         objective = outline.sign * (self.factor * history.objective + self.constant)
         bound = partial(self._bound, solution)
         return ModelResult(

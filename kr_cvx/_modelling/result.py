@@ -15,7 +15,7 @@ from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._modelling.cuts import Bound
 from kr_cvx._modelling.outline import Outline, Slots
 from kr_cvx._modelling.variable import MeasureVariable
-from kr_cvx._operators.base import Operator, linear_map
+from kr_cvx._operators.base import Operator
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.pricing import LEFTOVER, Pricing
 from kr_cvx._solution import History, Scene, format_changes, history_of
@@ -35,13 +35,14 @@ class Solved:
     u: Array
     pricing: Pricing
     norms: list[tuple[KRNorm, Measure]]
-    shown: tuple[Operator | None, Array | None]  # The operator to draw, and its data.
+    shown: tuple[Operator | None, Array | None, Array]  # What to draw: operator, data and fit.
 
     @staticmethod
     def of(outline: Outline, slots: Slots, measure: Measure, u: Array) -> Solved:
-        pairs = [(each, outline.data_beside(each, slots.measure)) for each in slots.operators]
-        shown = max(pairs, key=lambda pair: pair[0].size, default=(None, None))
-        return Solved(measure, u, slots.pricings[0], slots.norms, shown)
+        """That of a measure, while the model's variables have their values."""
+        operator = max(slots.operators, key=lambda each: each.size, default=None)
+        fit = (None, np.empty(0)) if operator is None else outline.fit_of(operator, slots.measure)
+        return Solved(measure, u, slots.pricings[0], slots.norms, (operator, *fit))
 
     @property
     def reference(self) -> Measure:
@@ -185,15 +186,13 @@ class ModelResult:
         """Draw any data, their fit, the reference and the changes, as for a `Solution`."""
         from kr_cvx.plot._solution import draw_scene
 
+        if isinstance(ax, MeasureVariable):
+            raise ValueError(f"ax must be Matplotlib's axes; write plot(measure={ax})")
         return draw_scene(self.__kr_scene__(measure), ax)
 
     def __kr_scene__(self, measure: MeasureVariable | None = None) -> Scene:
         solved = self._of(measure)
-        operator, data = solved.shown
-        fitted = np.empty(0) if operator is None else linear_map(operator).forward(solved.measure)
-        return Scene(
-            solved.pricing.domain, operator, data, fitted, solved.reference, *solved.changes
-        )
+        return Scene(solved.pricing.domain, *solved.shown, solved.reference, *solved.changes)
 
     def __repr__(self) -> str:
         known = isinstance(self._found_bound, Bound)

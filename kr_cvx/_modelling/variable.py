@@ -46,6 +46,14 @@ class _Unknown:
     def __rsub__(self, other: Measure) -> _Negated:
         return _Negated(self - other)
 
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            f"{self.variable} is a measure and no array; use operator @ m, m.mass and "
+            "norm(m - reference), which can be scaled and compared, and nonneg=True for m >= 0"
+        )
+
+    __mul__ = __rmul__ = __truediv__ = __le__ = __ge__ = __getitem__ = __array__ = _refuse
+
     def __rmatmul__(self, operator: Operator) -> cp.Expression:
         if isinstance(operator, np.ndarray) or sparse.issparse(operator):
             raise TypeError("a matrix cannot measure a measure; write matrix @ (operator @ m)")

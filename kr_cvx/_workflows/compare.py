@@ -37,7 +37,7 @@ class ComparisonRow:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """A table with one row for each method. Print it, index it or loop over it.
+    """A table with one row for each method. Print it, loop over it, or index it by number or name.
 
     A row has `method`, `objective`, `gap`, `atoms`, `time`, `distance` and `solution`.
     """
@@ -47,7 +47,9 @@ class Comparison:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: int) -> ComparisonRow:
+    def __getitem__(self, index: int | str) -> ComparisonRow:
+        if isinstance(index, str):
+            return {row.method: row for row in self.rows}[index]
         return self.rows[index]
 
     def __iter__(self) -> Iterator[ComparisonRow]:
@@ -76,7 +78,7 @@ def _values(row: ComparisonRow) -> tuple[object, ...]:
     status = solution.status
     if status == "optimal" and solution.method.startswith("Grid"):
         status = "optimal on its nodes"
-    bound = "proven" if solution.certificate.rigorous else "estimated"
+    bound = "rigorous" if solution.certificate.rigorous else "estimated"
     return row.method, status, row.objective, row.gap, bound, row.atoms, row.time, row.distance
 
 
