@@ -7,6 +7,7 @@ from scipy import sparse
 
 import kr_cvx as kr
 from kr_cvx._geometry.domain import lattice
+from kr_cvx._operators import far_field
 from kr_cvx._operators.base import LinearMap, linear_map
 
 RNG = np.random.default_rng(0)
@@ -116,3 +117,20 @@ def test_patches_enclose_the_dual_function_and_its_slope(operator, precision, wi
             assert (np.abs(found - jet @ (u + slack) * half[0] ** k) <= patches.error).all()
         scale = np.abs(u).sum() * fast.heights().max()
         assert patches.error.max() <= max(precision, 1e-14) * 1e3 * scale
+
+
+@pytest.mark.parametrize("terms", [4, 10])
+def test_a_far_field_that_is_cut_short_still_states_all_that_it_misses(terms, monkeypatch):
+    """With all its terms the truncation is below rounding, where no sample could see it."""
+    monkeypatch.setattr(far_field, "TERMS", terms)
+    monkeypatch.setattr(far_field, "_K", np.arange(terms))
+    monkeypatch.setattr(far_field, "_BINOMIALS", far_field._BINOMIALS[:terms, :terms])
+    operator = kr.Convolution(kr.PseudoVoigt(0.35, 1), EVEN)
+    fast, centres, shares = linear_map(operator), np.linspace(65, 85, 200)[:, None], []
+    half = 0.505 * fast.resolution
+    for u in np.eye(fast.size)[595:612:4]:
+        patches = fast.patches(u, 0 * u, centres, half, 1e-15)
+        for t in (-1, 1):
+            q = operator.derivatives(centres + half * t, 0)[0] @ u
+            shares.append(np.abs(polyval(t, patches.coefficients.T) - q) / patches.error)
+    assert 1e-3 < np.max(shares) <= 1

@@ -9,6 +9,7 @@ import pytest
 
 import kr_cvx as kr
 from kr_cvx._gridless import run
+from kr_cvx._pricing.cells import Cells
 from tests.judging import judged
 from tests.recipes import HARD_TRAITS, Recipe, build, hard_recipe, with_traits
 
@@ -92,6 +93,16 @@ def test_a_proof_past_its_budget_leaves_the_solution_searched():
     assert "searched, not proven: the proof would pass its budget" in solution.summary()
 
 
+def test_a_proof_that_runs_out_of_memory_leaves_the_solution_searched(monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(Cells, "split", exhausted)
+    solution = kr.solve(PROBLEM)
+    assert solution.status == "optimal"
+    assert "not proven: the proof ran out of memory; proof=False" in solution.summary()
+
+
 @pytest.mark.parametrize(
     ("method", "status"),
     [
@@ -150,3 +161,13 @@ def test_work_that_no_memory_holds_is_refused():
     hungry = kr.FunctionOperator(response, 1, resolution=0.7)
     with pytest.raises(kr.TooLargeError, match="memory"):
         kr.solve(kr.Problem(hungry, kr.LeastSquares([1]), PROBLEM.norm, kr.Box(0, 20)))
+
+
+def test_a_reference_that_is_a_density_is_proven_just_below_a_grid_that_holds_its_points():
+    x, blur = np.linspace(0, 10, 1001), kr.Convolution(kr.Gaussian(0.4), np.linspace(0, 10, 60))
+    before, after = (np.exp(-((x - centre) ** 2) / 2) / 250 for centre in (5, 5.6))
+    loss, norm = kr.LeastSquares(blur(kr.Measure(x, after)), gamma=100), kr.KRNorm(1, 0.1)
+    problem = kr.Problem(blur, loss, norm, kr.Box(0, 10), kr.Measure(x, before), nonnegative=True)
+    solution, grid = kr.solve(problem, kr.AGCG(max_iterations=40)), kr.solve(problem, kr.Grid(1001))
+    assert solution.proven
+    assert -1e-8 < grid.objective - solution.objective < 1e-5

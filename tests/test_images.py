@@ -77,3 +77,12 @@ def test_a_transposed_image_is_refused():
     problem = scene((26, 34), 1.0, 1)
     with pytest.raises(ValueError, match=r"shape \(34, 26\)"):
         replace(problem, loss=kr.LeastSquares(problem.loss.data.T))
+
+
+def test_a_volume_is_proven_by_default_and_its_bound_holds_for_a_poor_candidate():
+    problem = scene((9, 8, 7), 1.0, 3)
+    solution = kr.solve(problem)
+    assert solution.proven
+    certificate = kr.certify(problem, solution.measure * 0.99)
+    assert certificate.rigorous
+    assert certificate.lower_bound <= solution.objective < certificate.objective

@@ -22,6 +22,11 @@ MOST_STEPS = 200
 CROWD, CROWDING = 300, 2
 
 
+def is_crowd(points: int, measurements: int) -> bool:
+    """Whether the points are many, and many more than the measurements can tell apart."""
+    return points > max(CROWD, CROWDING * measurements)
+
+
 @dataclass
 class Columns:
     """The responses of some atoms, and their inner products under the loss's curvature."""
@@ -79,7 +84,7 @@ class Columns:
 
     def _gram(self, curvature: Array, order: int) -> Matrix:
         count, basis = len(self.atoms.points), self.task.background.basis
-        if count > max(CROWD, CROWDING * len(curvature)):
+        if is_crowd(count, len(curvature)):
             needed = 48 * count * (1 + order * self.task.operator.dimension) * len(curvature)
             check_memory(needed, "the Newton system", "use fewer points in the reference")
             rows = self.responses.matrix(order)

@@ -13,7 +13,7 @@ import numpy as np
 
 from kr_cvx._certificate import Certificate, certificate_of, estimate
 from kr_cvx._gridless.iterate import Iterate, Task
-from kr_cvx._gridless.masses import fit_masses, unfitted
+from kr_cvx._gridless.masses import fit_masses, is_crowd, unfitted
 from kr_cvx._gridless.sliding import MOST_STEPS, merge_duplicates, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
 from kr_cvx._pricing.pricing import Prices
@@ -34,6 +34,9 @@ STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 # After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
 FAR, FIRST_SLIDES, FIRST_CORRECTIONS = 0.5, 8, 1
+# Among crowded lines a slide stops at the next line that would join its move. So only the first
+# steps slide, until the violation says that the lines are ASSIGNED.
+CROWDED_SLIDES, ASSIGNED = 2, 1e-4
 
 
 class Row(NamedTuple):
@@ -178,6 +181,9 @@ class SlidingRun(Run):
     def refine(self) -> Iterate:
         """Slide and merge, unless the last slide gained little and inserting still gains."""
         task, step, objective = self.task, len(self.rows), self.iterate.objective(self.task)
+        crowded = is_crowd(int(self.iterate.atoms.stays.sum()), task.operator.size)
+        if crowded and step > CROWDED_SLIDES and self.rows[-1].violation > ASSIGNED:
+            return self.iterate
         inserting = self.rows[-1].objective - objective
         if step < self._next_slide and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
             return self.iterate

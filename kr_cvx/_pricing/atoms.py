@@ -14,6 +14,7 @@ from kr_cvx._util.arrays import Array, Indices, Mask, lengths, quick_tree, sums
 
 HEAD, TAIL = 0, 1
 FREE = -1  # The line of an atom that no reference point holds.
+KINDS_APART = 10.0
 OPPOSITE = np.array([1.0, -1.0])  # The signs of the head and the tail.
 
 
@@ -190,14 +191,17 @@ class Atoms:
         """Coordinates in units of `spacing`, in which atoms of different kinds lie far apart."""
         kind = 4 * self.line + 2 * self.present[:, HEAD] + self.present[:, TAIL]
         scaled = (self.ends / spacing).reshape(len(self), 2 * len(spacing))
-        return np.column_stack([scaled, 10.0 * kind])
+        return np.column_stack([scaled, KINDS_APART * kind])
 
     def first_of_neighbours(self, spacing: Array) -> Mask:
         """Which atoms have no earlier one of their kind within `spacing` at both ends."""
-        first = np.ones(len(self), dtype=bool)
-        if len(self) > 1:
-            pairs = quick_tree(self.keys(spacing)).query_pairs(1, p=np.inf, output_type="ndarray")
-            first[pairs[:, 1]] = False
+        first, keys = np.ones(len(self), dtype=bool), self.keys(spacing)
+        kinds = (keys[:, -1] / KINDS_APART).astype(np.intp) - 4 * FREE
+        # Most kinds of atom that belong to a line come once, and need no tree.
+        shared = np.flatnonzero(np.bincount(kinds)[kinds] > 1)
+        if len(shared):
+            pairs = quick_tree(keys[shared]).query_pairs(1, p=np.inf, output_type="ndarray")
+            first[shared[pairs[:, 1]]] = False
         return first
 
 

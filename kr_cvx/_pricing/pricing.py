@@ -25,6 +25,7 @@ from kr_cvx._pricing.proof import NoProof, Prover
 from kr_cvx._pricing.scan import Lattice, Scan
 from kr_cvx._pricing.summits import Summits
 from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.errors import TooLargeError
 from kr_cvx._util.limits import current_limits, limits
 
 DENSITY = {1: 4.0, 2: 3.0, 3: 2.0}  # The search's nodes to a resolution, by dimension.
@@ -160,8 +161,10 @@ class Pricing(Space, ABC):
                 prover.settle(claims)
                 highest = max(highest, *(claim.level for claim in claims))
                 witnesses += [atoms for claim in claims for atoms in claim.witnesses]
-        except NoProof as reason:
+        except (NoProof, TooLargeError) as reason:
             return replace(prices, doubt=str(reason))
+        except MemoryError:
+            return replace(prices, doubt="the proof ran out of memory; proof=False skips it")
         missed = Atoms.join(*witnesses)
         prices = prices.including(
             *climb(dual, missed.moved_to(self.domain.project(missed.ends)), 1e-9)

@@ -15,7 +15,7 @@ from kr_cvx._pricing.cuts import CutCells, KinkedCells, meets
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.summits import Summits
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
-from kr_cvx._util.limits import check_time, current_limits
+from kr_cvx._util.limits import check_memory, check_time, current_limits
 
 # Most cells close at once under a rough expansion. The rest are expanded again, to rounding, when
 # their half-width is below REFINED resolutions; so is all of a problem with few products.
@@ -25,6 +25,8 @@ SPARE = 1 / 256  # The share of a margin that one expansion or split may leave o
 ON_SUMMITS = 0.07  # In resolutions. Cells this small may fit into the boxes of summits.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
+# What an open pair takes with all that is derived from it, and a cell for each term and each axis.
+PAIR_BYTES, TERM_BYTES, AXIS_BYTES = 200, 12, 440
 FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
 WIDEST = 0.505  # In resolutions. The series' bounds hold up to this half-width.
 POINT = 1e-18  # In resolutions. Across a cell this small, even a kink is below rounding.
@@ -129,8 +131,10 @@ class Prover:
             if not exact and width < REFINED:
                 exact, walls = True, parents.walls
                 parents = self._cells(parents.centres, walls, parents.half, self._fine)
-            work = len(parents) * ways**d * len(parents.coefficients) / 16
-            self._afford(np.inf if width < FINEST else work)
+            children, terms = len(parents) * ways**d, len(parents.coefficients)
+            work = children * terms / 16
+            held = children * (TERM_BYTES * terms + AXIS_BYTES * d) / PAIR_BYTES
+            self._afford(np.inf if width < FINEST else work, held)
             cells = parents.split(ways, self._spare)
             if cells.remainder.any():
                 cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
@@ -141,9 +145,14 @@ class Prover:
             self._budget -= work
             claims = [claim for claim in claims if len(claim.open)]
 
-    def _afford(self, work: float) -> None:
-        if work > min(self._budget, OPEN_SHARE * self._limit):
-            raise NoProof("the proof would pass its budget, the limit proof_cells")
+    def _afford(self, work: float, held: float = 0.0) -> None:
+        """Give up before so much work, or before taking the memory of `held` pairs."""
+        held = max(work, held)
+        if work > self._budget or held > OPEN_SHARE * self._limit:
+            raise NoProof(
+                "the proof would pass its budget, the limit proof_cells; proof=False skips it"
+            )
+        check_memory(PAIR_BYTES * held, "the proof", "proof=False skips it")
 
     def _parts_of(self, cells: Cells) -> Cells:
         """The cells, with the kinks and the walls that pass through them."""
