@@ -77,7 +77,8 @@ class Search:
         data, survey, pairing = self._selected(*self._strong_peaks(data), pairing)
         solution, start = self.convex_step(data, survey.peaks, pairing)
         full = _with_sought(converge(data.fit(start), ROUGH)[0], pairing, CLEAR / 2)
-        data, fit, pairing = self._selected(data, full, pairing)
+        # The solve spends several atoms on a peak. They would leave no residual to revise by.
+        data, fit, pairing = self._selected(data, self._select(data, full, pairing), pairing)
 
         best, noise = data.model.kernel, Noise.of(data.against_noise(fit.peaks))
         if best is not data.given and not isinstance(data.given, PseudoVoigt):
@@ -133,8 +134,7 @@ class Search:
         """
         data, full = data.revised(full)
         for turn in range(MOST_REVISIONS):
-            prices = partial(replace(pairing, model=data.model).prices, z=self.z)
-            fit = Selection(prices, self.z)(full)
+            fit = self._select(data, full, pairing)
             pairing = pairing.learn(data.model, fit.peaks)
             if turn == MOST_REVISIONS - 1:
                 break
@@ -147,6 +147,9 @@ class Search:
                 break
             data, full = revised, again
         return data, fit, pairing
+
+    def _select(self, data: Samples, full: Fit, pairing: Pairing) -> Fit:
+        return Selection(partial(replace(pairing, model=data.model).prices, z=self.z), self.z)(full)
 
     def _problem(self, model: SpectrumModel, y: Array, reference: Measure) -> Problem:
         """The non-negative problem that admits new peaks from about `z` standard errors.

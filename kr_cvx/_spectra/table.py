@@ -13,6 +13,7 @@ from kr_cvx._peaks.refit import Fit
 from kr_cvx._spectra.pairing import RESOLVED, Pairing, owners
 from kr_cvx._spectra.search import Found
 from kr_cvx._util.arrays import Array, Indices, Mask
+from kr_cvx._workflows.parameters import NORMAL_QUARTILE
 
 Records = np.recarray[Any, Any]
 
@@ -47,9 +48,12 @@ def tabulate(found: Found, z: float) -> tuple[Records, Records]:
     remarks["ambiguous"] = pairing.ambiguous(peaks)
     position, error = paired.pop("position"), paired.pop("position_error")
     shift, shift_error = position - listed.position, np.hypot(error, listed.error)
-    remarks["off trend"] = (
-        _outliers(_detrended(listed.position, position - pairing.predicted), shift_error) != 0
-    )
+    misses = _detrended(listed.position, position - pairing.predicted)
+    remarks["off trend"] = _outliers(misses, shift_error) != 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        surplus = np.log(paired["mass"] / pairing.expected)
+        doubt = np.hypot(paired["mass_error"] / paired["mass"], AREA_DOUBT / CLEAR)
+    remarks["strong"] = (_outliers(surplus, doubt) > 0) & ~remarks["blend"]
     fates = {
         "moved": np.abs(shift) > CLEAR * shift_error,
         "stayed": own != NONE,
@@ -147,8 +151,9 @@ def _outliers(values: Array, errors: Array) -> Array:
     if known.sum() < PEERS:
         return np.zeros(len(values))
     misses = np.where(known, values - np.median(values[known]), 0)
-    scatter = np.hypot(robust_deviation(misses[known]), errors)
-    return np.sign(misses) * (np.abs(misses) > (CLEAR + 1) * scatter)
+    # The true values scatter by the least amount that leaves half the misses within a quartile.
+    excess = np.median((misses[known] / NORMAL_QUARTILE) ** 2 - errors[known] ** 2)
+    return np.sign(misses) * (np.abs(misses) > (CLEAR + 1) * np.sqrt(max(excess, 0) + errors**2))
 
 
 def _from_ends(position: Array, x: Array) -> Array:
