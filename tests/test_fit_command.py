@@ -159,10 +159,14 @@ def test_a_series_of_files_survives_one_that_fails(run):
     assert "failed" in Path("series.svg").read_text()
 
 
-def test_a_series_in_one_file_of_dips_with_a_measured_kernel(run):
-    offsets, x = np.linspace(-15, 15, 61), np.arange(100.0)
-    write("peak.csv", offsets, np.exp(-(offsets**2) / 18))
-    dips = [50 - 40 * np.exp(-((x - place) ** 2) / 18) for place in (40, 42.5)]
+def test_a_series_in_one_file_of_dips_with_a_measured_asymmetric_kernel(run):
+    offsets, x = np.linspace(-8, 32, 81), np.arange(100.0)
+
+    def tailing(u):
+        return np.exp(-u / 2 - np.exp(-u / 2))
+
+    write("peak.csv", offsets, tailing(offsets))
+    dips = [50 - 40 * tailing(x - place) for place in (40, 42.5)]
     write("all.csv", x, *dips, header="x,cold,warm")
     flags = "--series --dips --kernel-file peak.csv --max-shift 4 --sigma 0.1 --json"
     report = strict(run(f"fit all.csv {flags}")[1])

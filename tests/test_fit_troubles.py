@@ -91,10 +91,10 @@ def test_a_comb_that_could_have_slipped_by_one_tooth_is_ambiguous_throughout():
 
 def test_a_peak_hidden_in_a_line_shows_in_the_row():
     positions, areas = scattered(np.random.default_rng(0), 12)
-    y = spectrum([*positions, positions[5] + 0.4], [*areas, areas[5]], LONG)
-    notes = fit(y, positions, x=LONG).lines.note
-    assert "off trend" in notes[5]
-    assert not any(np.delete(notes, 5))
+    y = spectrum([*positions, positions[5] + 0.4, positions[8]], [*areas, *areas[[5, 8]]], LONG)
+    notes = fit(y, positions, areas, x=LONG).lines.note
+    assert ("off trend" in notes[5], notes[8]) == (True, "strong")
+    assert not any(np.delete(notes, [5, 8]))
 
 
 @pytest.mark.parametrize(
@@ -147,6 +147,21 @@ def test_noise_that_rises_with_the_signal_is_estimated_as_such():
     assert_at(result, positions)
 
 
+def test_sparse_counts_are_no_spikes():
+    counts = np.random.default_rng(0).poisson(spectrum([10, 20], [15, 9], level=0.05, noise=0))
+    with pytest.warns(UserWarning, match="scatter like counts"):
+        result = fit(counts, [9.5, 19.5])
+    assert_at(result, [10, 20])
+    assert not len(result.spikes)
+
+
+def test_a_list_of_another_sample_is_noticed():
+    rng = np.random.default_rng(0)
+    y = spectrum(*scattered(rng, 20), LONG)
+    with warnings.catch_warnings(action="ignore"):
+        assert "chance" in fit(y, scattered(rng, 14)[0], x=LONG, max_shift=3).notices[0]
+
+
 def test_a_spectrum_given_as_the_list_is_refused():
     with pytest.raises(ValueError, match=r"a spectrum and not a list.*--against"):
         fit(spectrum([10], [100]), X, spectrum([10], [100], level=0))
@@ -184,7 +199,7 @@ def test_dips_give_the_table_of_the_peaks():
     result = fit(counts, [9.5], sigma="counts", dips=True)
     np.testing.assert_allclose(result.sigma, np.sqrt(result.fitted), rtol=0.01)
     with warnings.catch_warnings(action="ignore"):
-        assert "--dips" in fit(500 - y, [9.5, 19.5]).notices[0]
+        assert "--dips" in fit(500 - y[70:130], x=X[70:130]).notices[0]
 
 
 def test_a_measured_asymmetric_kernel_gives_the_right_positions():

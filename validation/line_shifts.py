@@ -1,4 +1,4 @@
-"""Run `kr-cvx fit` on a neutron pattern and two Raman spectra, against separate local fits."""
+"""Run `kr-cvx fit` on measured patterns and spectra, against separate local fits."""
 
 import json
 import subprocess
@@ -23,24 +23,27 @@ RAMAN = "--kernel pseudo-voigt --fwhm 11 --eta 0.5 --max-shift 15"
 DEGREES = (4, 2, 6)  # Of the background. The first is shown band by band.
 SHARPEST, BROAD = 1001.4, (795.8, 1450.5)
 UNLISTED = np.array([760, 1183, 1200, 1330])
-HALF_WIDTH = (
-    5.5  # A new peak this close to an unlisted band, after the common offset, is that band.
-)
+# A new peak this close to an unlisted band, after the common offset, is that band.
+HALF_WIDTH = 5.5
+
+XENON = "--fwhm 16 --eta 0.2 --range 4300 8200 --max-shift 100 --calibrate 3"
+XRAY = "--fwhm 0.09 --sigma counts --max-shift 0.3 --doublet cu"
+TALLEST = (34.9, 40.5, 58.7)
 
 
 def python(*words):
     return subprocess.run([sys.executable, *words], capture_output=True, check=True).stdout
 
 
-def fit(data, flags, *more):
-    reference = data.with_name("reference.csv")
-    return python("-m", "kr_cvx", "fit", data, "--reference", reference, *flags.split(), *more)
+def fit(data, flags, *more, reference="reference.csv", flag="--reference"):
+    words = [flag, data.with_name(reference), *flags.split(), *more]
+    return python("-m", "kr_cvx", "fit", data, *words)
 
 
-def compare(report, local_fits, show=True):
+def compare(report, local_fits, show=True, column=2):
     """For each line of the local fits, the command's row with the `difference` between the two."""
     rows = []
-    for reference, _, shift in np.loadtxt(local_fits, delimiter=",", skiprows=1)[:, :3]:
+    for reference, shift in np.loadtxt(local_fits, delimiter=",", skiprows=1, usecols=(0, column)):
         for line in report["lines"]:
             if np.isclose(line["reference"], reference, rtol=1e-4):
                 found = np.nan if line["shift"] is None else line["shift"]
@@ -109,6 +112,34 @@ def raman(folder, stage, degree, output, targets):
     )
 
 
+def xenon(folder, sigma, output, targets):
+    name, flags = f"xenon {sigma}".strip(), f"{XENON} {sigma} --json"
+    picture = figure_path(output, "xenon.png")
+    report = json.loads(fit(folder / "arc.csv", flags, "--plot", picture, reference="lines.csv"))
+    off = np.abs([row["difference"] for row in compare(report, folder / "identified.csv", False)])
+    near, far, rms = np.sum(off <= 9), np.sum(off > 9), report["calibration"]["rms"]
+    figure = f"{near} of {len(off)}, {far}"
+    targets.check(f"{name}: 35 within 9 Å, at most 1 beyond", figure, near >= 35 and far <= 1)
+    targets.check(f"{name}: a cubic leaves under 4 Å rms", f"{rms:.1f}", rms < 4)
+
+
+def xray(folder, output, targets):
+    mixture, flags = folder / "mixture.xy", f"{XRAY} --json"
+    picture = figure_path(output, "xray.png")
+    report = json.loads(fit(mixture, flags, "--plot", picture, reference="mno_lines.csv"))
+    print("X-ray pattern of anatase with MnO")
+    rows = compare(report, folder / "local_fits.csv", column=1)
+    worst = np.max([abs(row["difference"]) for row in rows])
+    met = len(rows) == 7 and worst <= 0.003
+    targets.check("X-ray: seven shifts within 0.003", f"{worst:.4f}", met)
+
+    new = json.loads(fit(mixture, flags, reference="anatase.xy", flag="--against"))["new"]
+    new.sort(key=lambda peak: -peak["mass"] / peak["fwhm"])
+    tallest = sorted(round(peak["position"], 1) for peak in new[:3])
+    met = (*tallest,) == TALLEST
+    targets.check("against anatase: MnO has the tallest new peaks", str(tallest), met)
+
+
 def main():
     args, targets = options(__doc__, data=True).parse_args(), Targets()
     print(machine(), end="\n\n")
@@ -116,6 +147,9 @@ def main():
     for degree in DEGREES:
         for stage in ("before", "after"):
             raman(args.data / "raman_polystyrene", stage, degree, args.output, targets)
+    for sigma in ("", "--sigma counts"):
+        xenon(args.data / "xenon_arc", sigma, args.output, targets)
+    xray(args.data / "xray_two_phases", args.output, targets)
     targets.finish()
 
 

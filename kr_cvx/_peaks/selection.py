@@ -58,13 +58,17 @@ class Selection:
 
     def __call__(self, fit: Fit) -> Fit:
         """Refit, remove what the start has too much, insert what it lacks, and remove again."""
+        return self.prune(*self.fullest(fit))
+
+    def fullest(self, fit: Fit) -> tuple[Fit, Noise]:
+        """The fit before the last removals, and its noise."""
         # The misfit that a missing peak leaves must not count against its neighbours, so the first
         # removals take σ at its word, and the last ones the variance of the fullest fit.
         fit = self._remove(converge(fit, ROUGH)[0], lambda _, peaks: np.ones(len(peaks)))
         noise = Noise.of(fit)
         propose = partial(self._insertions, noise.variance)
         fullest = self._exhaust(fit, propose, lambda trial, peaks: noise.near(trial, peaks)[0])
-        return self.prune(fullest, noise if fullest is fit else Noise.of(fullest))
+        return fullest, noise if fullest is fit else Noise.of(fullest)
 
     def prune(self, fit: Fit, noise: Noise) -> Fit:
         """Remove the peaks that are not worth their price, against the variance around each."""

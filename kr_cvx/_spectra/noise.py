@@ -52,7 +52,9 @@ class Estimated(Stated):
 
     @classmethod
     def of(cls, y: Array, sign: int) -> "Estimated":
-        least = float(max(LEAST_NOISE * np.ptp(y), EPS**0.5 * np.abs(y).max())) or 1.0
+        # Sparse counts are mostly equal, but are known no better than to their rounding.
+        rounding = np.diff(np.unique(y)).min(initial=np.ptp(y)) / 2
+        least = float(max(LEAST_NOISE * np.ptp(y), EPS**0.5 * np.abs(y).max(), rounding)) or 1.0
         return cls(least, max(estimate_noise(y), least), sign)
 
     def first(self, y: Array) -> Array:

@@ -2,14 +2,16 @@
 
 import numpy as np
 from scipy.ndimage import median_filter
+from scipy.spatial import KDTree
 
-from kr_cvx._peaks.noise import OUTLIER, Noise
+from kr_cvx._peaks.noise import CLEAR, OUTLIER, Noise
 from kr_cvx._spectra.calibration import Calibration
 from kr_cvx._spectra.inputs import COUNTS
 from kr_cvx._spectra.lines import listing
+from kr_cvx._spectra.noise import counting_noise
 from kr_cvx._spectra.samples import Samples, lorentzian_share, typical_width
 from kr_cvx._spectra.search import Found
-from kr_cvx._spectra.table import Records
+from kr_cvx._spectra.table import PEERS, Records
 from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.parameters import estimate_noise
 
@@ -22,7 +24,7 @@ ALIKE = 3.0  # A new peak within this factor of a missing line's mass and reach 
 def about_data(y: Array, found: Found, estimated: bool) -> list[str]:
     """Notices about the samples as they were given. `estimated` says whether σ was."""
     notices = []
-    if estimated and _like_counts(y):
+    if estimated and _like_counts(y, found):
         notices.append(
             f"The data scatter like counts, whose noise need not be estimated; "
             f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
@@ -85,10 +87,38 @@ def _points_down(data: Samples) -> bool:
     return bool(-cubes[cubes < 0].sum() > 2 * cubes[cubes > 0].sum() + OUTLIER**3)
 
 
-def _like_counts(y: Array) -> bool:
-    """Whether the data are whole numbers whose noise is 1 after Anscombe's transform."""
-    whole = (y >= 0).all() and not (y % 1).any()
-    return bool(whole and abs(estimate_noise(2 * np.sqrt(y + 3 / 8)) - 1) < TOLERATED)
+def _like_counts(y: Array, found: Found) -> bool:
+    """Whether the data are whole numbers with the noise of counts.
+
+    Differences show that where the fit is poor, and residuals where the peaks are barely sampled.
+    """
+    if (y < 0).any() or (y % 1).any():
+        return False
+    left = found.data.left(found.fit.peaks)
+    rate = np.abs(found.data.y - left)
+    lit = rate >= min(1, rate.max())
+    pearson = np.sqrt(
+        np.mean((left / counting_noise(rate))[lit] ** 2) * len(left) / found.fit.freedom
+    )
+    noises = np.array([estimate_noise(2 * np.sqrt(y + 3 / 8)), pearson])
+    return bool((np.abs(noises - 1) < TOLERATED).any())
+
+
+def about_list(found: Found, lines: Records, new: Records) -> list[str]:
+    """A notice if many peaks are unlisted, and the lines lie about as if by chance."""
+    paired, x = np.count_nonzero(lines.mass), found.data.model.x
+    if len(lines) < PEERS or not 0 < paired <= 2 * len(new):
+        return []
+    peaks = KDTree(np.append(lines.position[lines.mass > 0], new.position)[:, None])
+    anywhere, listed = (peaks.query(at[:, None])[0] for at in (x, found.pairing.predicted))
+    # The share of the axis that is nearer to a peak than a line is uniform for an unrelated list.
+    shares = np.sort(anywhere).searchsorted(listed) / len(x)
+    if (1 / 2 - shares.mean()) * np.sqrt(12 * len(lines)) > CLEAR:
+        return []
+    return [
+        "The lines match the peaks little better than chance would, so any pairing may be wrong; "
+        "check that the list belongs to this spectrum, its units, and max_shift (--max-shift)."
+    ]
 
 
 def beyond_reach(lines: Records, new: Records, max_shift: float) -> list[str]:

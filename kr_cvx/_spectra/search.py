@@ -74,11 +74,11 @@ class Search:
 
     def __call__(self, data: Samples, pairing: Pairing) -> Found:
         """Survey the peaks, solve with the list as the reference, select, and refit."""
-        data, survey, pairing = self._selected(*self._strong_peaks(data), pairing)
+        data, strong = self._strong_peaks(data)
+        data, survey, pairing = self._selected(*data.revised(strong), pairing)
         solution, start = self.convex_step(data, survey.peaks, pairing)
         full = _with_sought(converge(data.fit(start), ROUGH)[0], pairing, CLEAR / 2)
-        # The solve spends several atoms on a peak. They would leave no residual to revise by.
-        data, fit, pairing = self._selected(data, self._select(data, full, pairing), pairing)
+        data, fit, pairing = self._selected(data, full, pairing)
 
         best, noise = data.model.kernel, Noise.of(data.against_noise(fit.peaks))
         if best is not data.given and not isinstance(data.given, PseudoVoigt):
@@ -129,27 +129,21 @@ class Search:
     def _selected(self, data: Samples, full: Fit, pairing: Pairing) -> tuple[Samples, Fit, Pairing]:
         """The samples, the peaks and the pairing, revised in turn until they agree.
 
-        Every turn starts from the fullest fit so far. Otherwise the peaks that one turn drops would
-        pass for noise in the next, which would then drop more.
+        The samples are revised from the fullest fit whose peaks all stand out of σ. With fewer, the
+        missing ones would pass for noise; all the atoms of a convex solve would leave no residual.
         """
-        data, full = data.revised(full)
         for turn in range(MOST_REVISIONS):
-            fit = self._select(data, full, pairing)
+            prices = partial(replace(pairing, model=data.model).prices, z=self.z)
+            selection = Selection(prices, self.z)
+            full, noise = selection.fullest(full)
+            fit = selection.prune(full, noise)
             pairing = pairing.learn(data.model, fit.peaks)
             if turn == MOST_REVISIONS - 1:
                 break
-            added = fit.peaks[_clear_of(data.model, fit.peaks, full.peaks)]
-            full = refit(full.exchanged(np.arange(0), added)) if len(added) else full
-            full = min(fit, full, key=lambda each: each.chi2)
-            fuller = _with_sought(full, pairing, CLEAR)
-            revised, again = data.revised(fuller)
-            if fuller is full and revised.resembles(data):
-                break
-            data, full = revised, again
+            before, (data, full) = data, data.revised(_with_sought(full, pairing, CLEAR))
+            if data.resembles(before):
+                return data, refit(data.fit(fit.peaks)), pairing
         return data, fit, pairing
-
-    def _select(self, data: Samples, full: Fit, pairing: Pairing) -> Fit:
-        return Selection(partial(replace(pairing, model=data.model).prices, z=self.z), self.z)(full)
 
     def _problem(self, model: SpectrumModel, y: Array, reference: Measure) -> Problem:
         """The non-negative problem that admits new peaks from about `z` standard errors.

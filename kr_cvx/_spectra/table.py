@@ -19,6 +19,7 @@ Records = np.recarray[Any, Any]
 
 MARGIN = 2.0  # Standard errors above z, from which a line would surely have been seen.
 PEERS = 8  # The peaks that it takes to tell which one is unusual.
+ON_TREND = 0.01  # In widths. No list and no line shape can be trusted more closely.
 AREA_DOUBT = 0.2  # The share of a peak's area by which it may differ from the list unremarked.
 
 
@@ -49,7 +50,7 @@ def tabulate(found: Found, z: float) -> tuple[Records, Records]:
     position, error = paired.pop("position"), paired.pop("position_error")
     shift, shift_error = position - listed.position, np.hypot(error, listed.error)
     misses = _detrended(listed.position, position - pairing.predicted)
-    remarks["off trend"] = _outliers(misses, shift_error) != 0
+    remarks["off trend"] = _outliers(misses, np.hypot(shift_error, ON_TREND * paired["fwhm"])) != 0
     with np.errstate(divide="ignore", invalid="ignore"):
         surplus = np.log(paired["mass"] / pairing.expected)
         doubt = np.hypot(paired["mass_error"] / paired["mass"], AREA_DOUBT / CLEAR)
@@ -113,7 +114,8 @@ def _peak_columns(found: Found, noise: Noise) -> tuple[dict[str, Array], dict[st
     mass_error, position_error, width_error = fit.errors() * np.sqrt(variance)
     # An unlisted peak or a spike that hides in a line shows only in its width and its shift.
     width = np.log(model.relative_width(peaks))
-    unusual = _outliers(width, width_error) + np.sign(width) * (np.abs(width) > -np.log(NARROWEST))
+    unlike = np.abs(width) > -np.log(NARROWEST)
+    unusual = np.sign(width) * unlike + _outliers(np.where(unlike, np.nan, width), width_error)
     notes = {
         "poor fit": poor | found.noise.near(plain, peaks)[1],
         "width at limit": np.any(model.at_limits(peaks), axis=0) & (peaks.spread > 0),

@@ -124,6 +124,7 @@ def fit(
         found = Search(norm, z, as_method(method))(data, pairing)
         lines, new = tabulate(found, z)
         remarks += notices.about_data(sign * data.y, found, estimated=sigma is None)
+        remarks += notices.about_list(found, lines, new)
         remarks += notices.beyond_reach(lines, new, norm.reach) + notices.about_model(found)
     model = found.data.model
     calibration = None if degree is None else calibrate_axis(lines, degree)

@@ -280,6 +280,7 @@ def _draw_residuals(ax: Axes, result: LineFit, lower: float, upper: float) -> No
     """A panel that takes the foot of the axes, under data that span `lower` to `upper`."""
     ticks = np.array(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(lower, upper))
     ax.set_yticks(ticks[(ticks >= lower) & (ticks <= upper)])
+    ax.yaxis.set_major_formatter("{x:.10g}")  # A common factor would stand in the legend's place.
     ax.set_ylim(lower - (upper - lower) * PANEL / (1 - PANEL), upper)
     ax.spines["left"].set_bounds(lower, upper)
     panel = ax.inset_axes((0, 0, 1, 0.9 * PANEL), sharex=ax, facecolor="#F4F4F4")
