@@ -401,3 +401,28 @@ def test_the_drawn_fit_includes_the_background(misfit):
     pyplot.close("all")
     assert lines["data"] == pytest.approx(DATA + 2)
     assert lines["fit"] == pytest.approx(DATA + 2, abs=1e-3)
+
+
+def far_tail(domain, at):
+    """A measure, and a Gaussian sensor at 0 in units of its response to a unit mass `at`."""
+    m, sensor = kr.MeasureVariable(domain, nonneg=True), kr.Convolution(kr.Gaussian(1), [0])
+    return m, (sensor @ m) / sensor(kr.Measure([at], [1]))[0]
+
+
+@pytest.mark.parametrize("method", GRIDLESS_AND_GRID)
+def test_a_sensor_far_outside_the_domain_counts_in_its_own_terms(method):
+    m, seen = far_tail(kr.Box(8, 9), 8)
+    result = kr.Model(cp.Minimize(NORM(m - kr.Measure([9], [1]))), [seen >= 0.5]).solve(method)
+    assert result.objective == pytest.approx(0.5 - np.exp(-8.5), rel=1e-6)  # Mass appears at 8.
+    impossible = kr.Model(cp.Minimize(m.mass), [seen >= 2, m.mass == 1])
+    assert impossible.solve(method).status == "infeasible"
+    m, seen = far_tail(kr.Box(6, 7), 7)
+    assert kr.Model(cp.Maximize(m.mass), [seen <= 1]).solve(method).objective == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::kr_cvx.ConvergenceWarning")
+@pytest.mark.parametrize("method", GRIDLESS_AND_GRID)
+def test_a_constraint_on_a_tail_too_faint_for_the_solver_is_not_taken_as_met(method):
+    m, seen = far_tail(kr.Box(0, 12), 9)
+    result = kr.Model(cp.Minimize(1 + NORM(m - kr.Measure([8], [1]))), [seen <= 1]).solve(method)
+    assert result.objective > 1.999  # Nearly all of the mass must vanish.

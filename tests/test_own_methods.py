@@ -117,3 +117,11 @@ def test_a_callback_can_end_the_solve():
 
     with pytest.warns(kr.ConvergenceWarning):
         assert kr.solve(PROBLEM, callback=stop).status == "interrupted"
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_best_atoms_bound_holds_where_the_search_sees_nothing(sign):
+    far, box = kr.Convolution(kr.Gaussian(1), [[11, 0]]), kr.Box([0, 0], [1, 1])
+    best = kr.best_atom(far, [sign * 1e23], kr.KRNorm(1, 0.1), box)
+    assert 0 <= best.value <= best.upper_bound
+    assert best.upper_bound >= 1e23 * np.exp(-50) / (2 * np.pi)

@@ -27,6 +27,7 @@ from kr_cvx._util.limits import check_time, deadline
 CERTAIN = 1e-9
 ACCURACY = 1e-12  # What the solver is asked for. It stops sooner if it can get no further.
 TRUSTED = 1e-8  # Dual variables that miss their equations by more give no bound.
+OWN_TERMS = 1e-6  # The share of its own terms by which a constraint may be missed, in any units.
 PLAIN_CONES = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
 DISTANT = 100.0  # In the program's units: a bound or a coordinate that is far from their scale.
 WIDEST = 1e6  # The largest factor by which an objective is brought towards 1.
@@ -42,6 +43,7 @@ class Answer:
     status: str  # "solved", however roughly; or, with a checked certificate, why not.
     x: Array
     y: Array
+    s: Array
     value: float
     lower: float  # The dual value, less what its residual could be worth at the optimum.
     error: float  # How far s misses the cones, relative to its terms.
@@ -79,6 +81,7 @@ class Conic:
         self.A = sparse.coo_array(sparse.diags_array(1 / self.divisors) @ self._rows(a) @ columns)
         self.b, self.c = b / self.divisors, data["c"] * self.units / self.unit
         self.P = sparse.coo_array(columns @ quadratic @ columns / self.unit)
+        self._starts = np.unique(np.cumsum([0, *blocks]))[:-1]
         self.cones = clarabel_cones(self.dims)
         self.offset = self._invert(np.zeros(count), np.zeros(len(self.b))).opt_val / self.unit
 
@@ -91,6 +94,18 @@ class Conic:
         """The size of the objective's smallest term at x = 1, and at most 1."""
         sizes = np.abs(np.append(self.c, self.P.diagonal()))
         return float(sizes[sizes > 0].min(initial=1))
+
+    def meets(self, answer: Answer, columns: Indices, values: Array) -> bool:
+        """Whether each constraint with a constant holds in its own terms, with some x replaced.
+
+        `Answer.error` judges by the program's units, in which those terms may all be tiny.
+        """
+        x = answer.x[: len(self.c)].copy()
+        x[columns] = values
+        s, sizes = self.b - self.A @ x, abs(self.A) @ np.abs(x) + np.abs(self.b)
+        outside = _outside(self.cones, s, np.abs(s - answer.s[: len(s)]))
+        worst, size, constant = np.maximum.reduceat([outside, sizes, abs(self.b)], self._starts, 1)
+        return bool(((worst <= OWN_TERMS * size) | (constant == 0)).all())
 
     def unpack(self, x: Array, y: Array) -> None:
         """Fill in the values of the problem's variables, and its constraints' duals."""
@@ -147,20 +162,6 @@ class Extension:
         self._cones += cones if len(constants) else []
         return sum(map(len, self._b[:-1])) + np.arange(len(constants))
 
-    def _outside(self, s: Array, at_most: Array) -> Array:
-        """How far s is from the cones: `at_most`, or exactly for linear and second-order ones."""
-        first, distances = 0, at_most.copy()
-        for cone in self._cones:
-            if not isinstance(cone, PLAIN_CONES):
-                break
-            rows, first = slice(first, first + cone.dim), first + cone.dim
-            if isinstance(cone, clarabel.SecondOrderConeT):
-                distances[rows] = 0
-                distances[rows.start] = max(np.linalg.norm(s[rows][1:]) - s[rows.start], 0)
-            elif isinstance(cone, clarabel.NonnegativeConeT):
-                distances[rows] = np.maximum(-s[rows], 0)
-        return distances
-
     def solve(
         self,
         size: float,
@@ -204,10 +205,25 @@ class Extension:
             lower = offset - x @ px / 2 - b @ y - residual @ extent
             if not _largest(residual / np.maximum(sizes.T @ np.abs(y) + np.abs(c), 1)) < TRUSTED:
                 lower = -np.inf
-            outside = self._outside(b - ax, np.abs(ax + s - b))
+            outside = _outside(self._cones, b - ax, np.abs(ax + s - b))
             error = _largest(outside / np.maximum(sizes @ np.abs(x) + np.abs(b), 1))
             value = offset + x @ px / 2 + c @ x
-            return Answer(status, x, size * y, size * float(value), size * float(lower), error)
+            return Answer(status, x, size * y, s, size * float(value), size * float(lower), error)
+
+
+def _outside(cones: list[Any], s: Array, at_most: Array) -> Array:
+    """How far s is from the cones: `at_most`, or exactly for linear and second-order ones."""
+    first, distances = 0, at_most.copy()
+    for cone in cones:
+        if not isinstance(cone, PLAIN_CONES):
+            break
+        rows, first = slice(first, first + cone.dim), first + cone.dim
+        if isinstance(cone, clarabel.SecondOrderConeT):
+            distances[rows] = 0
+            distances[rows.start] = max(np.linalg.norm(s[rows][1:]) - s[rows.start], 0)
+        elif isinstance(cone, clarabel.NonnegativeConeT):
+            distances[rows] = np.maximum(-s[rows], 0)
+    return distances
 
 
 def _largest(values: Array) -> float:

@@ -93,11 +93,15 @@ class FiniteModel:
     def candidate(self, point: Point, keep_dust: bool = False) -> Candidate:
         """A point's measures, judged afresh in the user's own expressions."""
         answer, measures, miss, worth = point.answer, [], point.answer.error, 0.0
+        columns, z = np.concatenate([link.z for link in self.links]), answer.x.copy()
         for link, reading in zip(self.links, point.readings, strict=True):
             measures.append(pool.measure_of(link, reading, 0 if keep_dust else reading.loss))
             difference, size = link.miss(measures[-1], answer)
+            z[link.z] += difference
             miss = max(miss, float(np.abs(difference).max() / size))
             worth += abs(float((reading.duals.u * link.heights) @ difference))
+        if self.outline.constraints and not self.conic.meets(answer, columns, z[columns]):
+            miss = max(miss, 1.0)
         self.conic.unpack(answer.x, answer.y)
         value = self.outline.evaluate(measures) / self.conic.unit
         if not math.isfinite(value):  # Rounding took an argument out of its function's domain.

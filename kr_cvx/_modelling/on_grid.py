@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -130,7 +130,16 @@ class Program:
         measures, misses = zip(*(part.measure(dust) for part in self.parts), strict=True)
         value = self.outline.evaluate(measures)
         value = value if math.isfinite(value) else answer.value * self.conic.unit
-        return list(measures), value if max(answer.error, *misses) <= self.grid.tol else math.inf
+        feasible = max(answer.error, *misses) <= self.grid.tol and self._meets(answer, measures)
+        return list(measures), value if feasible else math.inf
+
+    def _meets(self, answer: Answer, measures: Sequence[Measure]) -> bool:
+        slots, conic = self.outline.slots, self.conic
+        columns = np.concatenate([conic.columns(each.z) for each in slots])
+        z = np.concatenate([k.operator.forward(m) for k, m in zip(slots, measures, strict=True)])
+        return not self.outline.constraints or conic.meets(
+            answer, columns, z / conic.units[columns]
+        )
 
     def cleanest(self, answer: Answer) -> tuple[str, list[Measure], float]:
         """The status, the optimal measures with the fewest points, and their objective."""
@@ -226,5 +235,5 @@ def _bound(relaxation: Relaxation, duals: list[tuple[Array, float]], value: floa
         nothing, factor = np.zeros(len(link.held)), link.unit / unit
         prices = Duals(u * factor, max(tau, 0) * factor, nothing)
         cuts.append(Cut.search(link, Reading(link.stays, link.held, nothing, prices, 0, 1)))
-    answer = Answer("solved", np.empty(0), np.empty(0), value / unit, -np.inf, 0)
+    answer = Answer("solved", np.empty(0), np.empty(0), np.empty(0), value / unit, -np.inf, 0)
     return relaxation.late_bound(Priced(answer, cuts), max(abs(value) / unit, NOUGHT))

@@ -9,11 +9,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from kr_cvx._cvxpy.internals import Negation, Sum, known_nonnegative
 from kr_cvx._cvxpy.scaling import SharedUnit
 from kr_cvx._geometry.cost import Cost
-from kr_cvx._geometry.domain import spread_points
+from kr_cvx._geometry.domain import lattice, spread_points
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term
 from kr_cvx._operators.base import Bounded, LinearMap, Operator, linear_map
@@ -23,7 +24,8 @@ from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, chunks
 
 PROBES = 8  # Points to a resolution, at which an operator without bounds shows its size.
-MOST_PROBES = 2**12
+MOST_PROBES, MOST_RESPONSES = 2**12, 2**24
+FAR_OUTSIDE = 1e-2  # A measurement that reaches less of its bound has its peak outside the domain.
 
 
 @dataclass
@@ -65,16 +67,18 @@ class Slots:
 
     @cached_property
     def heights(self) -> Array:
-        """The largest response of each measurement, at least roughly, and never zero."""
+        """The largest response of each measurement on the domain, roughly, and never zero."""
         operator, domain = self.operator, self.measure.domain
+        cells = (domain.upper - domain.lower) / operator.resolution
         if isinstance(operator, Bounded):
-            heights = operator.heights()
+            heights, counts = operator.heights(), np.ceil(cells).astype(int) + 1
+            if counts.prod(dtype=float) * operator.footprint <= MOST_RESPONSES:
+                nodes = lattice(list(map(np.linspace, domain.lower, domain.upper, counts)))
+                seen = _largest_responses(operator, domain.project(nodes))
+                heights = np.where(seen < FAR_OUTSIDE * heights, seen, heights)
         else:
-            count = float(np.prod(PROBES * (domain.upper - domain.lower) / operator.resolution + 1))
-            points, heights = spread_points(domain, int(min(count, MOST_PROBES))), np.zeros(1)
-            for part in chunks(len(points), operator.footprint):
-                rows = abs(operator.respond(points[part], 0).matrix())
-                heights = np.maximum(heights, _top(rows))
+            count = int(min(float(np.prod(PROBES * cells + 1)), MOST_PROBES))
+            heights = _largest_responses(operator, spread_points(domain, count))
         return np.concatenate([_floored(heights[rows]) for rows in self.rows])
 
     @cached_property
@@ -105,9 +109,12 @@ class Slots:
         return known_nonnegative(value) if term.is_nonneg() else value
 
 
-def _top(rows: Any) -> Array:
-    largest = rows.max(axis=0)
-    return largest if isinstance(largest, np.ndarray) else largest.toarray()
+def _largest_responses(operator: LinearMap, points: Array) -> Array:
+    heights = np.zeros(operator.size)
+    for part in chunks(len(points), operator.footprint):
+        largest: Any = abs(operator.respond(points[part], 0).matrix()).max(axis=0)
+        heights = np.maximum(heights, largest.toarray() if sparse.issparse(largest) else largest)
+    return heights
 
 
 def _floored(heights: Array) -> Array:
@@ -186,7 +193,7 @@ class Outline:
             own = [k for k, p in parts if _same(p, term)]
             if own and all(p.shape in ((), term.shape) and p.value is not None for _, p in parts):
                 known = [k * p.value for k, p in parts if p.is_constant()]
-                fitted = own[0] * sum(k * p.value for k, p in parts if not p.is_constant())
+                fitted: Any = own[0] * sum(k * p.value for k, p in parts if not p.is_constant())
                 if known:
                     return -own[0] * np.broadcast_to(sum(known), term.shape), fitted
         return None, np.asarray(term.value)

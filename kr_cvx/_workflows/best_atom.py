@@ -51,7 +51,7 @@ class BestAtom:
         pricing = self._pricing
         if not self._u.any():
             return 0.0, True
-        unit = self.value or pricing.cost.alpha * np.abs(self._u).max()
+        unit = abs(self.value) or pricing.cost.alpha * np.abs(self._u).max()
         u = self._u / unit
         prices = pricing.prove(pricing.search(u), (MARGIN, 0), True, (u, EPS * np.abs(u)))
         return float(pricing.suprema(prices).scale * unit * (1 + 2 * EPS)), not prices.doubt
@@ -98,7 +98,8 @@ def best_atom(operator: Operator, u: ArrayLike, norm: KRNorm, domain: Domain) ->
         )
     vector = vector.ravel()
     unit = np.abs(pricing.lattice.sample(vector)).max() / norm.alpha
-    found = Atoms.diracs(domain.project(domain.lower[None]), 1)
+    corner = domain.project(domain.lower[None])
+    found = Atoms.diracs(corner, -1 if pricing.operator.adjoint(vector, corner, 0)[0] < 0 else 1)
     if unit:
         found = Atoms.join(_extremal(pricing.search(vector / unit), pricing.cost), found)[:1]
     atom = pricing.measure_of(found, 1 / found.costs(pricing.cost))
