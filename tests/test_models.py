@@ -332,6 +332,7 @@ def test_a_result_is_immutable_and_is_drawn_with_the_data_that_the_model_names()
         (lambda m: kr.Model(NORM(m)), "cvxpy.Minimize"),
         (lambda m: kr.Model(cp.Minimize(NORM(m)), m.mass == 1), "list of"),
         (lambda m: kr.Model(cp.Minimize(NORM(m))).solve("ECOS"), "method must be"),
+        (lambda m: BLUR(m), "operator @ m"),
         (lambda m: NORM(m - kr.Measure([11], [1])), "outside the domain"),
         (lambda m: kr.Convolution(kr.Gaussian(1), [[0, 0]]) @ m, "2D"),
     ],
@@ -361,3 +362,67 @@ def test_an_exponential_cone_on_a_grid_comes_close_to_the_gridless_optimum():
     on_grid, gridless = model.solve(kr.Grid(101)), model.solve()
     assert (on_grid.status, gridless.proven) == ("optimal", True)
     assert gridless.bound <= on_grid.objective <= 1.02 * gridless.objective
+
+
+@pytest.mark.parametrize("slip", [lambda m: m >= 0, lambda m: 2 * m, cp.sum, lambda m: m[0]])
+def test_a_measure_that_is_taken_for_an_array_says_what_to_write(slip):
+    with pytest.raises(TypeError, match=r"m\.mass.*nonneg=True"):
+        slip(variable())
+
+
+@pytest.mark.filterwarnings("ignore::kr_cvx.ConvergenceWarning")
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.parametrize(
+    "falling", [cp.inv_pos, lambda x: cp.exp(-x), lambda x: cp.power(x, -0.25)]
+)
+def test_the_bound_holds_when_the_infimum_lies_at_infinite_mass(falling, tol):
+    result = kr.Model(cp.Minimize(1 + falling(variable(nonneg=True).mass))).solve(kr.AGCG(tol))
+    assert result.bound <= 1 + 1e-10
+
+
+def test_a_mass_far_above_the_references_is_found():
+    m = variable(nonneg=True)
+    result = kr.Model(cp.Minimize(cp.inv_pos(m.mass)), [NORM(m - BEFORE) <= 1e5]).solve()
+    assert result.proven
+    assert result.objective == pytest.approx(1 / (1e5 + 3), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "misfit", [lambda f: cp.norm2(f - DATA - 2) <= 1e-4, lambda f: f == 2 + DATA, lambda f: None]
+)
+def test_the_drawn_fit_includes_the_background(misfit):
+    m = variable()
+    fitted = BLUR @ m + cp.Variable()
+    if (constraint := misfit(fitted)) is None:  # This one is a Problem.
+        model = kr.Model(cp.Minimize(NORM(m - BEFORE) + 1e6 * cp.sum_squares(fitted - DATA - 2)))
+    else:
+        model = kr.Model(cp.Minimize(NORM(m - BEFORE)), [constraint])
+    lines = {line.get_label(): line.get_ydata() for line in model.solve().plot().lines}
+    pyplot.close("all")
+    assert lines["data"] == pytest.approx(DATA + 2)
+    assert lines["fit"] == pytest.approx(DATA + 2, abs=1e-3)
+
+
+def far_tail(domain, at):
+    """A measure, and a Gaussian sensor at 0 in units of its response to a unit mass `at`."""
+    m, sensor = kr.MeasureVariable(domain, nonneg=True), kr.Convolution(kr.Gaussian(1), [0])
+    return m, (sensor @ m) / sensor(kr.Measure([at], [1]))[0]
+
+
+@pytest.mark.parametrize("method", GRIDLESS_AND_GRID)
+def test_a_sensor_far_outside_the_domain_counts_in_its_own_terms(method):
+    m, seen = far_tail(kr.Box(8, 9), 8)
+    result = kr.Model(cp.Minimize(NORM(m - kr.Measure([9], [1]))), [seen >= 0.5]).solve(method)
+    assert result.objective == pytest.approx(0.5 - np.exp(-8.5), rel=1e-6)  # Mass appears at 8.
+    impossible = kr.Model(cp.Minimize(m.mass), [seen >= 2, m.mass == 1])
+    assert impossible.solve(method).status == "infeasible"
+    m, seen = far_tail(kr.Box(6, 7), 7)
+    assert kr.Model(cp.Maximize(m.mass), [seen <= 1]).solve(method).objective == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::kr_cvx.ConvergenceWarning")
+@pytest.mark.parametrize("method", GRIDLESS_AND_GRID)
+def test_a_constraint_on_a_tail_too_faint_for_the_solver_is_not_taken_as_met(method):
+    m, seen = far_tail(kr.Box(0, 12), 9)
+    result = kr.Model(cp.Minimize(1 + NORM(m - kr.Measure([8], [1]))), [seen <= 1]).solve(method)
+    assert result.objective > 1.999  # Nearly all of the mass must vanish.

@@ -65,7 +65,8 @@ def test_compare_certifies_and_times_functions_beside_methods():
     assert [row.method for row in table] == list(methods)
     assert table[2].objective == pytest.approx(PROBLEM.objective(PROBLEM.reference))
     assert table[2].gap == pytest.approx(table[2].objective - OPTIMUM)
-    assert not table[2].solution.proven
+    assert not table["idle"].solution.proven
+    assert "proven" not in repr(table)
     assert "taken as given" in table[2].solution.summary()
     frame = table.to_pandas()
     assert list(frame.status) == ["optimal", "optimal on its nodes", "given"]
@@ -116,3 +117,11 @@ def test_a_callback_can_end_the_solve():
 
     with pytest.warns(kr.ConvergenceWarning):
         assert kr.solve(PROBLEM, callback=stop).status == "interrupted"
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_best_atoms_bound_holds_where_the_search_sees_nothing(sign):
+    far, box = kr.Convolution(kr.Gaussian(1), [[11, 0]]), kr.Box([0, 0], [1, 1])
+    best = kr.best_atom(far, [sign * 1e23], kr.KRNorm(1, 0.1), box)
+    assert 0 <= best.value <= best.upper_bound
+    assert best.upper_bound >= 1e23 * np.exp(-50) / (2 * np.pi)

@@ -9,11 +9,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from kr_cvx._cvxpy.internals import Sum, known_nonnegative
+from kr_cvx._cvxpy.internals import Negation, Sum, known_nonnegative
 from kr_cvx._cvxpy.scaling import SharedUnit
 from kr_cvx._geometry.cost import Cost
-from kr_cvx._geometry.domain import spread_points
+from kr_cvx._geometry.domain import lattice, spread_points
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term
 from kr_cvx._operators.base import Bounded, LinearMap, Operator, linear_map
@@ -23,7 +24,8 @@ from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, chunks
 
 PROBES = 8  # Points to a resolution, at which an operator without bounds shows its size.
-MOST_PROBES = 2**12
+MOST_PROBES, MOST_RESPONSES = 2**12, 2**24
+FAR_OUTSIDE = 1e-2  # A measurement that reaches less of its bound has its peak outside the domain.
 
 
 @dataclass
@@ -65,16 +67,18 @@ class Slots:
 
     @cached_property
     def heights(self) -> Array:
-        """The largest response of each measurement, at least roughly, and never zero."""
+        """The largest response of each measurement on the domain, roughly, and never zero."""
         operator, domain = self.operator, self.measure.domain
+        cells = (domain.upper - domain.lower) / operator.resolution
         if isinstance(operator, Bounded):
-            heights = operator.heights()
+            heights, counts = operator.heights(), np.ceil(cells).astype(int) + 1
+            if counts.prod(dtype=float) * operator.footprint <= MOST_RESPONSES:
+                nodes = lattice(list(map(np.linspace, domain.lower, domain.upper, counts)))
+                seen = _largest_responses(operator, domain.project(nodes))
+                heights = np.where(seen < FAR_OUTSIDE * heights, seen, heights)
         else:
-            count = float(np.prod(PROBES * (domain.upper - domain.lower) / operator.resolution + 1))
-            points, heights = spread_points(domain, int(min(count, MOST_PROBES))), np.zeros(1)
-            for part in chunks(len(points), operator.footprint):
-                rows = abs(operator.respond(points[part], 0).matrix())
-                heights = np.maximum(heights, _top(rows))
+            count = int(min(float(np.prod(PROBES * cells + 1)), MOST_PROBES))
+            heights = _largest_responses(operator, spread_points(domain, count))
         return np.concatenate([_floored(heights[rows]) for rows in self.rows])
 
     @cached_property
@@ -83,12 +87,11 @@ class Slots:
         stops = np.cumsum([*(operator.size for operator in self.operators), 1]).tolist()
         return list(map(slice, [0, *stops], stops))
 
-    @property
-    def unit(self) -> SharedUnit:
-        """z and t as multiples of one unit of mass."""
+    def unit(self, mass: float = 0.0) -> SharedUnit:
+        """z and t as multiples of one unit, which is about this mass or else the reference's."""
         alphas = [pricing.cost.alpha for pricing in self.pricings]
         hint = max(np.abs(pricing.reference.weights).max(initial=0) for pricing in self.pricings)
-        return SharedUnit([self.z, self.t], np.append(self.heights, alphas), float(hint))
+        return SharedUnit([self.z, self.t], np.append(self.heights, alphas), float(mass or hint))
 
     def note(self, term: Term) -> None:
         """Make room for a term. All terms come before any other use."""
@@ -106,9 +109,12 @@ class Slots:
         return known_nonnegative(value) if term.is_nonneg() else value
 
 
-def _top(rows: Any) -> Array:
-    largest = rows.max(axis=0)
-    return largest if isinstance(largest, np.ndarray) else largest.toarray()
+def _largest_responses(operator: LinearMap, points: Array) -> Array:
+    heights = np.zeros(operator.size)
+    for part in chunks(len(points), operator.footprint):
+        largest: Any = abs(operator.respond(points[part], 0).matrix()).max(axis=0)
+        heights = np.maximum(heights, largest.toarray() if sparse.issparse(largest) else largest)
+    return heights
 
 
 def _floored(heights: Array) -> Array:
@@ -177,13 +183,32 @@ class Outline:
             variable.save_value(None)
         self.evaluate([None] * len(self.slots))
 
-    def data_beside(self, operator: Operator, measure: MeasureVariable) -> Array | None:
-        """The known values that the model compares with operator @ measure, if it plainly does."""
-        for node in self._nodes:
-            for sign, kind in ((-1, Sum), (1, cp.constraints.Equality)):
-                parts = node.args if isinstance(node, kind) else []
-                own = [p for p in parts if isinstance(p, Measured) and p.measure is measure]
-                known = [p.value for p in parts if p.is_constant()]
-                if known and any(term.definition is operator for term in own):
-                    return sign * np.broadcast_to(sum(known), operator.size)
-        return None
+    def fit_of(self, operator: Operator, measure: MeasureVariable) -> tuple[Array | None, Array]:
+        """The data and their fit, where the model plainly compares a sum that holds operator @ m.
+
+        Otherwise there are no data, and the fit is that term alone.
+        """
+        term = Measured(measure.anchor, measure, operator)
+        for parts in map(_summands, self._nodes):
+            own = [k for k, p in parts if _same(p, term)]
+            if own and all(p.shape in ((), term.shape) and p.value is not None for _, p in parts):
+                known = [k * p.value for k, p in parts if p.is_constant()]
+                fitted: Any = own[0] * sum(k * p.value for k, p in parts if not p.is_constant())
+                if known:
+                    return -own[0] * np.broadcast_to(sum(known), term.shape), fitted
+        return None, np.asarray(term.value)
+
+
+def _summands(node: Any, sign: int = 1) -> list[tuple[int, Any]]:
+    """The terms of a sum, or of the difference of an equation's sides, each with its sign."""
+    if isinstance(node, cp.constraints.Equality):
+        return _summands(node.expr)
+    if isinstance(node, Sum | Negation):
+        inner = -sign if isinstance(node, Negation) else sign
+        return [each for part in node.args for each in _summands(part, inner)]
+    return [(sign, node)]
+
+
+def _same(node: Any, term: Measured) -> bool:
+    alike = isinstance(node, Measured) and node.measure is term.measure
+    return alike and node.definition is term.definition
