@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 import kr_cvx as kr
 from kr_cvx._cli import main
+from kr_cvx._peaks.matching import match
 from tests import films
 from tests.films import KINDS, Film, light, lone_spots, position_errors, scattered, table, walks
 
@@ -176,3 +177,15 @@ def test_many_faint_spots_do_not_pass_for_noise():
     film = Film(rng.normal(light(paths, 3.0, shape)), table(paths, shape))
     assert_tracked(film, tracks := film.track())
     np.testing.assert_allclose(tracks.sigma, 1, rtol=0.1)
+
+
+def test_the_best_link_survives_rounding_in_a_large_assignment():
+    for best in np.random.default_rng(0).uniform(1, 2, 40):
+        every = np.arange(400)
+        assert (match(400, every, every, np.linspace(0.5, best, 400)) == every).all()
+
+
+def test_a_speck_of_noise_does_not_continue_a_bright_track():
+    heights = np.array([[20], [4.2 / np.sqrt(np.pi) / 1.5]])  # The second has 4.2 standard errors.
+    frames = light(np.full((2, 1, 2), 10.0), heights, (20, 20))
+    assert Film(frames, None).track(sigma=1, background=None).frame.tolist() == [0]

@@ -1,5 +1,6 @@
 """Crowds of spots, which a convex solve takes apart better than adding one spot at a time does."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,38 @@ from kr_cvx._peaks.selection import pool_atoms
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Method
 from kr_cvx._transport import KRNorm
-from kr_cvx._util.arrays import Mask
+from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.parameters import choose_gamma
 from kr_cvx._workflows.solve import solve_quietly
 
 BRIGHT = 15.0  # Times the noise, in a frame smoothed by the kernel.
+FIELD = 4000  # In squares or cubes of the kernel's σ: the field in which z suits a single spot.
+ALIKE = 0.2  # Spots whose log masses differ by less are of a kind.
 SETUP_PIXELS = 20_000  # Starting another solve costs as much as so many more pixels in one.
+
+
+@dataclass(frozen=True)
+class Prices:
+    """What a spot of a crowd must gain in χ², given how common spots of its mass are.
+
+    As in the control of false discoveries, k others of its kind lower the price by 2 log k. So a
+    blob of twice the usual mass is readily split, and a faint sliver of a spot is not.
+    """
+
+    log_masses: Array  # Those of the frame's spots, ascending.
+    weight: float  # What each counts for.
+    z: float
+    least_z: float
+
+    @classmethod
+    def among(cls, spots: Peaks, field: float, z: float, least_z: float) -> "Prices":
+        """For a frame with these spots, whose `field` is in squares or cubes of the kernel's σ."""
+        return cls(np.sort(np.log(spots.mass)), FIELD / field, z, least_z)
+
+    def __call__(self, spots: Peaks) -> Array:
+        low, high = self.log_masses.searchsorted(np.log(spots.mass) + np.c_[[-ALIKE, ALIKE]])
+        others = self.weight * np.maximum(high - low - 1, 0)
+        return np.maximum(self.z**2 - 2 * np.log1p(others), self.least_z**2)
 
 
 class Region(NamedTuple):

@@ -21,6 +21,7 @@ PASSES = 3
 FADING = 0.7  # The weight of a track's past, for each further step.
 FILM_WEIGHT = 8.0  # In steps: what the film's variance counts for beside a particle's own.
 TURNOVER = 0.05  # The share of spots that is taken to appear, and to vanish, in each frame.
+DIMMING = 4.0  # A doubtful spot that is this many times fainter than another does not continue it.
 VOTE_RADIUS = 0.15  # Of max_shift: steps this close to each other vote for one drift.
 VOTERS = 2000  # The most steps that are put to that vote.
 
@@ -30,13 +31,14 @@ def confirmed(frames: list[Found], reach: float) -> list[Spots]:
     kept = [~frame.doubtful for frame in frames]
     order = range(len(frames))
     for known, now in [*pairwise(order), *pairwise(order[::-1])]:
-        frame, anchors = frames[now], frames[known].spots.position[kept[known]]
+        frame, anchors = frames[now], frames[known].spots.take(kept[known])
         if kept[now].all():
             continue
-        i, j = within(frame.spots.position, anchors, reach)
-        squares = lengths(frame.spots.position[i] - anchors[j]) ** 2
+        i, j = within(frame.spots.position, anchors.position, reach)
+        squares = lengths(frame.spots.position[i] - anchors.position[j]) ** 2
         # A doubtful spot gets only what the others leave.
         gain = reach**2 * (1 + kept[now][i]) - squares
+        gain *= kept[now][i] | (DIMMING * frame.spots.mass[i] > anchors.mass[j])
         linked = match(len(kept[now]), i, j, gain) != NONE
         kept[now] = kept[now] | linked
     spots = []

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from kr_cvx._films.background import edge_ramp, local_background, patches, stand_out
-from kr_cvx._films.crowds import convex_fit, regions
+from kr_cvx._films.crowds import Prices, convex_fit, regions
 from kr_cvx._films.model import FrameModel, unwhitened
 from kr_cvx._films.noise import Camera, allowing_for_skew, beneath_missing_spots, smoothness
 from kr_cvx._films.pixels import Pixels, sample
@@ -30,7 +30,6 @@ from kr_cvx._util.arrays import Array, Mask, sums
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
-FIELD = 4000  # In squares or cubes of the kernel's σ: the field in which z suits a single spot.
 PRECISION = 0.02  # Of the last refit, in standard errors.
 MOST_PASSES = 4  # Of any two steps that alternate.
 SETTLED = 1.05  # A variance that changes by less than this factor is not measured again.
@@ -143,9 +142,12 @@ class _Frame:
             self._refit(ROUGH)
         self.noise, z = Noise.of(self.fit), KNOWN_SHARE * self.settings.z
         for _ in range(MOST_PASSES):
-            if (true := beneath_missing_spots(self.fit, self.noise)) is None:
+            if self.noise.repeats == 1 or self.noise.variance < SETTLED:
                 break
-            self.fit = grow(self.fit, true, z, z).fit
+            fuller = grow(self.fit, beneath_missing_spots(self.fit, self.noise), z, z).fit
+            if len(fuller.peaks) <= SETTLED * len(self.fit.peaks):
+                break
+            self.fit = fuller
             self._refit(ROUGH)
             self.noise = Noise.of(self.fit)
         self._learn_widths(self.errors[:, -1])
@@ -252,16 +254,13 @@ class _Frame:
     def _finished(self, fit: Fit, corner: Array | float) -> tuple[Fit, Estimate, Estimate]:
         """A crowd's last fit, its spots in the frame's coordinates, and the sure ones alone."""
         fit = converge(fit, PRECISION)[0]
-        # As in the control of false discoveries, k spots lower the price of each by 2 log k.
-        count = len(self.fit.peaks) * FIELD * self.blur.prod() / self.pixels.values.size
-        z = np.sqrt(
-            max(self.settings.z**2 - 2 * np.log1p(count), (KNOWN_SHARE * self.settings.z) ** 2)
-        )
+        z, field = self.settings.z, self.pixels.values.size / self.blur.prod()
+        selection = Selection(Prices.among(self.fit.peaks, field, z, KNOWN_SHARE * z), z)
         every, sure = (
             Estimate(
                 replace(each.peaks, position=each.peaks.position + corner), each.errors(ROUGH).T
             )
-            for each in (fit, _selection(z).prune(fit, Noise.of(fit)))
+            for each in (fit, selection.prune(fit, Noise.of(fit)))
         )
         return fit, every, sure
 

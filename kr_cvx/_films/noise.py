@@ -20,7 +20,6 @@ DARKEST = 0.1  # Below this quantile of the light, the variance is taken not to 
 BEYOND_SPOTS = (2.4, 3.2)
 AMONG_SPOTS = (1.2, 2.0)  # And those at which their energy is measured.
 DARK_TAIL = (-2.3, -0.8)  # In standard deviations.
-SURER = 1.5  # That tail has few independent values, so it must lower the variance by this factor.
 NARROWER = 4.0  # Spots a little narrower than the kernel put so many times as much beyond.
 
 
@@ -131,19 +130,15 @@ def smoothness(rest: Array, sigma: Array, used: Mask, blur: Array) -> float:
     return found if found > 1 + CLEAR / np.sqrt(count) else 1.0
 
 
-def beneath_missing_spots(fit: Fit, noise: Noise) -> Noise | None:
-    """The true noise, if what passes for correlated `noise` is many spots that the fit lacks.
+def beneath_missing_spots(fit: Fit, noise: Noise) -> Noise:
+    """The noise, if what passes for correlated `noise` may be many spots that the fit lacks.
 
     Spots only add light, and noise also takes it away. So the dark tail of the smoothed residual
     tells them apart.
     """
-    if noise.repeats == 1 or not noise.regular.any():
-        return None
     smooth = sample(fit.model.smooth(fit.residual).ravel()[noise.regular])
     variance = (np.ptp(np.quantile(smooth, ndtr(DARK_TAIL))) / np.ptp(DARK_TAIL)) ** 2
-    return (
-        replace(noise, level=variance, repeats=1.0) if SURER * variance < noise.variance else None
-    )
+    return replace(noise, level=min(variance, noise.variance), repeats=1.0)
 
 
 def allowing_for_skew(z: float, residual: Array, blur: Array) -> float:
@@ -153,7 +148,7 @@ def allowing_for_skew(z: float, residual: Array, blur: Array) -> float:
     """
     if not (residual := sample(residual)).any():
         return z
-    skew = np.mean(residual**3) / max(np.mean(residual**2), 1) ** 1.5
+    skew = np.mean(residual**3) / max(float(np.mean(residual**2)), 1) ** 1.5
     if skew < CLEAR * np.sqrt(6 / len(residual)):
         return z
     under_a_spot = np.prod(np.minimum(np.sqrt(2 / 3 / np.sqrt(np.pi) / blur), 1))
