@@ -290,13 +290,9 @@ class _WindowMap(_TileMap):
         assert isinstance(responses, TileResponses)
         if self.dimension == 1:  # There the tails add few pairs.
             return responses
-        heights = responses.values[0].max(axis=1, initial=0)
-        highest = np.zeros(responses.count)
+        heights, highest = responses.values[0].max(axis=1), np.zeros(responses.count)
         np.maximum.at(highest, responses.owner, heights)
-        kept = np.flatnonzero(heights >= TAIL * highest[responses.owner])
-        values = responses.values[: 1 + self.dimension].take(kept, axis=1)
-        owner, tile = responses.owner[kept], responses.tile[kept]
-        return replace(responses, owner=owner, tile=tile, values=values)
+        return responses.only(np.flatnonzero(heights >= TAIL * highest[responses.owner]))
 
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float

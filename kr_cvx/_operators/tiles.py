@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -100,6 +100,11 @@ class TileResponses:
     owner: Indices
     tile: Indices
     values: Array
+
+    def only(self, pairs: Indices) -> TileResponses:
+        """The responses and their first derivatives on some of the pairs."""
+        values = self.values[: 1 + self.dimension].take(pairs, axis=1)
+        return replace(self, owner=self.owner[pairs], tile=self.tile[pairs], values=values)
 
     def apply(self, weights: Array) -> Array:
         pairs = len(self.tile)

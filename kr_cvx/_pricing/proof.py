@@ -21,6 +21,7 @@ from kr_cvx._util.limits import check_memory, check_time, current_limits
 # their half-width is below REFINED resolutions; so is all of a problem with few products.
 ROUGH, EXACT, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.13, 2e4
 TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
+EXPANDED_TOGETHER = 2**10  # Of the boxes around summits.
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
 ON_SUMMITS = 0.07  # In resolutions. Cells this small may fit into the boxes of summits.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
@@ -81,8 +82,10 @@ class Prover:
 
         def expand(centres: Array, half: Array) -> Cells:
             walls = np.zeros((len(centres), 2, len(half)), dtype=bool)
-            patches = self._patches(centres, half, self._fine)
-            return Cells.of(centres, walls, patches, half, self._spare)
+            order = np.argsort(centres[:, 0])  # Each part then sees a strip of the data.
+            parts = (centres[order[part]] for part in chunks(len(order), 1, EXPANDED_TOGETHER))
+            patches = Patches.concatenate([self._patches(x, half, self._fine) for x in parts])
+            return Cells.of(centres[order], walls, patches, half, self._spare)[np.argsort(order)]
 
         return Summits.around(self._space, atoms, multiplier, allowed, expand)
 
