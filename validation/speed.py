@@ -17,11 +17,16 @@ from functools import cache
 from pathlib import Path
 
 from measuring import Targets, machine, options
+from speed_jobs import OTHERS
 
 ROOT, BASELINE = Path(__file__).resolve().parents[1], "80f25cf"
 MODELS = ("signed", "non-negative")
 FIRST_ANSWER = "import kr_cvx as kr; kr.solve(kr.examples.experiment_1())"
 SAME_OPTIMUM, STARTS = 1e-8, 9
+ROUNDS, ENOUGH = (
+    3,
+    4.0,
+)  # A job runs in up to so many processes, until it has taken so many seconds.
 CLOCKS = {"wall": time.perf_counter, "cpu": lambda: sum(os.times()[2:4])}  # For child processes.
 
 
@@ -57,13 +62,18 @@ class Bench:
 
     def against_earlier(self, job, least=None):
         """A row with both times. The optima must agree."""
-        before, now = self.run(job, self.earlier), self.run(job)
+        pairs = [(self.run(job, self.earlier), self.run(job))]
+        while len(pairs) < ROUNDS and sum(pair[0]["seconds"] for pair in pairs) < ENOUGH:
+            pairs.append((self._run(job, self.earlier), self._run(job)))  # In turn, for fairness.
+        before, now = (
+            min(runs, key=lambda run: run["seconds"]) for runs in zip(*pairs, strict=True)
+        )
         ratio, miss = before["seconds"] / now["seconds"], now["objective"] / before["objective"] - 1
         if abs(miss) > SAME_OPTIMUM:
             self.targets.check(f"{job}: the same optimum", f"{miss:.1e}", False)
         if least:
-            self.targets.check(f"{job}: {least} times faster", f"{ratio:.1f}", ratio >= least)
-        return [job, seconds(before), seconds(now), f"{ratio:.1f}", least or ""]
+            self.targets.check(f"{job}: {least} times faster", f"{ratio:.2f}", ratio >= least)
+        return [job, seconds(before), seconds(now), f"{ratio:.2f}", least or ""]
 
 
 def seconds(figures):
@@ -89,6 +99,11 @@ def small(bench):
     bench.targets.check("a new process answers no later", f"{before / now:.2f}", now <= before)
     figures = f"{before:.3f}", f"{now:.3f}", f"{before / now:.2f}"
     rows.append(["experiment 1 in a new process", *figures, 1])
+    print_markdown(["Job", f"{BASELINE} (s)", "Now (s)", "Ratio", "Target"], rows)
+
+
+def others(bench):
+    rows = [bench.against_earlier(job, 0.91) for job in OTHERS]  # At most 10% slower.
     print_markdown(["Job", f"{BASELINE} (s)", "Now (s)", "Ratio", "Target"], rows)
 
 
@@ -152,7 +167,9 @@ def density(bench):
     print_markdown(["Job", "Seconds", "Objective"], rows)
 
 
-GROUPS = {group.__name__: group for group in (small, images, large, cores, proof, growth, density)}
+GROUPS = {
+    group.__name__: group for group in (small, others, images, large, cores, proof, growth, density)
+}
 
 
 def main():

@@ -14,7 +14,7 @@ from measuring import peak_megabytes
 
 import kr_cvx as kr
 
-ENOUGH, LONG, MOST_RUNS = 2.0, 3.0, 60  # In seconds: of all runs, and of one that is not repeated.
+ENOUGH, LONG, MOST_RUNS = 1.0, 2.0, 60  # In seconds: of all runs, and of one that is not repeated.
 FRAME, LARGE, VOLUME = ((256, 256), 300), ((1024, 1024), 5000), ((64, 64, 32), 100)
 SEARCH = {"proof": False}
 # Each job's problem, from the folder of public data, and the options of AGCG or another method.
@@ -25,6 +25,23 @@ JOBS = {
     "density, 10,000": (lambda _: problems.density(10_000), {}),
     "density, Grid(2001)": (lambda _: problems.density(1000), kr.Grid(2001)),
 }
+# The jobs of benchmark.py.
+TIGHT = {"tol": 1e-10}
+OTHERS = {
+    "experiment 1, tol 1e-10": (lambda _: kr.examples.experiment_1(), TIGHT),
+    "the same, p = 0.5": (lambda _: kr.examples.experiment_1(p=0.5), TIGHT),
+    "the same, Algorithm 1": (
+        lambda _: kr.examples.experiment_1(),
+        TIGHT | {"sliding": False, "insert_all": False},
+    ),
+    "the same, Grid(20001)": (lambda _: kr.examples.experiment_1(), kr.Grid(20001)),
+    "experiment 2": (lambda _: kr.examples.experiment_2(), TIGHT),
+    "neutron pattern, tol 1e-10": (problems.neutron, TIGHT),
+    "neutron pattern, Grid(4251)": (problems.neutron, kr.Grid(4251)),
+    "20 spots, signed": (lambda _: problems.scene((66, 66), 20), TIGHT),
+    "20 spots, non-negative": (lambda _: problems.scene((66, 66), 20, True), TIGHT),
+}
+JOBS |= OTHERS
 for model, nonnegative in [("signed", False), ("non-negative", True)]:
     for name, scene, options in [
         ("frame", FRAME, {}),
