@@ -26,7 +26,7 @@ SAME_OPTIMUM, STARTS = 1e-8, 9
 ROUNDS, ENOUGH = (
     3,
     4.0,
-)  # A job runs in up to so many processes, until it has taken so many seconds.
+)  # The most processes for a job, and the seconds that are enough.
 CLOCKS = {"wall": time.perf_counter, "cpu": lambda: sum(os.times()[2:4])}  # For child processes.
 
 

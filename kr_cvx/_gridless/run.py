@@ -26,6 +26,7 @@ NEAR_TIE, TIE_STEPS = 1e-2, 3
 PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
 UNREALISED = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
 ROUGH, EXACT = 1e-2, 1e-9  # The relative accuracy of a violation that is, or is not, refined later.
+CONTENDING = 0.9  # If only the worst violator is inserted, lesser shares of it may stay rough.
 # From a STIFF violation, atoms land far from their places and slide slowly. So γ is first lowered
 # until the violation is GENTLE, and then raised by that factor in a few stages of a few steps.
 STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
@@ -67,10 +68,12 @@ class Run:
 
     def descend(self) -> str:
         """Improve `iterate` until it is optimal or must stop, and return the status."""
-        task, prices, accuracy = self.task, None, ROUGH if self.insert_all else EXACT
+        task, prices = self.task, None
+        accuracy, wanted = (ROUGH, 0.0) if self.insert_all else (EXACT, CONTENDING)
         self.iterate = fit_masses(task, self.iterate)
         while True:
-            prices = task.pricing.search(self.iterate.u, self.iterate.active, accuracy, prices)
+            u, active = self.iterate.u, self.iterate.active
+            prices = task.pricing.search(u, active, accuracy, prices, wanted)
             self.record(prices)
             if self.converged():
                 prices = self.prove(prices)

@@ -15,11 +15,14 @@ ROUGH, MANY_SEEDS, CLEAR = 1e-3, 200, 0.1
 KINK_SPAN, KINK = 2.0**-18, 3e-8
 
 
-def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Array]:
+def climb(
+    dual: DualFunction, seeds: Atoms, accuracy: float, wanted: float = 0.0
+) -> tuple[Atoms, Array]:
     """Local maxima and their violations, by Newton steps in one trust region for each seed.
 
-    A violator stops once its violation is known to the relative `accuracy`. A seed that can become
-    neither a violator nor the best is left early. A rough search drops some that meet a higher one.
+    A violator stops once its violation is known to the relative `accuracy`. A seed is left early if
+    it can become neither the best nor a violator, or as a free atom one with the share `wanted` of
+    the worst violation. A rough search drops some seeds that meet a higher one.
     """
     space, ends = dual.space, seeds.ends.copy()
     violation, kept = np.full(len(seeds), -np.inf), np.ones(len(seeds), dtype=bool)
@@ -51,7 +54,8 @@ def climb(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Arr
 
         left, here = gain[climbing], violation[climbing]
         converged = left <= accuracy * np.abs(here) + 8 * EPS
-        hopeless = here + 4 * left < min(violation.max(), 0)
+        worst = violation.max()
+        hopeless = here + 4 * left < (worst if worst < 0 else wanted * worst * (trial.line == FREE))
         climbing = climbing[~(converged | hopeless)]
         if len(climbing) > MANY_SEEDS and accuracy >= ROUGH:
             kept[_followers(space, Atoms(ends, seeds.present, seeds.line), violation, kept)] = False

@@ -106,16 +106,20 @@ class Pricing(Space, ABC):
         active: Atoms | None = None,
         accuracy: float = 1e-9,
         last: Prices | None = None,
+        wanted: float = 0.0,
     ) -> Prices:
         """Scan q = K*u, and climb from every promising point and pair to a local maximum.
 
         `active` holds the atoms in use; by default the reference stays as it is. Violations are
-        found to the relative `accuracy`. The `last` search saves work if q has hardly changed.
+        found to the relative `accuracy`, those of free atoms only from the share `wanted` of the
+        worst. The `last` search saves work if q has hardly changed.
         """
         active = self.at_reference()[0] if active is None else active
-        return self.search_in(DualFunction(self, u, active), accuracy, last)
+        return self.search_in(DualFunction(self, u, active), accuracy, last, wanted)
 
-    def search_in(self, dual: DualFunction, accuracy: float, last: Prices | None = None) -> Prices:
+    def search_in(
+        self, dual: DualFunction, accuracy: float, last: Prices | None = None, wanted: float = 0.0
+    ) -> Prices:
         """The same for a given dual function."""
         scan = Scan(self.lattice, self.lattice.sample(dual.u))
         if last and np.abs(scan.values - last.scan.values).max() <= UNCHANGED * self.cost.alpha:
@@ -127,7 +131,7 @@ class Pricing(Space, ABC):
         distinct = starts.first_of_neighbours(0.75 * spacing)
         distinct[: len(dual.active)] = True
         nothing = Prices(dual, starts[:0], np.empty(0), scan)
-        return nothing.including(*climb(dual, starts[distinct], accuracy))
+        return nothing.including(*climb(dual, starts[distinct], accuracy, wanted))
 
     def prove(
         self,
