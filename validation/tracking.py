@@ -2,17 +2,21 @@
 
 import itertools
 import sys
+import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import tifffile
 import trackpy
 from measuring import Targets, figure_path, machine, options, print_table, timed
 from scipy.spatial import KDTree
 
 import kr_cvx as kr
+from kr_cvx._films.crowds import convex_fit
 from kr_cvx.plot._files import figure_file
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -220,15 +224,41 @@ def colloids(folder, output, targets):
     targets.check("colloids: 90% of its links, within half a FWHM", f"{share:.3f}", share >= 0.9)
     with figure_file(figure_path(output, "colloids.png"), (7, 6)) as ax:
         kr.plot.tracks(tracks, ax, image=255 - frames[-1])
+    with figure_file(figure_path(output, "colloids_frame.png"), (13, 4.6)) as ax:
+        kr.plot.frame(tracks, ax)
+
+
+def convex_step(folder):
+    """Crowds with the convex solve, and with only the adding and splitting that follows it."""
+    scenes = [(s.name, *s.simulate(), BLUR, MAX_SHIFT) for s in SCENES if s.overlapping]
+    truth = pd.read_csv(folder / "truth.csv").query("frame < 5")
+    scenes.append(("dense emitters", tifffile.imread(folder / "frames.tif")[:5], truth, 1.1, 1))
+    steps, rows = {"with": convex_fit, "without": lambda fit, *_: (fit, "optimal")}, []
+    for (name, frames, truth, blur, reach), step in itertools.product(scenes, steps):
+        began = time.process_time()
+        with mock.patch("kr_cvx._films.locate.convex_fit", steps[step]):
+            found = kr.track(frames, kernel=kr.Gaussian(blur), max_shift=reach).to_pandas()
+        seconds, right = (time.process_time() - began) / len(frames), len(match(found, truth, 1)[1])
+        rows.append(
+            [name, step, f"{right / (len(found) + len(truth) - right):.3f}", f"{seconds:.2f}"]
+        )
+    print_table(["scene", "convex solve", "Jaccard within 1 px", "CPU s a frame"], rows, left=2)
 
 
 def main():
-    args, targets = options(__doc__, data=True).parse_args(), Targets()
+    parser, targets = options(__doc__, data=True), Targets()
+    parts = {
+        "colloids": lambda: colloids(args.data / "colloids_bulk_water", args.output, targets),
+        "simulated": lambda: simulated(targets),
+        "convex": lambda: convex_step(args.data / "dense_emitters"),
+    }
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="default: all")
+    args = parser.parse_args()
     print(f"{machine()}, trackpy {trackpy.__version__}\n")
     trackpy.logger.setLevel("ERROR")
     warnings.filterwarnings("ignore", module="trackpy")
-    colloids(args.data / "colloids_bulk_water", args.output, targets)
-    simulated(targets)
+    for name in args.only:
+        parts[name]()
     targets.finish()
 
 

@@ -34,15 +34,23 @@ class FrameModel(Model):
 
     @cached_property
     def basis(self) -> Array:
-        """From the columns' Gram matrix, which is much quicker than from their singular values."""
+        """The columns are orthonormal, so only uneven weights or gaps change them."""
+        if self._is_plain:
+            return self.columns
         rows = self.columns.T / self.sigma
-        values, vectors = np.linalg.eigh(rows @ rows.T)
+        values, vectors = np.linalg.eigh(rows @ rows.T)  # Much quicker than singular values.
         kept = values > np.sqrt(EPS) * values.max(initial=0)
-        return rows.T @ (vectors[:, kept] / np.sqrt(values[kept]))
+        return ((vectors[:, kept] / np.sqrt(values[kept])).T @ rows).T
 
     def background(self, curve: Array) -> Array:
+        if self._is_plain:
+            return self.columns @ (curve @ self.columns)
         rows = self.columns.T / self.sigma
         return np.linalg.lstsq(rows @ rows.T, rows @ self.whiten(curve))[0] @ self.columns.T
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        return bool(self.sigma.min() == self.sigma.max())
 
     @cached_property
     def is_evenly_weighted(self) -> bool:
@@ -200,10 +208,13 @@ def unwhitened(fit: Fit) -> Array:
 
 @lru_cache(maxsize=2)
 def _polynomials(shape: tuple[int, ...], degree: int | None) -> Array:
+    """Orthonormal columns that span the polynomials of a degree."""
     if degree is None:
         return np.empty((int(np.prod(shape)), 0))
     columns = polynomial_background(lattice([np.arange(float(size)) for size in shape]), degree)
-    return frozen(columns.T.copy()).T
+    values, vectors = np.linalg.eigh(columns.T @ columns)
+    kept = values > EPS**0.75 * values[-1]  # A small frame has too few pixels for a high degree.
+    return frozen((vectors[:, kept] / np.sqrt(values[kept])).T @ columns.T).T
 
 
 def _local_maxima(image: Array, least: Array | float) -> np.ndarray:

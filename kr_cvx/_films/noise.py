@@ -66,7 +66,7 @@ def _differences(pixels: Pixels, rest: Array, light: Array, order: int) -> tuple
         steps = min(order, size - 2)
         weights = np.array([(-1) ** k * math.comb(steps, k) for k in range(steps + 1)], float)
         weights /= np.linalg.norm(weights)
-        stride = 2 if size > 128 else 1  # Overlapping differences say little more.
+        stride = 1 + (size > 128) + (size > 384)  # Overlapping differences say little more.
         before = (slice(None),) * axis
         parts = [(*before, slice(k, size - steps + k, stride)) for k in range(steps + 1)]
         rest = np.sum([w * rest[part] for w, part in zip(weights, parts, strict=True)], axis=0)

@@ -22,6 +22,7 @@ from kr_cvx._util.linalg import components
 LARGEST = 4  # Peaks in a group. More are a crowd.
 SLOW = 0.7  # Passes that leave more of the background's change than this are not worth repeating.
 PROMISE = 0.7  # Of the price: what a linear estimate of the gain must reach to earn a trial.
+ALONE = 0.8  # Of that estimate, for a new peak without neighbours, where it errs much less.
 
 
 class Estimate(NamedTuple):
@@ -110,7 +111,7 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
         site = np.append(
             group[whole], np.where(beside == NONE, len(peaks) + np.arange(len(site)), site)
         )
-        promise = np.append(elongation, score**2 * np.append(open_, True)[beside])
+        promise = np.append(elongation, score**2 * np.append(open_, ALONE)[beside])
         order = np.argsort(-promise)
         order = order[promise[order] > PROMISE * least_z**2 * noise.variance]
         sites, first = np.unique(site[order], return_index=True)
@@ -222,14 +223,15 @@ class _Batch:
         model, count, blocks = self.model, len(self.counts), len(self.points) + 2
         batch, active, damping = self, np.arange(count), np.full(count, LEAST_DAMPING)
         cost, gram, slope = self._linearised(peaks)
-        unit = np.eye(blocks * self.size)
+        unit, gained = np.eye(blocks * self.size), np.full(count, np.inf)
         for _ in range(MOST_STEPS):
             scale = gram[active].diagonal(0, 1, 2)[:, ::blocks].repeat(blocks, axis=1)
             # The unit keeps a peak that has all but faded from wandering off.
             damped = gram[active] + unit * (1 + damping[active, None] * scale)[:, None]
             step = np.linalg.solve(damped, slope[active, :, None])[..., 0]
             tolerance = precision**2 * np.maximum(cost[active] / batch.counts, 1)
-            moving = np.einsum("ij,ij->i", step, slope[active]) > tolerance
+            # A peak that the data barely hold can creep on, with gains that it only promises.
+            moving = np.minimum(np.einsum("ij,ij->i", step, slope[active]), gained) > tolerance
             if not moving.any():
                 break
             batch, active = batch._only(moving), active[moving]
@@ -237,6 +239,7 @@ class _Batch:
             trial = moved(model, peaks[members], step[moving].reshape(-1, blocks).T)
             found = batch._linearised(trial)
             better = found[0] < cost[active]
+            gained = np.where(better, cost[active] - found[0], np.inf)
             for whole, part in zip((cost, gram, slope), found, strict=True):
                 whole[active[better]] = part[better]
             order, taken = np.arange(len(peaks)), better.repeat(self.size)
