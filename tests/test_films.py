@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 
 import kr_cvx as kr
@@ -189,3 +190,14 @@ def test_a_speck_of_noise_does_not_continue_a_bright_track():
     heights = np.array([[20], [4.2 / np.sqrt(np.pi) / 1.5]])  # The second has 4.2 standard errors.
     frames = light(np.full((2, 1, 2), 10.0), heights, (20, 20))
     assert Film(frames, None).track(sigma=1, background=None).frame.tolist() == [0]
+
+
+def test_a_heap_of_wide_blobs_in_smoothed_noise_does_not_bury_the_spots():
+    rng, shape = np.random.default_rng(1), (64, 64)
+    paths, haze = scattered(rng, shape, 10, apart=10)[None], rng.uniform(0, 64, (1, 25, 2))
+    frames = light(paths, 25.0, shape) + light(haze, 5.0, shape, blur=3.5)
+    frames += gaussian_filter(rng.normal(0, 3, shape), 0.8)
+    film = Film(frames, table(paths, shape))
+    with pytest.warns(UserWarning, match="noise on the scale of a spot"):
+        found = film.track(background=2).to_pandas()
+    assert len(films.match(found, film.truth, 0.7)[1]) == 10

@@ -78,6 +78,7 @@ class _Frame:
     def __init__(self, settings: Locator, pixels: Pixels, blur: Array) -> None:
         self.settings, self.pixels, self.blur, self.status = settings, pixels, blur, "optimal"
         self.ground: Array | None = None  # The local background.
+        self.clutter = 1.0  # A factor on σ, for correlated noise that only a fit shows.
         values = pixels.values
         # Weights that followed the noise of the dark pixels would favour those that fell low.
         light = settings.sign * np.maximum(
@@ -100,7 +101,7 @@ class _Frame:
         seeded = self.fit
         self._refit(ROUGH)
         # Outlines are costly to look for, and they leave much unexplained.
-        if self._new_ground(outlines=self.fit.chi2 > POOR * self.fit.freedom) is not None:
+        if self._new_ground(outlines=self._is_poor()) is not None:
             self.fit = seeded  # The spots have swollen to cover the ground.
             self._settle()
         if self._is_one_crowd():
@@ -140,23 +141,38 @@ class _Frame:
             if self.sigma >= assumed / CLEAR and (attempt or self.model.is_evenly_weighted):
                 break
             self._refit(ROUGH)
-        self.noise, z = Noise.of(self.fit), KNOWN_SHARE * self.settings.z
+        self.noise = Noise.of(self.fit)
+        if self.smoothness == 1:
+            self._add_what_passes_for_noise()
+        else:  # Such noise is yet larger on a spot's own scale, where a solve would fit it.
+            self.clutter = np.sqrt(beneath_missing_spots(self.fit, self.noise).variance)
+            self._learn_noise()
+            self._refit(ROUGH)
+            self.noise = Noise.of(self.fit)
+        self._learn_widths(self.errors[:, -1])
+
+    def _add_what_passes_for_noise(self) -> None:
+        """If the residual is correlated, and more spots leave it white, take those spots."""
+        before, z = (self.fit, self.errors, self.noise), KNOWN_SHARE * self.settings.z
         for _ in range(MOST_PASSES):
             if self.noise.repeats == 1 or self.noise.variance < SETTLED:
-                break
+                return
             fuller = grow(self.fit, beneath_missing_spots(self.fit, self.noise), z, z).fit
             if len(fuller.peaks) <= SETTLED * len(self.fit.peaks):
                 break
             self.fit = fuller
             self._refit(ROUGH)
             self.noise = Noise.of(self.fit)
-        self._learn_widths(self.errors[:, -1])
+        if self.noise.variance > np.sqrt(POOR):
+            self.fit, self.errors, self.noise = before
 
     def _completed(self) -> tuple[Grown, float]:
         """Drop and add spots until the noise and the ground are at rest. Also give the z used."""
+        self.noise = beneath_missing_spots(self.fit, self.noise)
         for attempt in range(MOST_PASSES):
-            if attempt:  # Spots that were missing have passed for noise, or for background.
+            if attempt == 1:
                 self._unmix_from_ground()
+            if attempt:  # Spots that were missing have passed for noise, or for background.
                 self._yield_to_ground()
                 self._settle()
             z = allowing_for_skew(self.settings.z, self.fit.residual[self.noise.regular], self.blur)
@@ -166,8 +182,9 @@ class _Frame:
                 self._settle()
             elif before < SETTLED:
                 break
-            self.noise = Noise.of(self.fit)
-            if attempt and 1 / SETTLED < self.noise.variance / before < SETTLED:
+            # The light of the spots that were dropped must not raise the bar for the rest.
+            self.noise = min(self.noise, Noise.of(self.fit), key=lambda noise: noise.variance)
+            if attempt and SETTLED * self.noise.variance > before:
                 break
         return grown, z
 
@@ -198,12 +215,13 @@ class _Frame:
         )
         self.fit = Fit(self.model, self.fit.peaks + spots, rest)
 
+    def _is_poor(self) -> bool:
+        return self.fit.chi2 > POOR * self.fit.freedom
+
     def _is_one_crowd(self) -> bool:
         """Whether the first spots cover the frame, and yet leave much unexplained."""
         lit = np.sum((np.sqrt(np.pi) * NEIGHBOURHOOD * self.fit.peaks.width) ** len(self.blur))
-        return (
-            lit * self.blur.prod() > self.pixels.values.size and Noise.of(self.fit).variance > POOR
-        )
+        return lit * self.blur.prod() > self.pixels.values.size and self._is_poor()
 
     def _find_in_crowd(self) -> tuple[Spots, Spots]:
         """`find` for a frame that is mostly one crowd, so that its polynomial is uncertain too."""
@@ -270,6 +288,7 @@ class _Frame:
         sigma = camera.deviation(pixels, light, rest, order, self.settings.sign)
         estimated = camera.is_unknown and sigma.any()
         self.smoothness = smoothness(rest, sigma, pixels.used, self.blur) if estimated else 1.0
+        self.smoothness *= self.clutter
         self.sigma = self.smoothness * float(np.median(sample(sigma)))
         return self.smoothness * sigma
 

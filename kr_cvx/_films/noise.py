@@ -136,6 +136,8 @@ def beneath_missing_spots(fit: Fit, noise: Noise) -> Noise:
     Spots only add light, and noise also takes it away. So the dark tail of the smoothed residual
     tells them apart.
     """
+    if noise.repeats == 1 or not noise.regular.any():
+        return noise
     smooth = sample(fit.model.smooth(fit.residual).ravel()[noise.regular])
     variance = (np.ptp(np.quantile(smooth, ndtr(DARK_TAIL))) / np.ptp(DARK_TAIL)) ** 2
     return replace(noise, level=min(variance, noise.variance), repeats=1.0)

@@ -14,12 +14,13 @@ from scipy.spatial import KDTree
 from kr_cvx._peaks.matching import NONE
 from kr_cvx._peaks.model import HELD, NEGLIGIBLE, NEIGHBOURHOOD, Model, Peaks
 from kr_cvx._peaks.noise import Noise
-from kr_cvx._peaks.refit import LEAST_DAMPING, MOST_STEPS, ROUGH, Fit, moved
+from kr_cvx._peaks.refit import LEAST_DAMPING, MOST_STEPS, ROUGH, Fit, moved, refit
 from kr_cvx._peaks.selection import halves_of
 from kr_cvx._util.arrays import Array, Indices, Mask, lengths
 from kr_cvx._util.linalg import components
 
 LARGEST = 4  # Peaks in a group. More are a crowd.
+SETBACK = 1.01  # Priors can raise χ² a little, but not by this factor.
 SLOW = 0.7  # Passes that leave more of the background's change than this are not worth repeating.
 PROMISE = 0.7  # Of the price: what a linear estimate of the gain must reach to earn a trial.
 ALONE = 0.8  # Of that estimate, for a new peak without neighbours, where it errs much less.
@@ -57,6 +58,9 @@ def refit_groups(fit: Fit, precision: float) -> tuple[Fit, Array, float]:
     group[crowded] = len(peaks) + np.arange(crowded.sum())
     new, _ = _fitted(fit, peaks, group, peaks, group, precision)
     residual = _residual(fit, peaks, new.peaks)
+    if crowded.any() and residual @ residual > SETBACK * fit.chi2:
+        # Overlapping peaks that step singly can all make up for the same misfit, and diverge.
+        return refit(fit, precision), new.errors, 0.0
     lift = residual @ model.basis
     share = np.prod(NEIGHBOURHOOD * model.blur) / len(residual)
     return (

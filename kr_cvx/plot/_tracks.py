@@ -1,6 +1,7 @@
 """The paths of spots, and where they begin and end; and one frame beside its fit."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
@@ -103,8 +104,8 @@ def frame(result: Tracks, ax: Axes | None = None) -> Axes:
     count = f"{first.sum()} spot{'s' * int(first.sum() != 1)}"
     for k, (title, image, colours, scale, unit) in enumerate(
         [
-            (f"data, with {count}", data, _style.GREYS, light, "value"),
-            ("fit", fit, _style.GREYS, light, "value"),
+            (f"data, with {count}", data, colormaps["gray"], light, "value"),
+            ("fit", fit, colormaps["gray"], light, "value"),
             (
                 "residual",
                 np.where(high > -low, high, low),
@@ -114,7 +115,7 @@ def frame(result: Tracks, ax: Axes | None = None) -> Axes:
             ),
         ]
     ):
-        panel = ax.inset_axes((k / 3 + 0.02, 0.05, 0.25, 0.88))
+        panel = ax.inset_axes(((0.01, 0.315, 0.68)[k], 0.05, 0.26, 0.88))
         shown = panel.imshow(image, colours.with_extremes(bad=LEFT_OUT), scale)
         panel.set(title=title, xlabel="x (column)", ylabel="" if k else "y (row)")
         if k:
