@@ -13,6 +13,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import kr_cvx as kr
+from kr_cvx._peaks.matching import match
 from tests.test_fit import KERNEL, X, assert_at, fit, profile, spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -286,3 +287,9 @@ def test_the_figure_shows_the_residuals_and_its_labels_do_not_collide(count, dip
     assert not any(first.overlaps(second) for first, second in itertools.combinations(boxes, 2))
     residual = ax.child_axes[0].lines[-1].get_ydata()
     np.testing.assert_allclose(residual * result.sigma, result.y - result.fitted)
+
+
+def test_the_best_pair_of_a_long_list_survives_the_rounding_of_the_gains():
+    lines = np.arange(400)
+    assert 1e6 * 1.13 / 1.13 > 1e6
+    assert match(400, lines, lines, np.linspace(1, 1.13, 400)).tolist() == lines.tolist()

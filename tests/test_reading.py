@@ -206,6 +206,15 @@ def test_a_third_column_is_sigma_only_if_its_name_says_so(saved, name, is_sigma)
     assert columns_of(spectrum) == [X, Y, SIGMA][: 2 + is_sigma]
 
 
+def test_a_sigma_that_does_not_follow_y_is_read_or_named(saved):
+    def table(header, *columns):
+        return saved("\n".join([header, *(",".join(map(str, r)) for r in np.transpose(columns))]))
+
+    assert columns_of(kr.read_spectrum(table("sigma,counts,angle", SIGMA, Y, X))) == [X, Y, SIGMA]
+    with pytest.warns(kr.FileWarning, match="Column 2, 'error', does not follow y"):
+        assert columns_of(kr.read_spectrum(table("angle,error,counts", X, SIGMA, Y))) == [X, Y]
+
+
 def test_a_third_column_is_sigma_in_an_xye_file(saved):
     path = saved("\n".join(ROWS).replace(",", " "), "scan.XYE")
     assert columns_of(kr.read_spectrum(path)) == [X, Y, SIGMA]

@@ -5,6 +5,7 @@ Lengths are in peak widths. Every spectrum has its own seed, so the figures repe
 
 import warnings
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 from measuring import Targets, machine, options, print_table
@@ -13,6 +14,7 @@ from scipy.optimize import curve_fit, linear_sum_assignment
 from scipy.signal import find_peaks
 
 import kr_cvx as kr
+from kr_cvx._spectra.search import Search
 
 ETA, STEP, MAX_SHIFT = 0.3, 0.1, 3.5
 KERNEL = kr.PseudoVoigt(1, ETA)
@@ -169,6 +171,13 @@ def by_transport(result):
     return paired
 
 
+def without_convex_step(scene):
+    """`kr.fit`, going on from the peaks of its survey in place of those of the convex solution."""
+    step = mock.patch.object(Search, "convex_step", lambda _, data, survey, pairing: (None, survey))
+    with step:
+        return scene.fit().lines.position
+
+
 def pairings(count, kind):
     """The share of lines that each method gets right."""
     right = []
@@ -177,6 +186,7 @@ def pairings(count, kind):
         result, peaks = scene.fit(), scene.fit(listed=False).new
         answers = [
             result.lines.position,
+            without_convex_step(scene),
             by_transport(result),
             by_curve_fit(scene),
             by_find_peaks(scene),
@@ -204,7 +214,8 @@ def main():
     shares = {name: error_bars(args.spectra, condition) for name, condition in CONDITIONS.items()}
     header = [f"{args.spectra} spectra", "covered", "false new peak", "new found", "vanished found"]
     print_table(header, [[name, *percent(row)] for name, row in shares.items()])
-    methods = ["kr.fit", "transport", "curve_fit", "find_peaks", "no list", "no list, by area"]
+    methods = ["kr.fit", "no convex step", "transport", "curve_fit", "find_peaks"]
+    methods += ["no list", "no list, by area"]
     rows = [[name, *percent(pairings(args.scenes, kind))] for name, kind in SCENES.items()]
     print_table([f"right pairings, {args.scenes} spectra", *methods], rows)
 

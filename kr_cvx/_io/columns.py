@@ -78,6 +78,13 @@ def spectrum_columns(table: Table, columns: Columns | None, has_sigma: bool) -> 
         if y + 1 in table.numeric:
             return [x, y, y + 1]
         table.notices.append(f"Column {y + 2} should hold sigma, but has no numbers.")
+    others = [k for k in rest if k != y and k in table.numeric]
+    if errors := [k for k in others if _is_sigma(table, k, table.name(x))]:
+        if len(others) == 1 and errors[0] != x + 1:  # After x it could be the error of x.
+            return [x, y, *errors]
+        table.notices.append(
+            f"{_called(table, errors[0])}, does not follow y, and was not read as sigma; {remedy}."
+        )
     return _account_for_nameless(table, [x, y], remedy)
 
 

@@ -36,7 +36,7 @@ def match(count: int, i: Indices, j: Indices, gain: Array) -> Indices:
         table[i, j] = gain
         partner = linear_sum_assignment(table, maximize=True)[1]
         return np.where(table[own, partner] > 0, partner, NONE)
-    saving = np.append(np.ceil(COST_STEPS * gain / gain.max()), np.zeros(count))
+    saving = np.append(np.ceil(COST_STEPS * (gain / gain.max())), np.zeros(count))
     edges = (np.append(i, own), np.append(j, others + own))
     # A cost of 0 would be no edge.
     partner = min_weight_full_bipartite_matching(
