@@ -94,7 +94,7 @@ class LineFit:
     def summary(self) -> str:
         """The table as text, with the common offset and a verdict on the convex step."""
         rows = [
-            [f"{line.reference:.10g}", line.label, line.status, *cells(line, line.shift), ""]
+            [self._place(line.reference), line.label, line.status, *cells(line, line.shift), ""]
             for line in self.lines
         ]
         for row, line, residual in zip(rows, self.lines, self.residuals, strict=True):
@@ -104,6 +104,13 @@ class LineFit:
         header = ["reference", "label", "status", "position", "shift", "mass", "fwhm", "residual"]
         text = as_text(header, rows, [*self.lines.note, *self.new.note], left=3)
         return printable("\n".join([text, "", *self._footer()]))
+
+    def _place(self, reference: float) -> str:
+        """A listed position as it was typed, and a measured one to a hundredth of a step."""
+        if float(typed := f"{reference:.10g}") == reference:
+            return typed
+        step = np.ptp(self.x) / len(self.x)
+        return f"{round(float(reference), 2 - math.floor(math.log10(step))):.15g}"
 
     def _footer(self) -> list[str]:
         noise = f"{self.sigma[0]:.3g}" if np.ptp(self.sigma) == 0 else "point by point"
