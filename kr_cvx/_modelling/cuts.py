@@ -48,7 +48,7 @@ class Cut:
         allowed = SHARE * link.tol * size / self.price
         margin = np.clip(allowed / (alpha * max(self.reading.cost, 1)), 64 * EPS, 1 / EPS)
         if prices.violation <= 0:  # Then the slope stays below τ.
-            margin = min(margin, max(SHARE * link.tol, 64 * EPS))
+            margin = min(margin, max(SHARE * link.tol / self.reading.leverage, 64 * EPS))
         gain = np.clip(allowed / max(link.held.sum(), 1), 64 * EPS * alpha, alpha / EPS)
         margins = max(margin, 1e-3 * prices.violation), max(gain, 1e-3 * alpha * prices.violation)
         prices = link.pricing.prove(prices, margins, wanted)

@@ -19,6 +19,7 @@ from kr_cvx._modelling.cuts import Bound, Cut, Priced, Relaxation
 from kr_cvx._modelling.finite import FEASIBLE, FIRST_PRICE, Candidate, FiniteModel, Point
 from kr_cvx._modelling.link import SHARE, Link, Sliding
 from kr_cvx._pricing.atoms import Atoms
+from kr_cvx._util.arrays import Array
 
 PRICE_FACTOR, HIGHEST_PRICE = 30.0, 1e9  # The price of slack rises until none is left.
 # Relative to the objective's least term: a gap that no solver can close, and a value that is zero.
@@ -104,7 +105,7 @@ class Generation:
         # Sliding pins down the slopes of q, so its duals give the better curvatures.
         known = self.proposal if self.proposal and self._progressed() else point
         models = map(Link.local_model, links, movers, known.readings)
-        sliding = [Sliding(*each, self._radius) for each in zip(models, masses, strict=True)]
+        sliding = list(map(Sliding, models, masses, map(self._radii, masses)))
         fixed = map(pool.beside, links, movers, point.readings)
         proposal = self.model.solve(list(map(Atoms.join, movers, fixed)), sliding)
         return proposal if proposal.readings and proposal.answer.lower > -np.inf else point
@@ -211,6 +212,10 @@ class Generation:
                 if not progressed:  # These lower the objective for certain.
                     new.append(Cut.search(cut.link, fixed).prices.violators(0))
             self.pools[k] = pool.distinct(cut.link, Atoms.join(*new, pool.survivors(fixed)))
+
+    def _radii(self, masses: Array) -> Array:
+        """How far each atom may slide. A step errs like mass·step², so faint atoms go further."""
+        return np.minimum(self._radius * np.sqrt(masses.max(initial=0) / masses), WIDEST_RADIUS)
 
     def _candidates(self, all_kinds: bool) -> Iterator[Candidate]:
         """Answers from the last rounds, those with the fewest atoms first."""

@@ -45,6 +45,7 @@ class Reading:
     duals: Duals
     slack: float  # The sum of the differences between z and what the atoms give.
     cost: float  # That of the atoms, in the unit of t.
+    leverage: float = 1.0  # τ·t over the objective, if that is above 1.
 
     @property
     def used(self) -> Mask:
@@ -62,11 +63,11 @@ class PricedDual(DualFunction):
 
 @dataclass(frozen=True)
 class Sliding:
-    """The atoms that may move: their local model, their last masses, and the longest step."""
+    """The atoms that may move: their local model, their last masses, and their longest steps."""
 
     model: LocalModel
     mass: Array
-    radius: float
+    radius: Array
 
 
 class Link:
@@ -149,7 +150,7 @@ class Link:
         stiffness = np.abs(model.curvatures[owner, axis]) / sliding.mass[owner]
         moments = program.variables(len(owner), curvature=stiffness)
         bounds = program.inequalities(np.zeros(2 * len(owner))).reshape(-1, 2)
-        program.add(bounds, masses[owner, None], sliding.radius)
+        program.add(bounds, masses[owner, None], sliding.radius[owner, None])
         program.add(bounds, moments[:, None], [1.0, -1.0])
         return owner, model.axes[owner, :, axis], moments
 
@@ -185,7 +186,7 @@ class Link:
         """
         duals, pricing = reading.duals, self.pricing
         least = LEAST_PRICE * float(np.abs(duals.u) @ self.heights) / pricing.cost.alpha
-        price = max(duals.tau * (1 - 2 * SHARE * self.tol), least, 1e-100)
+        price = max(duals.tau * (1 - 2 * SHARE * self.tol / reading.leverage), least, 1e-100)
         profits = np.append(np.full(len(pricing.reference), np.inf), 0)
         profits[self.stays.line] = duals.profits / price
         return PricedDual(pricing, duals.u / price, reading.atoms[reading.used], profits, price)
@@ -234,4 +235,5 @@ class Attached:
         loss = y[self.signs] / size
         if len(self.owner):  # The bounds on its steps hold a mover's mass above zero too.
             loss[self.owner] = np.maximum(loss[self.owner], DUST)
-        return Reading(atoms, mass, loss, duals, float(slack), float(cost))
+        leverage = max(float(y[self.t_row][0] * cost) / size, 1.0)
+        return Reading(atoms, mass, loss, duals, float(slack), float(cost), leverage)
