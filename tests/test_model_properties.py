@@ -77,3 +77,15 @@ def test_the_judge_catches_a_planted_fault(fault):
     with planted(fault):
         outcome = solved(drawn)
     assert faults(drawn, *outcome) or outcome[-1].status != "optimal"
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(10466, id="the duals are thousands of times the dual function"),
+        pytest.param(10674, id="a dipole has a millionth of the mass"),
+        pytest.param(10866, id="the budget is worth far more than the objective"),
+    ],
+)
+def test_the_last_digits_of_the_gap_close(seed):
+    assert draw(seed).model()[0].solve().proven

@@ -66,7 +66,7 @@ def planted_faults(count, targets):
 def main():
     parser = options(__doc__)
     parser.add_argument("--count", type=int, default=1000, help="the number of models")
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=20_000, help="the first seed")
     parser.add_argument("--planted", type=int, default=20, help="the models for each fault")
     given, targets = parser.parse_args(), Targets()
     random_models(range(given.first, given.first + given.count), targets)

@@ -65,6 +65,8 @@ class Prover:
         self._spare, self._fine = SPARE * margin, EXACT
         self.roots = self._first_cells(counts.astype(np.intp), scale * space.cost.alpha)
         self.is_steep = self._steep(self.roots)
+        if not space.operator.piecewise and self.roots.error.max(initial=0) > margin:
+            self._exact = False  # Smaller cells are expanded with less rounding.
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """q at some points, and bounds on its error."""
