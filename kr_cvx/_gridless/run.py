@@ -13,7 +13,7 @@ import numpy as np
 
 from kr_cvx._certificate import Certificate, certificate_of, estimate
 from kr_cvx._gridless.iterate import Iterate, Task
-from kr_cvx._gridless.masses import fit_masses, unfitted
+from kr_cvx._gridless.masses import fit_masses, is_crowd, unfitted
 from kr_cvx._gridless.sliding import MOST_STEPS, merge_duplicates, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
 from kr_cvx._pricing.pricing import Prices
@@ -26,6 +26,7 @@ NEAR_TIE, TIE_STEPS = 1e-2, 3
 PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
 UNREALISED = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
 ROUGH, EXACT = 1e-2, 1e-9  # The relative accuracy of a violation that is, or is not, refined later.
+CONTENDING = 0.9  # If only the worst violator is inserted, lesser shares of it may stay rough.
 # From a STIFF violation, atoms land far from their places and slide slowly. So γ is first lowered
 # until the violation is GENTLE, and then raised by that factor in a few stages of a few steps.
 STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
@@ -34,6 +35,9 @@ STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 # After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
 FAR, FIRST_SLIDES, FIRST_CORRECTIONS = 0.5, 8, 1
+# Among crowded lines a slide stops at the next line that would join its move. So only the first
+# steps slide, until the violation says that the lines are ASSIGNED.
+CROWDED_SLIDES, ASSIGNED = 2, 1e-4
 
 
 class Row(NamedTuple):
@@ -64,10 +68,12 @@ class Run:
 
     def descend(self) -> str:
         """Improve `iterate` until it is optimal or must stop, and return the status."""
-        task, prices, accuracy = self.task, None, ROUGH if self.insert_all else EXACT
+        task, prices = self.task, None
+        accuracy, wanted = (ROUGH, 0.0) if self.insert_all else (EXACT, CONTENDING)
         self.iterate = fit_masses(task, self.iterate)
         while True:
-            prices = task.pricing.search(self.iterate.u, self.iterate.active, accuracy, prices)
+            u, active = self.iterate.u, self.iterate.active
+            prices = task.pricing.search(u, active, accuracy, prices, wanted)
             self.record(prices)
             if self.converged():
                 prices = self.prove(prices)
@@ -178,6 +184,9 @@ class SlidingRun(Run):
     def refine(self) -> Iterate:
         """Slide and merge, unless the last slide gained little and inserting still gains."""
         task, step, objective = self.task, len(self.rows), self.iterate.objective(self.task)
+        crowded = is_crowd(int(self.iterate.atoms.stays.sum()), task.operator.size)
+        if crowded and step > CROWDED_SLIDES and self.rows[-1].violation > ASSIGNED:
+            return self.iterate
         inserting = self.rows[-1].objective - objective
         if step < self._next_slide and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
             return self.iterate

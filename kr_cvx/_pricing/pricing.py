@@ -25,6 +25,7 @@ from kr_cvx._pricing.proof import NoProof, Prover
 from kr_cvx._pricing.scan import Lattice, Scan
 from kr_cvx._pricing.summits import Summits
 from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.errors import TooLargeError
 from kr_cvx._util.limits import current_limits, limits
 
 DENSITY = {1: 4.0, 2: 3.0, 3: 2.0}  # The search's nodes to a resolution, by dimension.
@@ -105,16 +106,20 @@ class Pricing(Space, ABC):
         active: Atoms | None = None,
         accuracy: float = 1e-9,
         last: Prices | None = None,
+        wanted: float = 0.0,
     ) -> Prices:
         """Scan q = K*u, and climb from every promising point and pair to a local maximum.
 
         `active` holds the atoms in use; by default the reference stays as it is. Violations are
-        found to the relative `accuracy`. The `last` search saves work if q has hardly changed.
+        found to the relative `accuracy`, those of free atoms only from the share `wanted` of the
+        worst. The `last` search saves work if q has hardly changed.
         """
         active = self.at_reference()[0] if active is None else active
-        return self.search_in(DualFunction(self, u, active), accuracy, last)
+        return self.search_in(DualFunction(self, u, active), accuracy, last, wanted)
 
-    def search_in(self, dual: DualFunction, accuracy: float, last: Prices | None = None) -> Prices:
+    def search_in(
+        self, dual: DualFunction, accuracy: float, last: Prices | None = None, wanted: float = 0.0
+    ) -> Prices:
         """The same for a given dual function."""
         scan = Scan(self.lattice, self.lattice.sample(dual.u))
         if last and np.abs(scan.values - last.scan.values).max() <= UNCHANGED * self.cost.alpha:
@@ -126,7 +131,7 @@ class Pricing(Space, ABC):
         distinct = starts.first_of_neighbours(0.75 * spacing)
         distinct[: len(dual.active)] = True
         nothing = Prices(dual, starts[:0], np.empty(0), scan)
-        return nothing.including(*climb(dual, starts[distinct], accuracy))
+        return nothing.including(*climb(dual, starts[distinct], accuracy, wanted))
 
     def prove(
         self,
@@ -160,8 +165,10 @@ class Pricing(Space, ABC):
                 prover.settle(claims)
                 highest = max(highest, *(claim.level for claim in claims))
                 witnesses += [atoms for claim in claims for atoms in claim.witnesses]
-        except NoProof as reason:
+        except (NoProof, TooLargeError) as reason:
             return replace(prices, doubt=str(reason))
+        except MemoryError:
+            return replace(prices, doubt="the proof ran out of memory; proof=False skips it")
         missed = Atoms.join(*witnesses)
         prices = prices.including(
             *climb(dual, missed.moved_to(self.domain.project(missed.ends)), 1e-9)
