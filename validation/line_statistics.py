@@ -64,7 +64,7 @@ def separated(rng, noise="white", sigma=None, fwhm=1.0, eta=ETA):
 CONDITIONS = {
     "white noise, σ estimated": {},
     'counts, sigma="counts"': {"noise": "counts", "sigma": "counts"},
-    "counts, one σ estimated": {"noise": "counts"},
+    "counts, σ estimated": {"noise": "counts"},
     "smoothed noise, σ estimated": {"noise": "smoothed"},
     "peaks 1.3 times as wide as stated": {"fwhm": 1.3},
     "peaks 0.75 times as wide as stated": {"fwhm": 0.75},
