@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kr_cvx._util.arrays import Array, Indices, chunks
+from kr_cvx._util.arrays import Array, Indices, Mask, chunks
 
 # Windows that start in one block share a product. These are its possible sides, in windows.
 SIDES = (2.5, 1.2, 0.6, 0.3)
@@ -151,23 +151,34 @@ def on_nodes(
     order, rows = np.lexsort(index[::-1]), factors[0].shape[1]
     ranked = np.array(index)[:, order]
     leads = np.logical_or.accumulate(np.diff(ranked, prepend=-1) != 0)
-    result = np.empty((len(order), rows**image.ndim))
-
-    def descend(axis: int, partial: Array, low: int, high: int) -> None:
-        """Finish the ranked nodes from low to high, from their products along the earlier axes."""
-        group = leads[axis - 1, low:high].cumsum() - 1 if axis else np.zeros(high, dtype=np.intp)
-        if axis == image.ndim:
-            result[order[low:high]] = partial.reshape(len(partial), -1)[group]
-            return
-        width, size = factors[axis].shape[2], image.shape[axis]
-        partial = partial.reshape(len(partial), size, -1)
-        windows = sliding_window_view(partial, width, axis=1).mT
-        starts = np.append(np.flatnonzero(leads[axis, low:high]), high - low)
-        for part in chunks(len(starts) - 1, width * partial.shape[2], 2**17):
-            at = starts[:-1][part]
-            own, stop = ranked[axis, low + at], starts[part.start + len(at)]
-            products = windows[group[at], first[axis][own]].mT @ factors[axis][own].mT
-            descend(axis + 1, products, low + at[0], low + stop)
-
-    descend(0, np.ascontiguousarray(image)[None], 0, len(order))
+    axes = list(zip(image.shape, first, factors, strict=True))
+    result, done = np.empty((len(order), rows**image.ndim)), 0
+    start = np.ascontiguousarray(image)[None], np.zeros(len(order), dtype=np.intp)
+    for part in _finished(*start, axes, ranked, leads):
+        result[order[done : done + len(part)]], done = part, done + len(part)
     return result.reshape(-1, *[rows] * image.ndim)
+
+
+def _finished(
+    partial: Array,
+    group: Indices,
+    axes: list[tuple[int, Indices, Array]],
+    index: Indices,
+    leads: Mask,
+) -> Iterator[Array]:
+    """The products of sorted nodes, in parts, from those along the earlier axes: partial[group].
+
+    `leads` marks, for each axis that is left, the nodes that differ up to it from the one before.
+    """
+    if not axes:
+        yield partial.reshape(len(partial), -1)[group]
+        return
+    size, first, factor = axes[0]
+    windows = sliding_window_view(partial.reshape(len(partial), size, -1), factor.shape[2], axis=1)
+    starts = np.append(np.flatnonzero(leads[0]), len(group))
+    for part in chunks(len(starts) - 1, math.prod(windows.shape[2:]), 2**17):
+        at = starts[:-1][part]
+        own, run = index[0, at], slice(at[0], starts[part.start + len(at)])
+        products = windows.mT[group[at], first[own]].mT @ factor[own].mT
+        shared = leads[0, run].cumsum() - 1
+        yield from _finished(products, shared, axes[1:], index[1:, run], leads[1:, run])
