@@ -182,7 +182,8 @@ def test_a_stall_is_noticed_at_a_negative_violation():
         def curvature(self, fitted):
             return 1e40 * np.arange(1.0, 12)
 
-    problem = small(Stiff(DATA + np.arange(11) / 100, 0.1), background=np.ones(11))
+    with pytest.warns(UserWarning, match="loss.curvature"):
+        problem = small(Stiff(DATA + np.arange(11) / 100, 0.1), background=np.ones(11))
     solution = quietly(problem, kr.AGCG(max_iterations=100))
     assert solution.history.violation[-1] < 0
     assert solution.status == "stalled"
