@@ -118,13 +118,10 @@ def track(
     spread = 0 if _as_flag("fixed_width", fixed_width) else WIDTH_SPREAD
     (degree, local), executor = _as_background(background), as_executor(executor)
     as_method(method)
-    stream = _checked_frames(frames)
+    stream = _checked_frames(frames, degree)
     with memory_guard("a frame", SMALLER):
         shape = (first := next(stream)).shape
         _check_kernel(kernel, shape)
-        terms = 0 if degree is None else math.comb(degree + len(shape), degree)
-        needed = first.size * (PIXEL_BYTES + TERM_BYTES * terms)
-        check_memory(needed, f"a frame of shape {shape}", SMALLER)
         camera, used = _as_camera(sigma, gain, offset, shape), _as_mask(mask, shape)
     locate = Locator(kernel, camera, used, degree, local, z, -1 if dark else 1, spread, method)
 
@@ -203,17 +200,22 @@ def _warn(tracks: Tracks) -> None:
         warnings.warn(notice, ConvergenceWarning, stacklevel=3)
 
 
-def _checked_frames(frames: Iterable[ArrayLike]) -> Iterator[Array]:
+def _checked_frames(frames: Iterable[ArrayLike], degree: int | None) -> Iterator[Array]:
     """The frames as float arrays of one shape, each checked when its turn comes."""
     if isinstance(frames, str | bytes | os.PathLike) or not np.iterable(frames):
         raise ValueError(
             f"frames must be an array or an iterable of arrays, not {type(frames).__name__}; "
             "load a file with numpy.load or tifffile.imread"
         )
-    shape = None
+    shape: tuple[int, ...] | None = None
+    sides: tuple[int, ...] = ()
     for number, given in enumerate(frames):
         name = f"frames[{number}]"
         check_size("array_bytes", 8 * getattr(given, "size", 0), name, "split it into tiles")
+        if shape is None:  # Before the frame is copied, which alone takes seconds if it is huge.
+            with suppress(ValueError):  # It is ragged, as the next step will say.
+                sides = np.shape(given)
+            _check_room(sides, degree)
         frame = _as_frame(name, given)
         shape = shape or _frame_shape(frame.shape)
         if frame.shape != shape:
@@ -223,6 +225,12 @@ def _checked_frames(frames: Iterable[ArrayLike]) -> Iterator[Array]:
         yield frame
     if shape is None:
         raise ValueError("frames is empty; give at least one frame")
+
+
+def _check_room(shape: tuple[int, ...], degree: int | None) -> None:
+    terms = 0 if degree is None else math.comb(degree + len(shape), degree)
+    needed = math.prod(shape) * (PIXEL_BYTES + TERM_BYTES * terms)
+    check_memory(needed, f"a frame of shape {shape}", SMALLER)
 
 
 def _as_frame(name: str, given: ArrayLike) -> Array:
