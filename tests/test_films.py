@@ -101,7 +101,7 @@ def test_memory_bridges_gaps_up_to_its_length(memory, particles):
     ("camera", "height", "options"),
     [
         (False, 10, {}),
-        (True, 100, {"sigma": "counts"}),
+        (True, 3000, {"sigma": "counts"}),
         (True, 100, {"sigma": 10, "gain": 60, "offset": 100}),
     ],
 )

@@ -287,7 +287,12 @@ class _Frame:
         camera, pixels = self.settings.camera, self.pixels
         sigma = camera.deviation(pixels, light, rest, order, self.settings.sign)
         estimated = camera.is_unknown and sigma.any()
-        self.smoothness = smoothness(rest, sigma, pixels.used, self.blur) if estimated else 1.0
+        self.smoothness = 1.0
+        if estimated:
+            # A residual is scaled before it is filtered, lest the noise of bright pixels spread to
+            # dark ones. A whole frame is not, since its level would take on the shape of σ.
+            before = sigma if order < DIFFERENCE_ORDER else np.ones(())
+            self.smoothness = smoothness(rest / before, sigma / before, pixels.used, self.blur)
         self.smoothness *= self.clutter
         self.sigma = self.smoothness * float(np.median(sample(sigma)))
         return self.smoothness * sigma
