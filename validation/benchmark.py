@@ -6,7 +6,7 @@ import basin_hopping
 import cvxpy  # noqa: F401 (loaded now, so that the grid's time leaves it out)
 import numpy as np
 import problems
-from measuring import Targets, in_new_process, machine, options, print_table, timed
+from measuring import Targets, cpu_timed, in_new_process, machine, options, print_table
 
 import kr_cvx as kr
 from kr_cvx._gridless.run import Run
@@ -18,7 +18,7 @@ HOPS = (12, 25, 50, 100, 200)  # SciPy's default is 100.
 def solved(make, method, repeats):
     """The solution and the least time. Each run gets a new problem, so that nothing is cached."""
     fresh = [make() for _ in range(repeats)]
-    return timed(lambda: kr.solve(fresh.pop(), method), repeats)
+    return cpu_timed(lambda: kr.solve(fresh.pop(), method), repeats)
 
 
 def row(name, objective, optimum, seconds, ours):
@@ -30,7 +30,7 @@ def papers_method(ours):
     problem, rows = kr.examples.experiment_1(), []
     for hops in HOPS:
         runs = [
-            timed(lambda: basin_hopping.solve(problem, TOL, hops, seed))  # noqa: B023
+            cpu_timed(lambda: basin_hopping.solve(problem, TOL, hops, seed))  # noqa: B023
             for seed in range(SEEDS)
         ]
         certificates = [kr.certify(problem, measure) for measure, _ in runs]
@@ -90,12 +90,12 @@ def with_proof_timed(problem):
     certificate, spent = Run.prove, []
 
     def timed_certificate(*arguments):
-        result, seconds = timed(lambda: certificate(*arguments))
+        result, seconds = cpu_timed(lambda: certificate(*arguments))
         spent.append(seconds)
         return result
 
     with mock.patch.object(Run, "prove", timed_certificate):
-        solution, total = timed(lambda: kr.solve(problem, kr.AGCG(TOL)))
+        solution, total = cpu_timed(lambda: kr.solve(problem, kr.AGCG(TOL)))
     return total, sum(spent), solution
 
 

@@ -9,7 +9,7 @@ import warnings
 import celer
 import numpy as np
 import skglm
-from measuring import Targets, machine, options, print_table, timed
+from measuring import Targets, cpu_timed, machine, options, print_table
 from scipy import sparse
 
 import kr_cvx as kr
@@ -38,11 +38,11 @@ def blasso(shape, sources):
 
 def ours(problem):
     """The objective and the time after each number of steps, and last with the proof."""
-    proven, seconds = timed(lambda: kr.solve(problem), 5)
+    proven, seconds = cpu_timed(lambda: kr.solve(problem), 5)
     runs = []
     for steps in range(1, proven.iterations + 1):
         method = kr.AGCG(max_iterations=steps, proof=False)
-        early, time = timed(lambda: kr.solve(problem, method), 5)  # noqa: B023
+        early, time = cpu_timed(lambda: kr.solve(problem, method), 5)  # noqa: B023
         runs.append((early.objective, time, f"{steps} step{'s' * (steps > 1)}"))
     return proven, seconds, runs
 
@@ -66,7 +66,7 @@ def on_grids(problem, estimator):
             # skglm's tolerance is on the slopes, and celer's on the gap relative to the data.
             scaled = tol * alpha * 10 if estimator is skglm.Lasso else tol / 10
             model = estimator(alpha=alpha, tol=scaled, fit_intercept=False)
-            _, seconds = timed(lambda: model.fit(design, y), 3 if fineness < 4 else 1)  # noqa: B023
+            _, seconds = cpu_timed(lambda: model.fit(design, y), 3 if fineness < 4 else 1)  # noqa: B023
             used = np.flatnonzero(model.coef_)
             objective = problem.objective(kr.Measure(nodes[used], model.coef_[used]))
             runs.append((objective, seconds, f"1/{fineness} pixel"))

@@ -35,14 +35,19 @@ def machine():
     return f"{cores}, Python {platform.python_version()}, {versions}"
 
 
-def timed(function, repeats=1):
+def timed(function, repeats=1, clock=time.perf_counter):
     """The function's result, and its least time in seconds over some calls."""
     best = np.inf
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = clock()
         result = function()
-        best = min(best, time.perf_counter() - began)
+        best = min(best, clock() - began)
     return result, best
+
+
+def cpu_timed(function, repeats=1):
+    """`timed` by processor time, which other processes disturb less."""
+    return timed(function, repeats, time.process_time)
 
 
 def peak_megabytes():

@@ -151,9 +151,9 @@ def growth(bench):
         bench.targets.check(f"{name}: at most {most} × the time", f"{longer:.1f}", longer <= most)
         if name != "Fourier":
             bench.targets.check(f"{name}: at most 12 × the memory", f"{larger:.1f}", larger <= 12)
-        before = ["", ""] if name == "SplineKernel" else [bench.against_earlier(j)[1] for j in jobs]
-        rows.append([name, *before, seconds(few), seconds(many), f"{longer:.1f}", f"{larger:.1f}"])
-    header = [f"{BASELINE}, small (s)", "Large (s)", "Now, small (s)", "Large (s)"]
+        before = "" if name == "SplineKernel" else bench.against_earlier(jobs[0])[1]
+        rows.append([name, before, seconds(few), seconds(many), f"{longer:.1f}", f"{larger:.1f}"])
+    header = [f"{BASELINE}, small (s)", "Now, small (s)", "Large (s)"]
     print_markdown(["Operator", *header, "Time ratio", "Memory ratio"], rows)
 
 
