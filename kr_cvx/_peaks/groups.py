@@ -14,14 +14,16 @@ from scipy.spatial import KDTree
 from kr_cvx._peaks.matching import NONE
 from kr_cvx._peaks.model import HELD, NEGLIGIBLE, NEIGHBOURHOOD, Model, Peaks
 from kr_cvx._peaks.noise import Noise
-from kr_cvx._peaks.refit import LEAST_DAMPING, MOST_STEPS, ROUGH, Fit, moved
+from kr_cvx._peaks.refit import LEAST_DAMPING, MOST_STEPS, ROUGH, Fit, moved, refit
 from kr_cvx._peaks.selection import halves_of
 from kr_cvx._util.arrays import Array, Indices, Mask, lengths
 from kr_cvx._util.linalg import components
 
 LARGEST = 4  # Peaks in a group. More are a crowd.
+SETBACK = 1.01  # Priors can raise χ² a little, but not by this factor.
 SLOW = 0.7  # Passes that leave more of the background's change than this are not worth repeating.
 PROMISE = 0.7  # Of the price: what a linear estimate of the gain must reach to earn a trial.
+ALONE = 0.8  # Of that estimate, for a new peak without neighbours, where it errs much less.
 
 
 class Estimate(NamedTuple):
@@ -56,6 +58,9 @@ def refit_groups(fit: Fit, precision: float) -> tuple[Fit, Array, float]:
     group[crowded] = len(peaks) + np.arange(crowded.sum())
     new, _ = _fitted(fit, peaks, group, peaks, group, precision)
     residual = _residual(fit, peaks, new.peaks)
+    if crowded.any() and residual @ residual > SETBACK * fit.chi2:
+        # Overlapping peaks that step singly can all make up for the same misfit, and diverge.
+        return refit(fit, precision), new.errors, 0.0
     lift = residual @ model.basis
     share = np.prod(NEIGHBOURHOOD * model.blur) / len(residual)
     return (
@@ -110,7 +115,7 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
         site = np.append(
             group[whole], np.where(beside == NONE, len(peaks) + np.arange(len(site)), site)
         )
-        promise = np.append(elongation, score**2 * np.append(open_, True)[beside])
+        promise = np.append(elongation, score**2 * np.append(open_, ALONE)[beside])
         order = np.argsort(-promise)
         order = order[promise[order] > PROMISE * least_z**2 * noise.variance]
         sites, first = np.unique(site[order], return_index=True)
@@ -222,14 +227,15 @@ class _Batch:
         model, count, blocks = self.model, len(self.counts), len(self.points) + 2
         batch, active, damping = self, np.arange(count), np.full(count, LEAST_DAMPING)
         cost, gram, slope = self._linearised(peaks)
-        unit = np.eye(blocks * self.size)
+        unit, gained = np.eye(blocks * self.size), np.full(count, np.inf)
         for _ in range(MOST_STEPS):
             scale = gram[active].diagonal(0, 1, 2)[:, ::blocks].repeat(blocks, axis=1)
             # The unit keeps a peak that has all but faded from wandering off.
             damped = gram[active] + unit * (1 + damping[active, None] * scale)[:, None]
             step = np.linalg.solve(damped, slope[active, :, None])[..., 0]
             tolerance = precision**2 * np.maximum(cost[active] / batch.counts, 1)
-            moving = np.einsum("ij,ij->i", step, slope[active]) > tolerance
+            # A peak that the data barely hold can creep on, with gains that it only promises.
+            moving = np.minimum(np.einsum("ij,ij->i", step, slope[active]), gained) > tolerance
             if not moving.any():
                 break
             batch, active = batch._only(moving), active[moving]
@@ -237,6 +243,7 @@ class _Batch:
             trial = moved(model, peaks[members], step[moving].reshape(-1, blocks).T)
             found = batch._linearised(trial)
             better = found[0] < cost[active]
+            gained = np.where(better, cost[active] - found[0], np.inf)
             for whole, part in zip((cost, gram, slope), found, strict=True):
                 whole[active[better]] = part[better]
             order, taken = np.arange(len(peaks)), better.repeat(self.size)
