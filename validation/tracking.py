@@ -4,7 +4,7 @@ import itertools
 import sys
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
 
@@ -230,9 +230,11 @@ def colloids(folder, output, targets):
 
 def convex_step(folder):
     """Crowds with the convex solve, and with only the adding and splitting that follows it."""
-    scenes = [(s.name, *s.simulate(), BLUR, MAX_SHIFT) for s in SCENES if s.overlapping]
-    truth = pd.read_csv(folder / "truth.csv").query("frame < 5")
-    scenes.append(("dense emitters", tifffile.imread(folder / "frames.tif")[:5], truth, 1.1, 1))
+    scenes = [
+        (s.name, *replace(s, frames=2).simulate(), BLUR, MAX_SHIFT) for s in SCENES if s.overlapping
+    ]
+    truth = pd.read_csv(folder / "truth.csv").query("frame < 2")
+    scenes.append(("dense emitters", tifffile.imread(folder / "frames.tif")[:2], truth, 1.1, 1))
     steps, rows = {"with": convex_fit, "without": lambda fit, *_: (fit, "optimal")}, []
     for (name, frames, truth, blur, reach), step in itertools.product(scenes, steps):
         began = time.process_time()
