@@ -14,9 +14,9 @@ from kr_cvx._operators.windows import on_nodes
 from kr_cvx._pricing.atoms import OPPOSITE, Atoms
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.dual import Space
+from kr_cvx._pricing.maxima import WIDEST, Maxima
 from kr_cvx._pricing.pricing import Nonnegative, Signed
 from kr_cvx._pricing.proof import Prover
-from kr_cvx._pricing.summits import WIDEST, Summits
 
 
 def landscape(d, seed):
@@ -77,7 +77,7 @@ def test_the_quadratic_minorant_lies_below_the_cost(d, p):
 
 @pytest.mark.parametrize(("kind", "p"), [(Signed, 1), (Signed, 0.5), (Nonnegative, 0.8)])
 @pytest.mark.parametrize("d", [1, 2, 3])
-def test_no_point_in_the_box_of_a_summit_passes_its_level(d, kind, p):
+def test_no_point_in_the_box_of_a_maximum_passes_its_level(d, kind, p):
     """The boxes stand beside the maxima, and the levels lie on both sides of their heights."""
     operator, u, rng = landscape(d, 2)
     box, cost = kr.Box([0] * d, [5] * d), Cost(1.5, 0.2, p)
@@ -97,18 +97,18 @@ def test_no_point_in_the_box_of_a_summit_passes_its_level(d, kind, p):
 
     rise = np.abs(height(tops.ends, tops) - height(atoms.ends, atoms)) + 1e-9
     allowed = height(atoms.ends, atoms) + rise * rng.uniform(0.5, 2, 400)
-    summits = Prover(pricing, u * 3, 0 * u, 1, 1e-10).summits(atoms, np.ones(400), allowed)
-    kept = (summits.atoms.ends[:, None] == atoms.ends).all(axis=(2, 3))
-    level, own = np.where(kept, allowed, -np.inf).max(axis=1), summits.atoms
+    maxima = Prover(pricing, u * 3, 0 * u, 1, 1e-10).maxima(atoms, np.ones(400), allowed)
+    kept = (maxima.atoms.ends[:, None] == atoms.ends).all(axis=(2, 3))
+    level, own = np.where(kept, allowed, -np.inf).max(axis=1), maxima.atoms
     assert 40 < len(own) < 400
-    reach = summits.half[:, None] * own.movable[..., None]
+    reach = maxima.half[:, None] * own.movable[..., None]
     trials = own.ends + reach * rng.uniform(-1.5, 1.5, (30, *own.ends.shape)).clip(-1, 1)
-    summit = tops.ends[kept.argmax(axis=1)].clip(own.ends - reach, own.ends + reach)
-    assert (height(box.project(np.concatenate([trials, [summit]])), own) <= level + 1e-13).all()
+    maximum = tops.ends[kept.argmax(axis=1)].clip(own.ends - reach, own.ends + reach)
+    assert (height(box.project(np.concatenate([trials, [maximum]])), own) <= level + 1e-13).all()
 
 
 @pytest.mark.parametrize("d", [1, 2])
-def test_a_summits_box_stops_short_of_a_higher_term_or_a_slope_that_leaves_a_wall(d):
+def test_the_box_of_a_maximum_stops_short_of_a_higher_term_or_a_slope_that_leaves_a_wall(d):
     """Each q is a cubic in t that bends down at 0, but may well rise again within the box."""
     rng, count, box = np.random.default_rng(4), 600, kr.Box([0] * d, [5] * d)
     operator = linear_map(kr.Convolution(kr.Gaussian(1), np.zeros((1, d))))
@@ -127,11 +127,11 @@ def test_a_summits_box_stops_short_of_a_higher_term_or_a_slope_that_leaves_a_wal
         return Cells.of(centres, np.zeros((count, 2, d), dtype=bool), patches, half)
 
     atoms = replace(Atoms.diracs(ends, 1), line=np.arange(count))  # The line names the atom.
-    summits = Summits.around(space, atoms, np.ones(count), np.zeros(count), expand)
-    kept = summits.atoms.line
+    maxima = Maxima.around(space, atoms, np.ones(count), np.zeros(count), expand)
+    kept = maxima.atoms.line
     assert count / 3 < len(kept) < count
-    assert len(np.unique(summits.half)) > 4
-    points = ends[kept, None] + summits.half[:, None] * lattice([np.linspace(-1, 1, 21)] * d)
+    assert len(np.unique(maxima.half)) > 4
+    points = ends[kept, None] + maxima.half[:, None] * lattice([np.linspace(-1, 1, 21)] * d)
     t = (points.clip(0, 5) - ends[kept, None]) / WIDEST
     q = np.vecdot((t[:, :, None] ** powers).prod(axis=3), terms[kept, None])
     assert q.max() <= 1

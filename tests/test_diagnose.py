@@ -186,7 +186,7 @@ def test_b2_fails_on_a_wall():
     assert diagnosis["B2"].reason == "the point 0 lies on a wall"
 
 
-def test_b3_fails_on_a_flat_summit():
+def test_b3_fails_on_a_flat_maximum():
     """Two equal Gaussians 2σ apart have no curvature at their midpoint."""
     diagnosis = diagnosed(kr.Convolution(UNIT, [-1, 1]), kr.LeastSquares([9, 9]), NO_MOVES, WIDE)
     assert (diagnosis.failed, diagnosis["B2"].holds) == (("B3",), None)

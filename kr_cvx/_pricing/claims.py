@@ -13,7 +13,7 @@ import numpy as np
 from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.cells import Cells
-from kr_cvx._pricing.summits import Summits
+from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 
 # A level rises this share beyond a violation that is found: the gap needs no more digits.
@@ -33,25 +33,25 @@ class Claim:
     open: Indices
     margin: float
     level: float
-    summits: Summits | None = None
+    maxima: Maxima | None = None
     lines: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp), kw_only=True)
     witnesses: list[Atoms] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        # Each open item's line, and the summit nearest to it once that is known.
+        # Each open item's line, and the maximum nearest to it once that is known.
         self.lines = self.lines if len(self.lines) else np.full(len(self.open), FREE)
-        self._summit: Indices | None = None
+        self._maximum: Indices | None = None
 
     def prune(self, cells: Cells, exact: bool) -> None:
         raise NotImplementedError
 
-    def leave_summits(self, cells: Cells, unit: Array) -> None:
-        """Close the items that lie within the boxes of a summit."""
-        if not self.summits or not len(self.summits.atoms) or not len(self.open):
+    def leave_maxima(self, cells: Cells, unit: Array) -> None:
+        """Close the items that lie within the boxes of a maximum."""
+        if not self.maxima or not len(self.maxima.atoms) or not len(self.open):
             return
-        if self._summit is None:
-            self._summit = self.summits.nearest(cells.centres[self.open], self.lines, unit)
-        self._keep(np.flatnonzero(~self.summits.cover(self._summit, cells, self.open, self.lines)))
+        if self._maximum is None:
+            self._maximum = self.maxima.nearest(cells.centres[self.open], self.lines, unit)
+        self._keep(np.flatnonzero(~self.maxima.cover(self._maximum, cells, self.open, self.lines)))
 
     def renumber(self, numbers: Indices) -> None:
         self.open = numbers[self.open]
@@ -70,7 +70,7 @@ class Claim:
 
     def _keep(self, which: Indices) -> None:
         self.open, self.lines = self.open.take(which, axis=0), self.lines[which]
-        self._summit = None if self._summit is None else self._summit[which]
+        self._maximum = None if self._maximum is None else self._maximum[which]
 
     def _lift(self, ratios: Array, probes: Callable[[], Atoms] | None) -> None:
         """Raise the level above the ratios of some probes, and keep those that needed it."""

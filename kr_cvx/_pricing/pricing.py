@@ -21,9 +21,9 @@ from kr_cvx._pricing.ascent import KINK_SPAN, climb, compass_search, has_kink
 from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms, best_of_each
 from kr_cvx._pricing.claims import CLEARANCE, Claim, Moves, Pairs, Peaks, Slopes
 from kr_cvx._pricing.dual import DualFunction, Space
+from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._pricing.proof import NoProof, Prover
 from kr_cvx._pricing.scan import Lattice, Scan
-from kr_cvx._pricing.summits import Summits
 from kr_cvx._util.arrays import EPS, Array
 from kr_cvx._util.errors import TooLargeError
 from kr_cvx._util.limits import current_limits, limits
@@ -160,8 +160,8 @@ class Pricing(Space, ABC):
             u, slack = within or (dual.u, np.zeros_like(dual.u))
             prover = Prover(self, u, slack, scale, self._margin(margins))
             gains, highest = self._first_gains(prover, found.gains, margins[1]), scale
-            summits = self._summits(prover, prices, Suprema(scale, gains))
-            for claims in self._claims(prover, Suprema(scale, gains), margins, summits):
+            maxima = self._maxima(prover, prices, Suprema(scale, gains))
+            for claims in self._claims(prover, Suprema(scale, gains), margins, maxima):
                 prover.settle(claims)
                 highest = max(highest, *(claim.level for claim in claims))
                 witnesses += [atoms for claim in claims for atoms in claim.witnesses]
@@ -175,12 +175,12 @@ class Pricing(Space, ABC):
         )
         return replace(prices, proven=Suprema(highest, gains))
 
-    def _summits(self, prover: Prover, prices: Prices, levels: Suprema) -> Summits:
+    def _maxima(self, prover: Prover, prices: Prices, levels: Suprema) -> Maxima:
         """Boxes around the local maxima that come close to the levels."""
         multiplier = np.where(prices.atoms.line == FREE, levels.scale, 1)
         near = prices.atoms.movable.any(axis=1) & (1 + prices.violations > multiplier - NEAR_LEVEL)
         atoms = prices.atoms[near]
-        return prover.summits(atoms, multiplier[near], np.append(levels.gains, 0)[atoms.line])
+        return prover.maxima(atoms, multiplier[near], np.append(levels.gains, 0)[atoms.line])
 
     def _search_again(self, prices: Prices, threshold: float) -> Prices:
         """The prices, with the violators that a denser search finds from values of q alone.
@@ -248,7 +248,7 @@ class Pricing(Space, ABC):
 
     @abstractmethod
     def _claims(
-        self, prover: Prover, levels: Suprema, margins: tuple[float, float], summits: Summits
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float], maxima: Maxima
     ) -> Iterator[list[Claim]]:
         """All that must be proven, a tile of cells at a time. Claims raise `levels.gains`."""
 
@@ -286,21 +286,21 @@ class Signed(Pricing):
         return margins[0] * min(self.cost.alpha, self.cost.beta)
 
     def _claims(
-        self, prover: Prover, levels: Suprema, margins: tuple[float, float], summits: Summits
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float], maxima: Maxima
     ) -> Iterator[list[Claim]]:
         prover.look_closer()
         steep, start = np.flatnonzero(prover.is_steep), (margins[0], levels.scale)
         partners = steep[:0] if self.cost.is_distance else steep
         for tile, heads, tails in prover.tiles(prover.roots.anchor[partners], cells_across=2):
             claims: list[Claim] = [
-                Peaks(self.cost, tile, *start, summits.of_kind(sign > 0, sign < 0), sign=sign)
+                Peaks(self.cost, tile, *start, maxima.of_kind(sign > 0, sign < 0), sign=sign)
                 for sign in self.signs
             ]
             if self.cost.is_distance:
                 yield [*claims, Slopes(self.cost, tile[prover.is_steep[tile[:, 0]]], *start)]
             else:
                 pairs = np.column_stack([heads, steep[tails]])
-                yield [*claims, Pairs(self.cost, pairs, *start, summits.of_kind(True, True))]
+                yield [*claims, Pairs(self.cost, pairs, *start, maxima.of_kind(True, True))]
 
 
 class Nonnegative(Pricing):
@@ -353,11 +353,11 @@ class Nonnegative(Pricing):
         return min(margins[0] * self.cost.alpha, margins[1] if len(self.reference) else np.inf)
 
     def _claims(
-        self, prover: Prover, levels: Suprema, margins: tuple[float, float], summits: Summits
+        self, prover: Prover, levels: Suprema, margins: tuple[float, float], maxima: Maxima
     ) -> Iterator[list[Claim]]:
         sources, lines = self.reference.points, np.flatnonzero(self.reference.weights)
         for tile, heads, tails in prover.tiles(sources[lines], cells_across=1):
             own = {"sources": sources, "gains": levels.gains, "lines": lines[tails]}
-            moved, appeared = summits.of_kind(True, True), summits.of_kind(True, False)
+            moved, appeared = maxima.of_kind(True, True), maxima.of_kind(True, False)
             moves = Moves(self.cost, heads[:, None], margins[1], 1, moved, **own)  # type: ignore[arg-type]
             yield [Peaks(self.cost, tile, margins[0], levels.scale, appeared), moves]

@@ -13,7 +13,7 @@ from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.claims import Claim
 from kr_cvx._pricing.cuts import CutCells, KinkedCells, meets
 from kr_cvx._pricing.dual import Space
-from kr_cvx._pricing.summits import Summits
+from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 from kr_cvx._util.limits import check_memory, check_time, current_limits
 
@@ -21,9 +21,9 @@ from kr_cvx._util.limits import check_memory, check_time, current_limits
 # their half-width is below REFINED resolutions; so is all of a problem with few products.
 ROUGH, EXACT, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.13, 2e4
 TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
-EXPANDED_TOGETHER = 2**10  # Of the boxes around summits.
+EXPANDED_TOGETHER = 2**10  # Of the boxes around maxima.
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
-ON_SUMMITS = 0.07  # In resolutions. Cells this small may fit into the boxes of summits.
+ON_MAXIMA = 0.07  # In resolutions. Cells this small may fit into the boxes of maxima.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 # What an open pair takes with all that is derived from it, and a cell for each term and each axis.
@@ -77,10 +77,10 @@ class Prover:
         error = patches.error + patches.rough + patches.kinked
         return patches.coefficients.reshape(len(points), -1)[:, 0], error
 
-    def summits(self, atoms: Atoms, multiplier: Array, allowed: Array) -> Summits:
-        """`Summits.around` for these atoms, if there are any and q is no spline."""
+    def maxima(self, atoms: Atoms, multiplier: Array, allowed: Array) -> Maxima:
+        """`Maxima.around` for these atoms, if there are any and q is no spline."""
         if self._operator.piecewise or not len(atoms):
-            return Summits(atoms[:0], np.empty((0, self._operator.dimension)))
+            return Maxima(atoms[:0], np.empty((0, self._operator.dimension)))
 
         def expand(centres: Array, half: Array) -> Cells:
             walls = np.zeros((len(centres), 2, len(half)), dtype=bool)
@@ -89,7 +89,7 @@ class Prover:
             patches = Patches.concatenate([self._patches(x, half, self._fine) for x in parts])
             return Cells.of(centres[order], walls, patches, half, self._spare)[np.argsort(order)]
 
-        return Summits.around(self._space, atoms, multiplier, allowed, expand)
+        return Maxima.around(self._space, atoms, multiplier, allowed, expand)
 
     def look_closer(self) -> None:
         """Keep in `is_steep` only the roots with a steep child. It pays where there are pairs."""
@@ -128,8 +128,8 @@ class Prover:
             parts, width = self._parts_of(cells), float(np.max(cells.half / resolution))
             for claim in claims:
                 claim.prune(parts, exact)
-                if width < ON_SUMMITS:
-                    claim.leave_summits(cells, resolution)
+                if width < ON_MAXIMA:
+                    claim.leave_maxima(cells, resolution)
             if not (claims := [claim for claim in claims if len(claim.open)]):
                 return
             parents = _restrict(cells, claims)

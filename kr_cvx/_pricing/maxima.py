@@ -18,7 +18,7 @@ DEFINITE = 1e-9  # Relative to its entries: what a matrix must keep beyond being
 
 
 @dataclass(frozen=True)
-class Summits:
+class Maxima:
     """Atoms, each with the half-widths of the boxes around its movable ends."""
 
     atoms: Atoms
@@ -31,7 +31,7 @@ class Summits:
         multiplier: Array,
         allowed: Array,
         expand: Callable[[Array, Array], Cells],
-    ) -> Summits:
+    ) -> Maxima:
         """Boxes on which Σ sign·q − multiplier·cost ≤ allowed, with the sum over the movable ends.
 
         `expand` encloses q on the cells with given centres and half-widths.
@@ -78,15 +78,15 @@ class Summits:
         diagonal[...] = np.where(movable[:, None], diagonal, 1)
         holds = possible & (value + _highest(pull * (movable & ~held), bend) <= 0)
         kept = np.flatnonzero(holds.any(axis=0))
-        return Summits(atoms[kept], SHARES[holds.argmax(axis=0)[kept], None] * half * (1 - 1e-9))
+        return Maxima(atoms[kept], SHARES[holds.argmax(axis=0)[kept], None] * half * (1 - 1e-9))
 
-    def of_kind(self, head: bool, tail: bool) -> Summits:
+    def of_kind(self, head: bool, tail: bool) -> Maxima:
         """Those with these ends."""
         kept = (self.atoms.present[:, HEAD] == head) & (self.atoms.present[:, TAIL] == tail)
-        return Summits(self.atoms[kept], self.half[kept])
+        return Maxima(self.atoms[kept], self.half[kept])
 
     def nearest(self, ends: Array, line: Indices, unit: Array) -> Indices:
-        """For items with movable ends (n, k, d), the nearest summit, of their line if it can be."""
+        """For items with movable ends (n, k, d), the nearest maximum, of their line if possible."""
 
         def keys(ends: Array, line: Indices) -> Array:
             return np.column_stack([(ends / unit).reshape(len(ends), -1), 10.0 * line])
@@ -94,7 +94,7 @@ class Summits:
         return quick_tree(keys(self._ends, self.atoms.line)).query(keys(ends, line))[1]
 
     def cover(self, which: Indices, cells: Cells, items: Indices, line: Indices) -> Mask:
-        """Whether each summit's boxes hold the cells of its item, and it has the item's line."""
+        """Whether each maximum's boxes hold the cells of its item, and it has the item's line."""
         shifts = cells.anchor.take(items, axis=0) - self._ends.take(which, axis=0)
         shifts += cells.offset.take(items, axis=0)
         outside = np.abs(shifts) > (self.half - cells.half).take(which, axis=0)[:, None]
