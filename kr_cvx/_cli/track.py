@@ -166,8 +166,8 @@ def _kernel(args: argparse.Namespace, stack: Stack) -> Kernel:
 
 def _rows(tracks: Tracks) -> Iterator[dict[str, float]]:
     columns = tracks.columns
-    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-        yield dict(zip(columns, row, strict=True))
+    for row in zip(*columns.values(), strict=True):  # Whole lists would take four times the memory.
+        yield {name: value.item() for name, value in zip(columns, row, strict=True)}
 
 
 def _save_table(tracks: Tracks, path: str) -> None:
