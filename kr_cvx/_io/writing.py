@@ -1,7 +1,7 @@
 """Files that appear whole or not at all, and CSV that a spreadsheet will not run."""
 
+import codecs
 import csv
-import io
 import math
 import numbers
 import os
@@ -54,12 +54,10 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
     with atomic_write(path) as file:
-        file.write(text.getvalue().encode("utf-8", "replace"))
+        writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"))
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: object) -> str:
