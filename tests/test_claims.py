@@ -187,3 +187,12 @@ def test_a_stall_is_noticed_at_a_negative_violation():
     solution = quietly(problem, kr.AGCG(max_iterations=100))
     assert solution.history.violation[-1] < 0
     assert solution.status == "stalled"
+
+
+def test_a_proof_that_is_given_up_still_hands_over_the_violators_it_met():
+    problem, optimum = kr.examples.experiment_1(), 25.24818994779
+    assert kr.solve(problem, kr.AGCG(density=0.1, proof=False)).objective > 1.01 * optimum
+    with kr.limits(proof_cells=300):
+        solution = kr.solve(problem, kr.AGCG(density=0.1))
+    assert "budget" in solution.certificate.note
+    assert solution.objective == pytest.approx(optimum, rel=1e-9)

@@ -15,6 +15,7 @@ import pytest
 import kr_cvx as kr
 from kr_cvx._cli import main
 from kr_cvx._gridless.run import Run
+from kr_cvx._spectra import workflow
 from tests.test_track import OPTIONS, film, table
 
 pytestmark = pytest.mark.filterwarnings("always::kr_cvx.ConvergenceWarning", "ignore:Glyph")
@@ -58,10 +59,15 @@ def fail_at(monkeypatch, owner, name, call, error):
 
 
 @pytest.mark.parametrize(
-    ("command", "solve"), [(f"{FIT} {BOTH}", 0), (f"{FIT} {BOTH}", 1), ("demo --plot out.svg", 0)]
+    ("command", "owner", "step"),
+    [
+        (f"{FIT} {BOTH}", Run, "descend"),
+        (f"{FIT} {BOTH}", workflow, "tabulate"),
+        ("demo --plot out.svg", Run, "descend"),
+    ],
 )
-def test_ctrl_c_in_a_solve_keeps_the_earlier_files_and_exits_with_130(monkeypatch, command, solve):
-    fail_at(monkeypatch, Run, "descend", solve, KeyboardInterrupt)
+def test_ctrl_c_keeps_the_earlier_files_and_exits_with_130(monkeypatch, command, owner, step):
+    fail_at(monkeypatch, owner, step, 0, KeyboardInterrupt)
     assert (main(command.split()), outputs()) == (130, EARLIER)
 
 

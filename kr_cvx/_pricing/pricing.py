@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import ClassVar
 
 import numpy as np
@@ -155,25 +156,25 @@ class Pricing(Space, ABC):
         if wanted is not None and not wanted:
             return replace(prices, doubt="the proof was turned off")
         found = self.suprema(prices)
-        scale, witnesses = found.scale + margins[0], [dual.active[:0]]
+        scale, witnesses = found.scale + margins[0], [[dual.active[:0]]]
         try:
             u, slack = within or (dual.u, np.zeros_like(dual.u))
             prover = Prover(self, u, slack, scale, self._margin(margins))
             gains, highest = self._first_gains(prover, found.gains, margins[1]), scale
             maxima = self._maxima(prover, prices, Suprema(scale, gains))
             for claims in self._claims(prover, Suprema(scale, gains), margins, maxima):
+                witnesses += [claim.witnesses for claim in claims]  # Settling fills these lists.
                 prover.settle(claims)
                 highest = max(highest, *(claim.level for claim in claims))
-                witnesses += [atoms for claim in claims for atoms in claim.witnesses]
+            prices = replace(prices, proven=Suprema(highest, gains))
         except (NoProof, TooLargeError) as reason:
-            return replace(prices, doubt=str(reason))
+            prices = replace(prices, doubt=str(reason))
         except MemoryError:
-            return replace(prices, doubt="the proof ran out of memory; proof=False skips it")
-        missed = Atoms.join(*witnesses)
-        prices = prices.including(
+            prices = replace(prices, doubt="the proof ran out of memory; proof=False skips it")
+        missed = Atoms.join(*chain.from_iterable(witnesses))  # Also those of a proof given up.
+        return prices.including(
             *climb(dual, missed.moved_to(self.domain.project(missed.ends)), 1e-9)
         )
-        return replace(prices, proven=Suprema(highest, gains))
 
     def _maxima(self, prover: Prover, prices: Prices, levels: Suprema) -> Maxima:
         """Boxes around the local maxima that come close to the levels."""
