@@ -57,6 +57,7 @@ def test_every_library_that_is_imported_is_declared():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported.add(getattr(node, "module", node.names[0].name).partition(".")[0])
+    imported = {{"PIL": "pillow"}.get(name, name) for name in imported}
     assert imported - sys.stdlib_module_names - declared == {"kr_cvx"}
     assert "clarabel>=0.11" in needed  # The first with a callback that can stop it.
 

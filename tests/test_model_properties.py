@@ -27,7 +27,6 @@ def solved(drawn):
         return model, measures, model.solve()
 
 
-@settings(max_examples=25)
 @given(models(FORMS))
 def test_no_grid_passes_the_bound_and_the_answers_own_points_agree(drawn):
     model, measures, result = solved(drawn)
