@@ -40,7 +40,8 @@ def write_table(path, form, columns):
         return
     x = np.arange(FILE_BYTES // (width * columns))
     rows = random.normal(20, 1, (len(x), columns))
-    rows[:, 0] = x % 90 + 10 if form == "%d" else x
+    # Uneven steps let the table pass for a line list too.
+    rows[:, 0] = x % 90 + 10 if form == "%d" else x + random.uniform(0, 0.9, len(x))
     rows[:, 1] += 70 * np.exp(-(((x - 5000) / 8) ** 2))
     np.savetxt(path, rows, form)
     with path.open("r+b") as file:
