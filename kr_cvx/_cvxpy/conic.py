@@ -63,10 +63,8 @@ class Conic:
         layout, self.dims, count = data[cp.settings.PARAM_PROB], data["dims"], len(data["c"])
         self._first = layout.var_id_to_col
         quadratic = sparse.csc_array(data.get("P", (count, count)))
-        blocks, row = (
-            [constraint.size for constraint in layout.constraints],
-            np.arange(len(data["b"])),
-        )
+        blocks = [constraint.size for constraint in layout.constraints]
+        row = np.arange(len(data["b"]))
         inequality = (self.dims.zero <= row) & (row < self.dims.zero + self.dims.nonneg)
         void = inequality & (data["b"] == np.inf)
         a, b = sparse.diags_array(1.0 * ~void) @ data["A"], np.where(void, 1, data["b"])

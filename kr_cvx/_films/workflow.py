@@ -24,7 +24,7 @@ from kr_cvx._operators.kernels import Gaussian, Kernel, check_kernel
 from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._peaks.model import WIDTH_SPREAD
 from kr_cvx._solution import Method, as_method
-from kr_cvx._util.arrays import Array, Mask, as_array, as_count, as_positive
+from kr_cvx._util.arrays import Array, Mask, as_array, as_count, as_flag, as_positive
 from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._util.jobs import as_executor, run_jobs
 from kr_cvx._util.limits import check_memory, check_size, memory_guard
@@ -114,8 +114,8 @@ def track(
     (Tracks(3 frames, 3 spots, 1 track), array([10.2, 12.2, 14.2]))
     """
     max_shift, z = as_positive("max_shift", max_shift), as_positive("z", z)
-    memory, dark = as_count("memory", memory, least=0), _as_flag("dark", dark)
-    spread = 0 if _as_flag("fixed_width", fixed_width) else WIDTH_SPREAD
+    memory, dark = as_count("memory", memory, least=0), as_flag("dark", dark)
+    spread = 0 if as_flag("fixed_width", fixed_width) else WIDTH_SPREAD
     (degree, local), executor = _as_background(background), as_executor(executor)
     as_method(method)
     stream = _checked_frames(frames, degree)
@@ -308,9 +308,3 @@ def _as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Mask | None:
     if not used.any():
         raise ValueError("mask leaves no pixel; it must be True at the pixels to use")
     return used
-
-
-def _as_flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, not {value!r}")
-    return bool(value)

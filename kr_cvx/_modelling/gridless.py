@@ -88,17 +88,23 @@ def solve_gridless(outline: Outline, method: AGCG, progress: bool) -> ModelResul
 def feasibility(outline: Outline, relaxation: Relaxation, method: AGCG) -> str:
     """The status "feasible" or "infeasible" if that is shown, else "no feasible point found"."""
     pools = [pool.first_atoms(link, None) for link in relaxation.links]
-    model = FiniteModel(outline, relaxation.conic, relaxation.links, weight=0)
-    status = Generation(model, relaxation, method, pools).run()
+    status = _without_objective(outline, relaxation, method, pools).run()
     return status if status in ("feasible", "infeasible") else "no feasible point found"
+
+
+def _without_objective(
+    outline: Outline, relaxation: Relaxation, method: AGCG, pools: list[Atoms]
+) -> Generation:
+    """A run that only seeks measures that meet the constraints."""
+    model = FiniteModel(outline, relaxation.conic, relaxation.links, weight=0)
+    return Generation(model, relaxation, method, pools)
 
 
 def _rescue(run: Generation) -> None:
     """Seek feasible measures near a run's last ones. With no objective, the duals stay small."""
-    model = FiniteModel(run.model.outline, run.model.conic, run.model.links, weight=0)
-    rescue = Generation(model, run.relaxation, run.method, run.pools)
-    if rescue.run() == "feasible" and rescue.best:
-        candidates = *model.cleaned(rescue.best), model.candidate(rescue.best, keep_dust=True)
+    rescue = _without_objective(run.model.outline, run.relaxation, run.method, run.pools)
+    if rescue.run() == "feasible" and (best := rescue.best):
+        candidates = *rescue.model.cleaned(best), rescue.model.candidate(best, keep_dust=True)
         run.found = next((each for each in candidates if each.miss <= FEASIBLE), run.found)
 
 

@@ -134,12 +134,12 @@ class Program:
         return list(measures), value if feasible else math.inf
 
     def _meets(self, answer: Answer, measures: Sequence[Measure]) -> bool:
+        if not self.outline.constraints:
+            return True
         slots, conic = self.outline.slots, self.conic
         columns = np.concatenate([conic.columns(each.z) for each in slots])
         z = np.concatenate([k.operator.forward(m) for k, m in zip(slots, measures, strict=True)])
-        return not self.outline.constraints or conic.meets(
-            answer, columns, z / conic.units[columns]
-        )
+        return conic.meets(answer, columns, z / conic.units[columns])
 
     def cleanest(self, answer: Answer) -> tuple[str, list[Measure], float]:
         """The status, the optimal measures with the fewest points, and their objective."""
