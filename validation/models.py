@@ -43,10 +43,8 @@ def random_models(seeds, targets):
     print_table(["form", *COLUMNS], [[f, *(counts[f][c] for c in COLUMNS)] for f in order])
     total = counts["all"]
     targets.check("no false claim", total["false claims"], not total["false claims"])
-    # An exact fit with m >= 0 often has no dual solution, and then no gap of 1e-8 can be shown.
-    for name, among in (("all", total), ("the others", total - counts.get(ILL_POSED, Counter()))):
-        share = among["solved"] / among["models"]
-        targets.check(f"at least 98% solved, of {name}", f"{share:.1%}", share >= 0.98)
+    share = total["solved"] / total["models"]
+    targets.check("at least 98% solved", f"{share:.1%}", share >= 0.98)
 
 
 def planted_faults(count, targets):

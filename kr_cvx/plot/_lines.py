@@ -49,8 +49,8 @@ def lines(result: LineFit, ax: Axes | None = None) -> Axes:
     >>> import kr_cvx as kr
     >>> s = kr.examples.spectrum()
     >>> result = kr.fit(s.x, s.y, s.reference, s.intensities, kernel=s.kernel, max_shift=20)
-    >>> {"vanished", "−14.0", "new"} <= {text.get_text() for text in kr.plot.lines(result).texts}
-    True
+    >>> [text.get_text() for text in kr.plot.lines(result).texts if text.get_text()][-3:]
+    ['vanished', 'new', '−14.0']
     """
     if not isinstance(result, LineFit):
         raise ValueError(f"result must be a LineFit from fit, not {type(result).__name__}")
