@@ -7,7 +7,7 @@ import numpy as np
 
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._losses.losses import dual_terms, least_value
-from kr_cvx._pricing.pricing import Prices, Suprema
+from kr_cvx._pricing.search import Prices, Suprema
 from kr_cvx._problem import Problem, Terms, as_problem, clipped, feasible, terms_of
 from kr_cvx._util.arrays import EPS, Array, as_positive
 from kr_cvx._util.limits import memory_guard

@@ -9,8 +9,8 @@ import kr_cvx as kr
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators.base import linear_map
+from kr_cvx._operators.pixel_series import on_nodes
 from kr_cvx._operators.series import Patches
-from kr_cvx._operators.windows import on_nodes
 from kr_cvx._pricing.atoms import OPPOSITE, Atoms
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.dual import Space

@@ -16,7 +16,7 @@ from kr_cvx._gridless.iterate import Iterate, Task
 from kr_cvx._gridless.masses import fit_masses, is_crowd, unfitted
 from kr_cvx._gridless.sliding import MOST_STEPS, merge_duplicates, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
-from kr_cvx._pricing.pricing import Prices
+from kr_cvx._pricing.search import Prices
 from kr_cvx._solution import Callback, Step
 from kr_cvx._util.arrays import EPS
 

@@ -17,7 +17,8 @@ from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.link import SHARE, Link, Reading
 from kr_cvx._operators.base import Bounded
 from kr_cvx._pricing.ascent import has_kink
-from kr_cvx._pricing.pricing import Nonnegative, Prices
+from kr_cvx._pricing.pricing import Nonnegative
+from kr_cvx._pricing.search import Prices
 from kr_cvx._util.arrays import EPS, Array
 from kr_cvx._util.threads import one_blas_thread
 

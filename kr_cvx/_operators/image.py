@@ -9,16 +9,15 @@ from scipy import sparse
 
 from kr_cvx._geometry.domain import Box, lattice
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._operators import series
 from kr_cvx._operators.base import Bounded, Operator, Scanner
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import GAUSSIAN_RADIUS, ROOT_TWO_PI, Gaussian, check_kernel
 from kr_cvx._operators.measured import MeasuredPixelMap, SplineKernel
+from kr_cvx._operators.pixel_series import pixel_patches
 from kr_cvx._operators.responses import Responses, gram_of_pairs
 from kr_cvx._operators.series import Patches
-from kr_cvx._operators.windows import Windows, on_lattice, on_nodes
+from kr_cvx._operators.windows import Windows, on_lattice, window_offsets
 from kr_cvx._util.arrays import (
-    EPS,
     Array,
     Indices,
     Matrix,
@@ -123,8 +122,8 @@ class _Axis:
 
     def offsets(self, x: Array) -> tuple[Indices, Array]:
         """Each window's first pixel, and x less each of its pixels, in σ."""
-        first = np.minimum(np.maximum(np.ceil(x - self.reach), 0), self.size - self.width)
-        return first.astype(np.intp), ((x - first)[:, None] - np.arange(self.width)) / self.sigma
+        first, offsets = window_offsets(x, self.reach, self.size)
+        return first, offsets / self.sigma
 
     def factors(self, x: Array, order: int) -> tuple[Indices, Array]:
         """Each window's first pixel, and the factor's derivatives, shape (n, order + 1, width)."""
@@ -201,56 +200,8 @@ class _PixelMap(Bounded):
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:
-        rho = float(np.max(half / self.resolution))
-        radius = series.gaussian_radius(rho, precision / self.size)
-        distinct, index = zip(*(np.unique(x, return_inverse=True) for x in centres.T), strict=True)
-        first, crop, factors = [], [], []
-        for axis, x, h in zip(self.axes, distinct, half, strict=True):
-            start, z = _Axis(axis.sigma, axis.size, (radius + 0.01) * axis.sigma).offsets(x)
-            crop.append(slice(start[0], start[-1] + z.shape[1]))
-            first.append(start - start[0])
-            terms = series.terms_for(series.gaussian_tail, rho, precision)
-            expansion = series.gaussian_series(z, h / axis.sigma, terms)
-            factors.append(series.scaled(expansion, 1 / (ROOT_TWO_PI * axis.sigma)))
-        coefficients, bounds = _truncated(factors, precision)
-
-        def products(image: Array, rows: list[Array]) -> Array:
-            if math.prod(map(len, distinct)) > 4 * len(centres):
-                slabs = len(distinct[0]) * math.prod(image.shape[1:])
-                if slabs < 4 * len(centres) * math.prod(row.shape[2] for row in rows[1:]):
-                    return on_nodes(image, first, rows, index)
-                starts, own = ([a[k] for a, k in zip(x, index, strict=True)] for x in (first, rows))
-                return Windows.of(image.shape, starts, own).contract(image, rows[0].shape[1])
-            each = zip(image.shape, first, rows, strict=True)
-            whole = on_lattice(image, [Windows.of((n,), [start], [r]) for n, start, r in each])
-            return whole.transpose(*range(0, whole.ndim, 2), *range(1, whole.ndim, 2))[index]
-
-        image = u.reshape(self.shape)[tuple(crop)]
-        sizes = products(np.abs(image), bounds).reshape(len(centres), -1)
-        rounding = (sum(factor.shape[2] for factor in bounds) + 8) * EPS
-        error = sizes[:, 1:].sum(axis=1) + rounding * sizes.sum(axis=1)
-        doubt, largest = slack.max(), max(u.max(), -u.min())
-        error += doubt * math.prod(rows.sum(axis=(1, 2)).max() for rows in bounds)
-        beyond = series.gaussian_size_beyond(radius, rho, self.dimension)
-        error += beyond * self.size * (largest + doubt) / np.prod(ROOT_TWO_PI * self.resolution)
-        return Patches(products(image, coefficients), error * (1 + rounding))
-
-
-def _truncated(factors: list[series.Series], precision: float) -> tuple[list[Array], list[Array]]:
-    """The fewest terms that give the precision on a typical window, shape (n, terms, width).
-
-    Also the sizes of those terms and of all that they miss, shape (n, 2, width). The norm is
-    Σ (1 + j)·|aⱼ|, which bounds a function and its slope and multiplies across axes.
-    """
-    weights = np.arange(1.0, len(factors[0].coefficients) + 1)[:, None, None]
-    sizes = [np.abs(factor.coefficients) * weights for factor in factors]
-    by_degree = np.max([size.sum(axis=2).max(axis=1) for size in sizes], axis=0)
-    terms = max(3, int(np.sum(np.cumsum(by_degree[::-1]) > precision * by_degree[0])))
-    bounds = [
-        np.stack([size[:terms].sum(axis=0), size[terms:].sum(axis=0) + factor.error], axis=1)
-        for size, factor in zip(sizes, factors, strict=True)
-    ]
-    return [factor.coefficients[:terms].transpose(1, 0, 2) for factor in factors], bounds
+        image = u.reshape(self.shape)
+        return pixel_patches(image, self.resolution, slack.max(), centres, half, precision)
 
 
 @dataclass(frozen=True)

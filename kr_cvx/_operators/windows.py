@@ -1,13 +1,12 @@
 """Products of an image with outer products of short factors, as a few products of matrices."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from kr_cvx._util.arrays import Array, Indices, Mask, chunks
+from kr_cvx._util.arrays import Array, Indices, chunks
 
 # Windows that start in one block share a product. These are its possible sides, in windows.
 SIDES = (2.5, 1.2, 0.6, 0.3)
@@ -140,45 +139,8 @@ def on_lattice(image: Array, axes: list[Windows]) -> Array:
     return image.reshape(shape)
 
 
-def on_nodes(
-    image: Array, first: list[Indices], factors: list[Array], index: Sequence[Indices]
-) -> Array:
-    """`on_lattice` at some nodes only, shape (n, rows, ..., rows).
-
-    Along axis a, node i has the window that starts at first[a][index[a][i]]. Nodes that agree along
-    the first axes share the products along those.
-    """
-    order, rows = np.lexsort(index[::-1]), factors[0].shape[1]
-    ranked = np.array(index)[:, order]
-    leads = np.logical_or.accumulate(np.diff(ranked, prepend=-1) != 0)
-    axes = list(zip(image.shape, first, factors, strict=True))
-    result, done = np.empty((len(order), rows**image.ndim)), 0
-    start = np.ascontiguousarray(image)[None], np.zeros(len(order), dtype=np.intp)
-    for part in _finished(*start, axes, ranked, leads):
-        result[order[done : done + len(part)]], done = part, done + len(part)
-    return result.reshape(-1, *[rows] * image.ndim)
-
-
-def _finished(
-    partial: Array,
-    group: Indices,
-    axes: list[tuple[int, Indices, Array]],
-    index: Indices,
-    leads: Mask,
-) -> Iterator[Array]:
-    """The products of sorted nodes, in parts, from those along the earlier axes: partial[group].
-
-    `leads` marks, for each axis that is left, the nodes that differ up to it from the one before.
-    """
-    if not axes:
-        yield partial.reshape(len(partial), -1)[group]
-        return
-    size, first, factor = axes[0]
-    windows = sliding_window_view(partial.reshape(len(partial), size, -1), factor.shape[2], axis=1)
-    starts = np.append(np.flatnonzero(leads[0]), len(group))
-    for part in chunks(len(starts) - 1, math.prod(windows.shape[2:]), 2**17):
-        at = starts[:-1][part]
-        own, run = index[0, at], slice(at[0], starts[part.start + len(at)])
-        products = windows.mT[group[at], first[own]].mT @ factor[own].mT
-        shared = leads[0, run].cumsum() - 1
-        yield from _finished(products, shared, axes[1:], index[1:, run], leads[1:, run])
+def window_offsets(x: Array, reach: float, size: int) -> tuple[Indices, Array]:
+    """The first pixel of a window that reaches so far around each x, and x less its pixels."""
+    width = min(int(2 * reach) + 1, size)
+    first = np.minimum(np.maximum(np.ceil(x - reach), 0), size - width)
+    return first.astype(np.intp), (x - first)[:, None] - np.arange(width)

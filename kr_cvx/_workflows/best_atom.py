@@ -12,7 +12,8 @@ from kr_cvx._geometry.measure import Measure
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.function import check_operator
 from kr_cvx._pricing.atoms import Atoms
-from kr_cvx._pricing.pricing import Prices, Signed
+from kr_cvx._pricing.pricing import Signed
+from kr_cvx._pricing.search import Prices
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import EPS, Array, as_array
 
