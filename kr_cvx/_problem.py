@@ -19,7 +19,7 @@ from kr_cvx._operators.function import check_operator
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._pricing.pricing import Nonnegative, Pricing, Signed
 from kr_cvx._transport import KRNorm
-from kr_cvx._util.arrays import Array, Value, as_array, frozen, set_fields
+from kr_cvx._util.arrays import Array, Value, as_array, as_flag, frozen, set_fields
 from kr_cvx._util.limits import check_memory
 
 # Conic solvers miss a bound by up to about this share of the largest value.
@@ -77,10 +77,8 @@ class Problem(Value):
     ) -> None:
         _check_parts(operator, loss, norm, domain)
         check_memory(8 * WORKING_VECTORS * operator.size, "the problem", "solve it in parts")
-        if not isinstance(nonnegative, bool | np.bool_):
-            raise ValueError(f"nonnegative must be True or False, not {nonnegative!r}")
         set_fields(self, operator=operator, loss=loss, norm=norm, domain=domain)
-        set_fields(self, nonnegative=bool(nonnegative))
+        set_fields(self, nonnegative=as_flag("nonnegative", nonnegative))
         before = feasible(self, "reference", Measure.empty() if reference is None else reference)
         columns = None if background is None else _as_background(background, loss)
         set_fields(self, reference=before, background=columns)

@@ -168,6 +168,15 @@ def test_a_spectrum_given_as_the_list_is_refused():
         fit(spectrum([10], [100]), X, spectrum([10], [100], level=0))
 
 
+def test_a_true_comb_of_overlapping_lines_is_fitted_with_a_notice():
+    comb, areas = 5 + 0.9 * np.arange(30), np.linspace(200, 400, 30)
+    with warnings.catch_warnings(action="ignore"):
+        result = fit(spectrum(comb, areas, LONG), comb, areas, x=LONG, max_shift=0.3)
+    assert "--against" in result.notices[0]
+    assert (np.abs(result.lines.position - comb) < 4 * result.lines.shift_error).all()
+    assert (np.abs(result.lines.mass - areas) < 4 * result.lines.mass_error).all()
+
+
 @pytest.mark.parametrize("doublet", ["Cu", (1.78897, 1.79285, 0.4)])
 def test_a_doublet_is_one_row(doublet):
     short, long, ratio = (1.540593, 1.544427, 0.5) if doublet == "Cu" else doublet

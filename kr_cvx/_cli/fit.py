@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kr_cvx._cli.options import sigma_option
 from kr_cvx._cli.outputs import beside_earlier, check_outputs, deliver
 from kr_cvx._io.kernels import read_kernel
 from kr_cvx._io.reading import LineList, Spectrum, read_lines, read_spectra, read_spectrum
@@ -18,8 +19,8 @@ from kr_cvx._io.text import check_rows
 from kr_cvx._io.writing import write_csv
 from kr_cvx._losses.background import spline_background
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel, PseudoVoigt
+from kr_cvx._peaks.noise import COUNTS
 from kr_cvx._spectra import LineFit, LineSeries, fit
-from kr_cvx._spectra.inputs import COUNTS
 from kr_cvx._spectra.model import TUBES
 from kr_cvx._spectra.series import Step, follow
 from kr_cvx._spectra.workflow import METHOD
@@ -46,7 +47,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     data("--columns", nargs="+", metavar="COLUMN", help="X Y [SIGMA]: names, or numbers from 1")
     data("--range", nargs=2, type=float, metavar=("FROM", "TO"), help="the part of x to fit")
     data(
-        "--sigma", type=_sigma, help=f"the noise, or {COUNTS!r}; default: the file's, or estimated"
+        "--sigma",
+        type=sigma_option,
+        help=f"the noise, or {COUNTS!r}; default: the file's, or estimated",
     )
 
     lines = parser.add_argument_group("lines").add_argument
@@ -253,13 +256,6 @@ def _doublet(text: str) -> str | tuple[float, ...]:
         raise argparse.ArgumentTypeError(
             f"give an element, or numbers such as 1.540593,1.544427,0.5, not {text!r}"
         ) from None
-
-
-def _sigma(text: str) -> float | str:
-    try:
-        return text if text == COUNTS else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give a number or {COUNTS!r}, not {text!r}") from None
 
 
 def _widths(args: argparse.Namespace, x: Array) -> tuple[float, Array | None]:

@@ -16,14 +16,16 @@ from typing import Any
 import numpy as np
 
 from kr_cvx._cli import INTERRUPTED
+from kr_cvx._cli.options import sigma_option
 from kr_cvx._cli.outputs import beside_earlier, check_outputs, deliver
 from kr_cvx._films import Tracks, track
-from kr_cvx._films.workflow import COUNTS, LOCAL, METHOD
+from kr_cvx._films.workflow import LOCAL, METHOD
 from kr_cvx._io.kernels import read_kernel
 from kr_cvx._io.reading import FileWarning
 from kr_cvx._io.stacks import Stack, read_stack
 from kr_cvx._io.writing import write_csv
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel
+from kr_cvx._peaks.noise import COUNTS
 from kr_cvx._util.arrays import as_count, as_positive
 from kr_cvx._util.text import format_table
 
@@ -36,7 +38,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     data("--channel", type=int, metavar="NUMBER", help="the one to use, counted from 1")
     data("--mask", metavar="FILE", help="a frame that is 0 at the pixels to leave out")
     data("--dark", action="store_true", help="the spots are darker than the ground")
-    data("--sigma", type=_sigma, help=f"the noise of a pixel, or {COUNTS!r}; default: estimated")
+    data(
+        "--sigma",
+        type=sigma_option,
+        help=f"the noise of a pixel, or {COUNTS!r}; default: estimated",
+    )
     data("--gain", type=float, help="for a known camera: variance = gain * (value - offset)")
     data("--offset", type=float, default=0.0, help="the camera's value without light")
     data(
@@ -120,13 +126,6 @@ def run(args: argparse.Namespace) -> int:
     if tracks.error is not None:
         raise tracks.error
     return INTERRUPTED if tracks.interrupted else 0
-
-
-def _sigma(text: str) -> float | str:
-    try:
-        return text if text == COUNTS else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give a number or {COUNTS!r}, not {text!r}") from None
 
 
 def _background(text: str) -> int | str | None:

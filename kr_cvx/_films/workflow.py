@@ -23,6 +23,7 @@ from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import Gaussian, Kernel, check_kernel
 from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._peaks.model import WIDTH_SPREAD
+from kr_cvx._peaks.noise import COUNTS
 from kr_cvx._solution import Method, as_method
 from kr_cvx._util.arrays import Array, Mask, as_array, as_count, as_flag, as_positive
 from kr_cvx._util.errors import ConvergenceWarning
@@ -32,7 +33,7 @@ from kr_cvx._util.threads import one_blas_thread
 from kr_cvx._workflows.parameters import as_sigma
 
 METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.
-LOCAL, COUNTS = "local", "counts"
+LOCAL = "local"
 LOCAL_DEGREE = 2  # Of the polynomial beneath a local background.
 LEAST_SIDE = 3  # Pixels along an axis that it takes to place a spot.
 LEAST_BLUR = 0.4  # In pixels. A narrower spot lights one pixel, which does not place it.

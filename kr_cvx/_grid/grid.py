@@ -22,7 +22,7 @@ from kr_cvx._grid.nodes import (
 from kr_cvx._pricing.pricing import Pricing
 from kr_cvx._problem import Problem, as_problem, terms_of
 from kr_cvx._solution import Callback, Solution, Step, history_of
-from kr_cvx._util.arrays import Array, as_array, as_count, as_positive, set_fields
+from kr_cvx._util.arrays import Array, as_array, as_count, as_flag, as_positive, set_fields
 
 if TYPE_CHECKING:
     import cvxpy
@@ -82,8 +82,7 @@ class Grid:
             raise ValueError("give either counts, as in Grid(401), or Grid(points=...)")
         if not isinstance(solver, str):
             raise ValueError(f'solver must be a name such as "CLARABEL" or "ECOS", not {solver!r}')
-        if not isinstance(chain, bool | np.bool_):
-            raise ValueError(f"chain must be True or False, not {chain!r}")
+        chain = as_flag("chain", chain)
         if time_limit is not None and solver.upper() != "CLARABEL":
             raise ValueError('time_limit needs solver="CLARABEL"; leave it out for other solvers')
         set_fields(

@@ -5,15 +5,13 @@ from __future__ import annotations
 import time
 from dataclasses import KW_ONLY, dataclass, replace
 
-import numpy as np
-
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.iterate import Mixture, Task
 from kr_cvx._gridless.masses import unfitted
 from kr_cvx._gridless.run import Run, SlidingRun
 from kr_cvx._problem import Problem
 from kr_cvx._solution import Callback, Solution, history_of
-from kr_cvx._util.arrays import as_count, as_positive, set_fields
+from kr_cvx._util.arrays import as_count, as_flag, as_positive, set_fields
 from kr_cvx._util.limits import OutOfTime, time_limit
 
 
@@ -61,8 +59,8 @@ class AGCG:
             if getattr(self, name) is not None:
                 set_fields(self, **{name: as_positive(name, getattr(self, name))})
         for name in ("sliding", "insert_all", "proof"):
-            if not isinstance(getattr(self, name), bool | np.bool_ | None):
-                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+            if getattr(self, name) is not None:
+                as_flag(name, getattr(self, name))
 
     @classmethod
     def paper(

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
-from PIL import Image
 
 from kr_cvx._io.text import PathLike, as_path
 from kr_cvx._util.errors import TooLargeError, import_extra
@@ -129,6 +128,8 @@ def _open_npy(path: Path, channel: int | None) -> Stack:
 
 
 def _open_picture(path: Path, channel: int | None) -> Stack:
+    from PIL import Image
+
     def frame(_: int) -> np.ndarray:
         try:
             with Image.open(path) as image:

@@ -17,7 +17,7 @@ from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.function import check_operator
 from kr_cvx._transport import KRNorm
-from kr_cvx._util.arrays import Array
+from kr_cvx._util.arrays import Array, as_flag
 
 _numbers = itertools.count(1)
 
@@ -134,9 +134,7 @@ class MeasureVariable(_Unknown):
 
     def __init__(self, domain: Domain, nonneg: bool = False, *, name: str | None = None) -> None:
         check_domain(domain)
-        if not isinstance(nonneg, bool | np.bool_):
-            raise ValueError(f"nonneg must be True or False, not {nonneg!r}")
-        self.domain, self.nonneg = domain, bool(nonneg)
+        self.domain, self.nonneg = domain, as_flag("nonneg", nonneg)
         self.name = f"measure{next(_numbers)}" if name is None else str(name)
         self.variable, self.reference = self, Measure.empty(domain.dimension)
         # CVXPY takes an expression without a variable for a constant.

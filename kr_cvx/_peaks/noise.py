@@ -13,6 +13,7 @@ from kr_cvx._peaks.refit import Fit
 from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE
 
+COUNTS = "counts"  # The sigma that stands for a variance that grows with the signal.
 CLEAR = 3.0  # In standard errors: what noise alone seldom gives at one place.
 OUTLIER = 6.0  # And what it gives nowhere.
 DOUBTFUL = 0.02  # The chance that noise alone gives a peak a larger variance than the others.

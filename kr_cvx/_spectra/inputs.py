@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import Kernel, check_kernel
 from kr_cvx._peaks.model import NARROWEST, WIDEST, WIDTH_SPREAD, fwhm_of
+from kr_cvx._peaks.noise import COUNTS
 from kr_cvx._spectra.lines import Lines, listing
 from kr_cvx._spectra.model import Doublet, DoubletModel, SpectrumModel
 from kr_cvx._spectra.noise import ROUGHLY, SHARPEST, Counted, Estimated, Stated, counting_noise
@@ -17,11 +18,11 @@ from kr_cvx._spectra.samples import Samples
 from kr_cvx._util.arrays import Array, Indices, Mask, as_array, as_count, sums
 from kr_cvx._workflows.parameters import as_sigma
 
-COUNTS = "counts"
 LEAST_POINTS = 8  # Beyond the background's terms: a peak, and something to judge it by.
 WIDTH_RANGE = 40.0  # A peak may be this many times narrower or wider than the kernel.
 BROADEST = 0.2  # Of the range of x. Anything wider is left to the background.
-COMB = 30  # This many evenly spaced lines that overlap are the samples of a spectrum.
+COMB = 30  # This many evenly spaced lines that overlap may be the samples of a spectrum.
+UNRESOLVED = 0.5  # In FWHM. Lines this close merge, so a comb of them leaves no trace in the data.
 
 
 def as_spectrum(
@@ -119,14 +120,16 @@ def as_lines(
     if isinstance(reference, LineFit):
         rows = [*reference.lines[reference.lines.mass > 0], *reference.new]
         reference = Lines.measured(sorted(rows, key=lambda row: row.position))
+    notices: list[str] = []
     if isinstance(reference, Lines):
         lines, repeated = reference, np.zeros(len(reference), bool)
     else:
         given = _as_column("reference", [] if reference is None else reference)
-        _refuse_spectrum(np.unique(given), float(np.median(model.usual_fwhm(model.x))))
+        fwhm = float(np.median(model.usual_fwhm(model.x)))
+        notices += _spectrum_as_list(np.unique(given), intensities, fwhm)
         lines, repeated = _listed(given, intensities, labels)
     first, last = model.x[[0, -1]]
-    inside, notices = (lines.position >= first) & (lines.position <= last), []
+    inside = (lines.position >= first) & (lines.position <= last)
     if not inside.all():
         notices.append(
             f"Left out the lines outside {first:g} to {last:g}: {listing(lines.position[~inside])}."
@@ -162,16 +165,25 @@ def _listed(
     ) > 1
 
 
-def _refuse_spectrum(position: Array, fwhm: float) -> None:
+def _spectrum_as_list(position: Array, intensities: ArrayLike | None, fwhm: float) -> list[str]:
+    """A notice if the lines may be the samples of a spectrum, and an error if they clearly are."""
     if len(position) < COMB:
-        return
+        return []
     gaps = np.diff(position)
-    if np.median(gaps) < fwhm and np.quantile(np.abs(np.diff(gaps)), 0.75) < np.median(gaps) / 2:
+    gap = np.median(gaps)
+    if gap >= fwhm or np.quantile(np.abs(np.diff(gaps)), 0.75) >= gap / 2:
+        return []
+    seen = f"holds {len(position):,} evenly spaced positions, closer than a peak is wide"
+    remedy = (
+        "to compare with a spectrum, use --against FILE, or in Python pass its own fit as the "
+        "reference"
+    )
+    if gap < UNRESOLVED * fwhm and intensities is not None:
         raise ValueError(
-            f"reference holds {len(position):,} evenly spaced positions, closer than a peak is "
-            "wide, so it is a spectrum and not a list of lines; to compare with a spectrum, use "
-            "--against FILE, or in Python pass its own fit as the reference"
+            f"reference {seen}, so it is a spectrum and not a list of lines; {remedy}. If they are "
+            "lines, leave out their intensities"
         )
+    return [f"The reference {seen}, and is taken as a list of lines; {remedy}."]
 
 
 def _as_column(name: str, value: ArrayLike, size: int | None = None, other: str = "") -> Array:

@@ -4,9 +4,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
-from kr_cvx._peaks.noise import CLEAR, OUTLIER, Noise
+from kr_cvx._peaks.noise import CLEAR, COUNTS, OUTLIER, Noise
 from kr_cvx._spectra.calibration import Calibration
-from kr_cvx._spectra.inputs import COUNTS
 from kr_cvx._spectra.lines import listing
 from kr_cvx._spectra.noise import counting_noise
 from kr_cvx._spectra.samples import Samples, lorentzian_share, typical_width
