@@ -146,8 +146,10 @@ class BoxBoundary(Boundary):
         return self.domain.project(new)
 
     def face(self, points: Array, forces: Array, movable: Mask, resolution: Array) -> Face:
-        free = movable[..., None] & ~self._box.blocked(points, forces)
-        return Face(free.reshape(len(free), free.shape[1] * free.shape[2]))
+        count, each, d = points.shape
+        blocked = self._box.blocked(np.asfortranarray(points), forces)  # The long axis is fastest.
+        free = np.greater(movable.T[:, None], blocked.transpose(1, 2, 0), order="C")
+        return Face(free.reshape(each * d, count).T)
 
 
 class KinkedBoundary(Boundary):

@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.measure import Dipoles, Measure
-from kr_cvx._util.arrays import Array, Indices, Mask, lengths, quick_tree, sums
+from kr_cvx._util.arrays import (
+    Array,
+    Indices,
+    Mask,
+    cached_property,
+    frozen,
+    lengths,
+    quick_tree,
+    sums,
+)
 
 HEAD, TAIL = 0, 1
 FREE = -1  # The line of an atom that no reference point holds.
 KINDS_APART = 10.0
 OPPOSITE = np.array([1.0, -1.0])  # The signs of the head and the tail.
+COUPLING = np.outer(OPPOSITE, OPPOSITE)[:, None, :, None, None]  # Of a move's ends, by its cost.
+OF_KIND = {"_places", "_sides", "owner", "sign", "slots", "is_dipole", "stays", "movable"}
 
 
 @dataclass(frozen=True)
@@ -74,28 +84,42 @@ class Atoms:
         return len(self.line)
 
     def __getitem__(self, which: Indices | Mask | slice) -> Atoms:
-        return Atoms(self.ends[which], self.present[which], self.line[which])
+        if not isinstance(which, np.ndarray):
+            return Atoms(self.ends[which], self.present[which], self.line[which])
+        rows = which.nonzero()[0] if which.dtype == bool else which
+        return Atoms(self.ends.take(rows, 0), self.present.take(rows, 0), self.line[which])
 
     def moved_to(self, ends: Array) -> Atoms:
-        """The same kinds of atom at other positions."""
-        return Atoms(
-            np.where(self.present[..., None], ends, ends[:, ::-1]), self.present, self.line
-        )
+        """The same kinds of atom at other positions. They keep all that is known OF_KIND."""
+        points = ends.reshape(2 * len(ends), ends.shape[2]).take(self._sides, 0)
+        moved, known = Atoms(points.reshape(ends.shape), self.present, self.line), vars(self)
+        vars(moved).update({name: known[name] for name in OF_KIND.intersection(known)})
+        return moved
+
+    @cached_property
+    def _places(self) -> Indices:
+        """The ends that are present, by their numbers 2·atom + side."""
+        return self.present.ravel().nonzero()[0]
+
+    @cached_property
+    def _sides(self) -> Indices:
+        """For each end its own number, or if it is absent that of the other."""
+        return np.arange(self.present.size) ^ ~self.present.ravel()
 
     @cached_property
     def points(self) -> Array:
         """The ends that are present, shape (N, d)."""
-        return self.ends[self.present]
+        return self.ends.reshape(self.present.size, self.ends.shape[2]).take(self._places, 0)
 
     @cached_property
     def owner(self) -> Indices:
         """The atom of each of `points`."""
-        return np.nonzero(self.present)[0]
+        return self._places >> 1
 
     @cached_property
     def sign(self) -> Array:
         """+1 for each of `points` that is a head, −1 for a tail."""
-        return np.where(np.nonzero(self.present)[1] == HEAD, 1.0, -1.0)
+        return OPPOSITE[self._places & 1]
 
     @cached_property
     def is_dipole(self) -> Mask:
@@ -115,19 +139,27 @@ class Atoms:
     @cached_property
     def shift(self) -> Array:
         """Head less tail, shape (n, d)."""
-        return self.ends[:, HEAD] - self.ends[:, TAIL]
+        return np.subtract(self.ends[:, HEAD], self.ends[:, TAIL], order="F")
 
     @cached_property
     def length(self) -> Array:
         return lengths(self.shift)
 
+    @cached_property
+    def _costs(self) -> dict[Cost, Array]:
+        return {}
+
     def costs(self, cost: Cost) -> Array:
         """The price of each atom."""
-        return np.where(self.is_dipole, cost(self.length), cost.alpha * ~self.stays)
+        if (costs := self._costs.get(cost)) is None:
+            costs = np.where(self.is_dipole, cost(self.length), cost.alpha)
+            costs[self.stays] = 0
+            self._costs[cost] = frozen(costs)
+        return costs
 
     def units(self, cost: Cost) -> Array:
         """What each atom's violation is relative to: its cost, or α if it belongs to a line."""
-        return np.where(self.is_dipole & (self.line == FREE), cost(self.length), cost.alpha)
+        return np.where(self.movable[:, TAIL], self.costs(cost), cost.alpha)
 
     def change(self, mass: Array) -> tuple[Measure, Dipoles]:
         """What appears and vanishes, and what moves, if the atoms have these masses."""
@@ -150,27 +182,26 @@ class Atoms:
     ) -> tuple[Array, Array]:
         """Gradient (n, 2d) and Hessian (n, 2d, 2d) of ⟨q, atom⟩ − multiplier·cost in the ends.
 
-        `jets` holds q with two derivatives at `points`.
+        `jets` holds q with two derivatives at `points`. In memory the atoms' axis comes last, since
+        NumPy is many times faster along a long axis.
         """
         count, _, d = self.ends.shape
-        gradient, hessian = np.zeros((count, 2, d)), np.zeros((count, 2, d, 2, d))
-        side = np.nonzero(self.present)[1]
-        gradient[self.present] = self.sign[:, None] * jets[1]
-        hessian[self.owner, side, :, side, :] = self.sign[:, None, None] * jets[2]
-        factor = np.asarray(multiplier * self.is_dipole)[:, None, None]
-        slope, bend = cost.derivatives(self.shift)
-        gradient -= factor * OPPOSITE[:, None] * slope[:, None]
-        hessian -= (
-            np.outer(OPPOSITE, OPPOSITE)[:, None, :, None] * (factor * bend)[:, None, :, None]
-        )
-        return gradient.reshape(count, 2 * d), hessian.reshape(count, 2 * d, 2 * d)
+        own = np.zeros((d + d * d, len(self.sign) + 1))  # The last column serves the absent ends.
+        own[:d, :-1], own[d:, :-1] = jets[1].T, jets[2].reshape(-1, d * d).T
+        own[:, :-1] *= self.sign
+        own = own.take(self.slots.T, axis=1).swapaxes(0, 1)
+        slope, bend = cost.derivatives(self.shift)  # They are zero for all but dipoles.
+        gradient = own[:, :d] - OPPOSITE[:, None, None] * (multiplier * slope.T)
+        hessian = np.multiply(COUPLING, (-multiplier * bend.T)[:, None], order="C")
+        np.einsum("aiajn->aijn", hessian)[...] += own[:, d:].reshape(2, d, d, count)
+        return gradient.reshape(2 * d, count).T, hessian.reshape(2 * d, 2 * d, count).T
 
     @cached_property
     def slots(self) -> Indices:
         """The number among `points` of each head and tail, or −1; shape (n, 2)."""
-        slots = np.full(self.present.shape, -1)
-        slots[self.present] = np.arange(len(self.points))
-        return slots
+        slots = np.full(self.present.size, -1)
+        slots[self._places] = np.arange(len(self._places))
+        return slots.reshape(-1, 2)
 
     def combination(self, owner: Indices, steps: Array) -> sparse.csr_array:
         """The matrix that turns `Responses.matrix` at `points` into the responses of the atoms.

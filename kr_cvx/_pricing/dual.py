@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import Domain
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._operators.base import LinearMap
-from kr_cvx._pricing.atoms import FREE, Atoms
-from kr_cvx._util.arrays import Array, Mask, lengths
+from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
+from kr_cvx._util.arrays import Array, Mask, cached_property, lengths
 
 MOST_CLOSING = 0.8  # The share of its length by which one step may shorten a dipole.
+FEW_BLOCKS = 40  # Beside free dipoles, fewer other atoms do not repay a calculation of their own.
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,18 @@ class Space:
 
     def moved(self, atoms: Atoms, step: Array) -> Atoms:
         """The atoms after steps in resolutions, inside the domain, and with no dipole flipped."""
-        move = step.reshape(atoms.ends.shape) * self.operator.resolution
-        closing = np.einsum("ni,ni->n", move[:, 1] - move[:, 0], atoms.shift)
+        move = np.multiply(step.reshape(atoms.ends.shape), self.operator.resolution, order="F")
+        closing = np.einsum("ni,ni->n", move[:, TAIL] - move[:, HEAD], atoms.shift)
         allowed = MOST_CLOSING * atoms.length**2
-        too_far = atoms.is_dipole & (closing > allowed)
-        if too_far.any():
+        if len(too_far := (closing > allowed).nonzero()[0]):
             move[too_far] *= (allowed[too_far] / closing[too_far])[:, None, None]
-        return atoms.moved_to(self.boundary.moved(atoms.ends, atoms.ends + move))
+        move += atoms.ends
+        return atoms.moved_to(self.boundary.moved(atoms.ends, move))
+
+    @cached_property
+    def unit(self) -> Array:
+        """The resolution in each of an atom's 2d coordinates."""
+        return np.tile(self.operator.resolution, 2)
 
 
 @dataclass(frozen=True)
@@ -136,16 +141,15 @@ class LocalModel:
     ) -> LocalModel:
         """The model from q and two derivatives at the atoms' points, with the cost multiplied."""
         gradient, hessian = atoms.derivatives(space.cost, jets, multiplier)
-        resolution, forces = space.operator.resolution, gradient.reshape(atoms.ends.shape)
-        face = space.boundary.face(atoms.ends, forces, atoms.movable, resolution)
-        unit = np.concatenate([resolution, resolution])
-        hessian = face.restrict(hessian * (-unit[:, None] * unit))
+        forces, unit = gradient.reshape(atoms.ends.shape), space.unit
+        face = space.boundary.face(atoms.ends, forces, atoms.movable, space.operator.resolution)
+        bends, free = face.restrict(hessian * (-unit[:, None] * unit)).T, face.free.T
         # The held coordinates get a curvature above all others, so that their axes come last.
-        above = space.cost.alpha + np.abs(hessian).sum(axis=(1, 2))
-        np.einsum("nii->ni", hessian)[...] += above[:, None] * ~face.free
-        curvatures, axes = np.linalg.eigh(hessian)
+        above = space.cost.alpha + np.abs(bends).sum(axis=(0, 1))
+        curvatures, axes = _principal_axes(bends, free, above, atoms.movable)
+        axes *= free
         gradient = face.out_of(face.into(gradient * unit) * face.free)
-        return LocalModel(gradient, curvatures, face.out_of(axes * face.free[..., None]), face)
+        return LocalModel(gradient, curvatures.T, face.out_of(axes.T), face)
 
     @property
     def loose(self) -> Mask:
@@ -172,3 +176,39 @@ class LocalModel:
         along = self.slopes / self.stiffness(radius)
         gain = np.einsum("nj,nj->n", along, self.slopes - along * self.curvatures / 2)
         return np.einsum("nij,nj->ni", self.axes, along), gain
+
+
+def _principal_axes(bends: Array, free: Mask, held: Array, movable: Mask) -> tuple[Array, Array]:
+    """`_eigen` of matrices (2d, 2d, n), with `held` on the diagonal wherever they are not `free`.
+
+    Most atoms have one movable end, whose block is all that needs work.
+    """
+    d = len(free) // 2
+    pairs = (movable[:, HEAD] & movable[:, TAIL]).nonzero()[0]
+    if d == 1 or (len(pairs) and len(held) < len(pairs) + FEW_BLOCKS):
+        return _eigen(bends, held * ~free)
+    curvatures, axes = np.empty(free.shape), np.zeros(bends.shape)
+    block, is_held = bends[:d, :d] + bends[d:, d:], ~(free[:d] | free[d:])
+    curvatures[:d], axes[:d, :d] = _eigen(block, held * is_held)
+    curvatures[d:], axes[:d, d:] = held, axes[:d, :d]
+    if len(pairs):
+        both = _eigen(bends.take(pairs, axis=2), (held * ~free).take(pairs, axis=1))
+        curvatures[:, pairs], axes[..., pairs] = both
+    return curvatures, axes
+
+
+def _eigen(matrices: Array, diagonal: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues (k, n) and eigenvectors (k, k, n), as rows, of symmetric matrices.
+
+    A `diagonal` (k, n) is first added to them.
+    """
+    if len(matrices) > 2:
+        np.einsum("iin->in", matrices)[...] += diagonal
+        values, vectors = np.linalg.eigh(matrices.T)
+        return values.T, vectors.T
+    first, second = matrices[0, 0] + diagonal[0], matrices[1, 1] + diagonal[1]
+    half, mixed = (second - first) / 2, matrices[0, 1]
+    apart, angle = np.hypot(half, mixed) - np.abs(half), np.arctan2(mixed, half) / 2
+    cos, sin = np.cos(angle), np.sin(angle)
+    least, most = np.minimum(first, second) - apart, np.maximum(first, second) + apart
+    return np.array([least, most]), np.array([[cos, -sin], [sin, cos]])

@@ -1,9 +1,9 @@
 """Array types, immutable values, and the checks that all user input passes through."""
 
+import functools
 import numbers
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,19 @@ Matrix = Any  # An ndarray or a SciPy sparse array; the code that takes one work
 Result = TypeVar("Result")
 
 EPS = float(np.finfo(float).eps)
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """The standard one without the lock of Python 3.11, which costs more than a NumPy call."""
+
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            value = instance.__dict__[self.attrname] = self.func(instance)
+            return value
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
@@ -177,7 +190,7 @@ class Value:
         return {
             name: value
             for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
+            if not isinstance(getattr(type(self), name, None), functools.cached_property)
         }
 
     def __setstate__(self, state: dict[str, object]) -> None:
