@@ -17,7 +17,7 @@ from kr_cvx._operators.base import (
     Operator,
     Scanner,
 )
-from kr_cvx._operators.far_field import NEIGHBOURS, FarField, Panels
+from kr_cvx._operators.far_field import NEIGHBOURS, FarField, Panels, powers_of
 from kr_cvx._operators.kernels import (
     GAUSSIAN_RADIUS,
     Gaussian,
@@ -26,7 +26,7 @@ from kr_cvx._operators.kernels import (
     check_kernel,
 )
 from kr_cvx._operators.measured import MeasuredMap, SplineKernel
-from kr_cvx._operators.responses import Responses
+from kr_cvx._operators.responses import Responses, as_jets, jet_rows
 from kr_cvx._operators.series import Patches, product_bounds, sum_error
 from kr_cvx._operators.tiles import TileFinder, TileResponses, Tiles
 from kr_cvx._util.arrays import (
@@ -228,13 +228,12 @@ class _TileMap(_SensorMap):
     def _on_tiles(self, points: Array, owner: Indices, tile: Indices, order: int) -> TileResponses:
         d, width = self.dimension, self.tiles.width
         self.check_memory(len(owner) * width // self.entries, order)
-        stops = np.cumsum([d**k for k in range(order + 1)]).tolist()
-        values = np.empty((stops[-1], len(owner), width))
-        for part in chunks(len(owner), width * d**order, FAST_ENTRIES / 4):
+        values = np.empty((jet_rows(d, order), len(owner), width))
+        for part in chunks(len(owner), width * d**order, FAST_ENTRIES / 2):
             jets = _jets(self.kernel, *self._offsets(points[owner[part]], tile[part]), order)
-            for k, (stop, jet) in enumerate(zip(stops, jets, strict=True)):
-                rows = jet.transpose(*range(2, 2 + k), 0, 1)
-                values[stop - d**k : stop, part] = rows.reshape(d**k, len(jet), width)
+            for k, jet in enumerate(jets):
+                rows = jet.transpose(*range(2, 2 + k), 0, 1).reshape(d**k, len(jet), width)
+                values[jet_rows(d, k) - d**k : jet_rows(d, k), part] = rows
         return TileResponses(self.tiles, len(points), d, owner, tile, values)
 
     def forward_size(self, measure: Measure) -> Array:
@@ -315,12 +314,13 @@ class _TailMap(_TileMap):
     def respond(self, points: Array, order: int) -> Responses:
         panel, place = self.far.panels.locate(points[:, 0])
         near = self._on_tiles(points, *self.far.near(panel), order)
-        return _TailResponses(self, points, near, panel, self.far.powers(place, order))
+        return _TailResponses(self, points, near, panel, powers_of(place))
 
     def shortened(self, responses: Responses) -> Responses:
         assert isinstance(responses, _TailResponses)
         near = responses.near
-        r = self._offsets(responses.points[near.owner], near.tile)[0][..., 0] / self._near_radius
+        r = self._offsets(responses.points[near.owner], near.tile)[0][..., 0]
+        r *= 1 / self._near_radius
         cube = r * r * r
         values = near.values[:2] * np.exp(np.minimum(cube * r, 4) * -FADE)
         if len(values) > 1:
@@ -347,13 +347,13 @@ class _TailResponses:
     powers: Array
 
     def apply(self, weights: Array) -> Array:
-        far = self.operator.far.data(self.panel, self.powers[0] * weights[:, None])
+        far = self.operator.far.data(self.panel, self.powers * weights[:, None])
         return far + self.near.apply(weights)
 
     def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
-        far = np.vecdot(self.powers[: order + 1], self.operator.far.polynomials(u)[self.panel])
-        near = self.near.adjoint(u, order)
-        return tuple(jet + row.reshape(jet.shape) for jet, row in zip(near, far, strict=True))
+        rows = self.near.products(u, order)
+        rows += self.operator.far.values(u, self.panel, self.powers, order)
+        return as_jets(rows, 1, order)
 
     def gram(self, weights: Array, order: int) -> Matrix:
         return self.operator.dense.respond(self.points, order).gram(weights, order)

@@ -14,7 +14,7 @@ from numpy import fft
 
 from kr_cvx._operators.series import Patches
 from kr_cvx._operators.tiles import Tiles, pairs_of_runs
-from kr_cvx._util.arrays import EPS, Array, Indices, chunks, fft_length, remembering, runs
+from kr_cvx._util.arrays import EPS, Array, Indices, chunks, fft_length, remembering, runs, sums
 
 TERMS = 24
 NEIGHBOURS = 2  # So many panels on each side of a point's own are near.
@@ -70,7 +70,7 @@ class FarField:
         bounds, own = np.append(0, np.cumsum(each)), np.arange(panels.count)
         self._starts = np.append(bounds[np.maximum(own - NEIGHBOURS, 0)], 0)
         self._stops = np.append(bounds[np.minimum(own + NEIGHBOURS + 1, panels.count)], bounds[-1])
-        self._filled, self._first_tiles = np.flatnonzero(each), bounds[:-1][each > 0]
+        self._places = (self._panel_of_tile[:, None] * TERMS + _K).ravel()
         self.footprint = int((self._stops - self._starts)[:-1].max()) * width
 
         zeta = (place + 1j * widths / panels.half)[self.tiles.index]
@@ -82,26 +82,25 @@ class FarField:
         inverse = (np.abs(offsets) > NEIGHBOURS) / (2 * np.where(offsets == 0, 1, offsets))
         spectra = fft.rfft(np.cumprod(np.tile(inverse[:, None], 2 * TERMS), axis=1), axis=0)
         factors = self._scale * _BINOMIALS * (-1.0) ** _K[:, None]
-        self._transfer = spectra[:, _K[:, None] + _K] * factors  # Indexed (frequency, l, k).
+        # Indexed (frequency, l, k), and laid out so for BLAS.
+        self._transfer = np.multiply(spectra[:, _K[:, None] + _K], factors, order="C")
+        slope = np.diag(_K[1:] / panels.half, -1)
+        self._derivatives = np.array([np.eye(TERMS), slope, slope @ slope])
         self.polynomials = remembering(self._polynomials)
 
     def near(self, panel: Indices) -> tuple[Indices, Indices]:
         """The pairs of a point and a tile that the far field leaves out."""
         return pairs_of_runs(self._starts[panel], self._stops[panel])
 
-    def powers(self, place: Array, order: int) -> Array:
-        """The powers of t, and their derivatives in x; shape (order + 1, n, TERMS)."""
-        powers = np.zeros((order + 1, len(place), TERMS))
-        powers[0] = np.vander(place, TERMS, increasing=True)
-        for k in range(order):
-            powers[k + 1, :, 1:] = powers[k, :, :-1] * (_K[1:] / self.panels.half)
-        return powers
+    def values(self, u: Array, panel: Indices, powers: Array, order: int) -> Array:
+        """The far field of K*u at some points, and its derivatives; shape (order + 1, n)."""
+        own = self.polynomials(u).take(panel, axis=0)
+        return np.vecdot(own @ self._derivatives[: order + 1] if order else own[None], powers)
 
     def _polynomials(self, u: Array) -> Array:
         """The coefficients of the far field of K*u in t: a row a panel, and a last row of zeros."""
-        by_tile = (self._moments @ self.tiles.gather(u)[:, :, None])[..., 0]
-        moments = np.zeros((self._length, TERMS))
-        moments[self._filled] = np.add.reduceat(by_tile, self._first_tiles)
+        by_tile = self._moments @ self.tiles.gather(u)[:, :, None]
+        moments = sums(self._places, by_tile.ravel(), self._length * TERMS).reshape(-1, TERMS)
         spectrum = (self._transfer @ fft.rfft(moments, axis=0)[:, :, None])[..., 0]
         polynomials = fft.irfft(spectrum, self._length, axis=0)[: self.panels.count + 1]
         polynomials[-1] = 0
@@ -113,7 +112,7 @@ class FarField:
         moments = np.bincount(places, powers.ravel(), self._length * TERMS).reshape(-1, TERMS)
         moments[self.panels.count] = 0
         spectrum = (fft.rfft(moments, axis=0).conj()[:, None] @ self._transfer)[:, 0].conj()
-        by_tile = fft.irfft(spectrum, self._length, axis=0)[self._panel_of_tile]
+        by_tile = fft.irfft(spectrum, self._length, axis=0).take(self._panel_of_tile, axis=0)
         return self.tiles.scatter(by_tile[:, None] @ self._moments)
 
     def patches(self, u: Array, slack: Array, centres: Array, half: float) -> Patches:
@@ -123,12 +122,22 @@ class FarField:
         coefficients = np.empty((len(centres), TERMS))
         for part in chunks(len(centres), TERMS**2):
             shifts = padded[panel[part]][:, _K[:, None] + _K] * _BINOMIALS
-            coefficients[part] = (shifts @ self.powers(place[part], 0)[0, :, :, None])[..., 0]
+            coefficients[part] = (shifts @ powers_of(place[part])[:, :, None])[..., 0]
         size, missed = _bounds(rho)
         rounding = (self._most + 16 * TERMS + 24 * math.log2(self._length)) * EPS
         weights = self._widths * (self._scale / self.panels.half)
         error = (np.abs(u) @ weights) * (missed + rounding * size) + (slack @ weights) * size
         return Patches(coefficients * rho**_K, np.full(len(centres), error))
+
+
+def powers_of(place: Array) -> Array:
+    """The powers of t, shape (n, TERMS), by doubling the number of those that are known."""
+    powers, known = np.ones((TERMS, len(place))), 1
+    while known < TERMS:
+        new = powers[known : 2 * known]
+        np.multiply(powers[: len(new)], place, out=new)
+        place, known = place * place, 2 * known
+    return powers.T.copy()
 
 
 def _bounds(rho: float) -> tuple[float, float]:

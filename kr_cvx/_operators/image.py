@@ -235,8 +235,7 @@ class _ImageResponses:
         first, second = np.append(i, j[count:]), np.append(j, i[count:])
         ranks = np.argsort(first.astype(np.min_scalar_type(count)), kind="stable")
         both = np.concatenate([blocks, blocks[..., count:].transpose(1, 0, 2)], axis=2)
-        ranked = both.take(ranks, axis=2).transpose(2, 0, 1)
-        return gram_of_pairs(first[ranks], second[ranks], ranked, count)
+        return gram_of_pairs(first[ranks], second[ranks], both.take(ranks, axis=2), count)
 
     def _between(self, weights: Array, x: Array, y: Array, order: int) -> tuple[Array, ...]:
         """The weights blurred by σ/√2, halfway from x to y, with derivatives."""

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -15,6 +14,7 @@ from kr_cvx._util.arrays import Array, Value, as_array, as_number, as_positive, 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 GAUSSIAN_RADIUS = 8.6  # In σ. Beyond it a Gaussian is below the rounding of its peak value.
+FEW_NEAR = 0.25  # Below this share of the offsets, it pays to pick out those within that radius.
 
 
 @runtime_checkable
@@ -115,9 +115,6 @@ class Gaussian(Value):
         ]
 
 
-_gaussian_of = lru_cache(maxsize=16)(Gaussian)  # Checking σ takes longer than a small evaluation.
-
-
 def heat_kernel(time: float) -> Gaussian:
     """The heat kernel after `time`: the Gaussian with σ² = 2·time.
 
@@ -161,40 +158,44 @@ class PseudoVoigt:
 
     def derivatives(self, offsets: Array, order: int) -> tuple[Array, ...]:
         """The kernel and its derivatives; see `Kernel`."""
-        x, hwhm = offsets[..., 0].ravel(), self.fwhm / 2
+        x, hwhm, rate = offsets.ravel(), self.fwhm / 2, self.resolution**-2
         square = x * x
-        near = np.flatnonzero(square < (GAUSSIAN_RADIUS * self.resolution) ** 2)
+        core = square < GAUSSIAN_RADIUS**2 / rate
+        near = core.nonzero()[0] if np.count_nonzero(core) < FEW_NEAR * len(x) else slice(None)
+        exponent = np.maximum(square[near] * (-rate / 2), -(series.FAR**2) / 2)
+        bell = np.exp(exponent)
+        bell *= (1 - self.eta) / (ROOT_TWO_PI * self.resolution)
         square += hwhm**2
         inverse = np.reciprocal(square, out=square)
         parts = [inverse * (self.eta * hwhm / math.pi)]
         if order > 0:
-            ratio = parts[0] * inverse
-            parts.append(ratio * x)
+            parts.append(parts[0] * inverse)
             parts[1] *= -2
+        parts[0][near] += bell
         if order > 1:
-            inverse *= -8 * hwhm**2
-            inverse += 6
-            parts.append(np.multiply(inverse, ratio, out=inverse))
-        gaussian = _gaussian_of(self.resolution).derivatives(x[near, None], order)
-        for part, other in zip(parts, gaussian, strict=True):
-            part[near] += (1 - self.eta) * other.ravel()
-        return tuple(part.reshape(*offsets.shape[:-1], *[1] * k) for k, part in enumerate(parts))
+            inverse *= 4 * hwhm**2
+            inverse -= 3
+            parts.append(np.multiply(inverse, parts[1], out=inverse))
+            parts[2][near] += bell * (exponent * (-2 * rate) - rate)
+        if order > 0:
+            parts[1][near] -= bell * rate
+            parts[1] *= x
+        return tuple(part.reshape(offsets.shape[:-1] + (1,) * k) for k, part in enumerate(parts))
 
     def _series(self, offsets: Array, half: Array, precision: float) -> list[Series]:
         """The series of t ↦ k(offsets + half·t)."""
         x, h, sigma, hwhm = offsets[..., 0], half[..., 0], self.resolution, self.fwhm / 2
         widest = float(np.max(h, initial=0))
-        terms = max(
-            series.terms_for(series.lorentzian_tail, widest / hwhm, precision),
-            series.terms_for(series.gaussian_tail, widest / sigma, precision),
-        )
+        bell_terms = series.terms_for(series.gaussian_tail, widest / sigma, precision)
+        terms = max(series.terms_for(series.lorentzian_tail, widest / hwhm, precision), bell_terms)
         total = scaled(series.lorentzian_series(x / hwhm, h / hwhm, terms), self.eta / np.pi / hwhm)
         height = (1 - self.eta) / (ROOT_TWO_PI * sigma)
         radius = series.gaussian_radius(widest / sigma, precision / x.shape[-1])
         near = np.abs(x) < radius * sigma
-        rho = np.broadcast_to(h / sigma, x.shape)[near]
-        core = scaled(series.gaussian_series(x[near] / sigma, rho, terms), height)
-        total.coefficients[:, near] += core.coefficients
+        rho = np.broadcast_to(h, x.shape)[near] / sigma if h.ndim else h / sigma
+        core = scaled(series.gaussian_series(x[near] / sigma, rho, bell_terms), height)
+        for row, more in zip(total.coefficients, core.coefficients, strict=False):
+            row[near] += more
         total.size[near] += core.size
         total.error[near] += core.error
         left_out = height * series.gaussian_size(radius, widest / sigma)

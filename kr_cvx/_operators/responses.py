@@ -71,19 +71,38 @@ class MatrixResponses:
 
 
 def gram_of_pairs(first: Indices, second: Indices, blocks: Array, count: int) -> Matrix:
-    """`Responses.gram` from its blocks (pairs, rows, rows), for pairs sorted by the first.
+    """`Responses.gram` from its blocks (rows, rows, pairs), for pairs sorted by the first.
 
     It is dense if that is faster.
     """
-    pairs, rows, _ = blocks.shape
-    if is_dense(rows * count, blocks.size):
-        gram = np.zeros((rows, count, rows, count))
-        gram[:, first, :, second] = blocks
-        return gram.reshape(rows * count, rows * count)
-    starts = np.searchsorted(first, np.arange(count)) + pairs * np.arange(rows)[:, None]
-    columns = np.tile((second[:, None] + count * np.arange(rows)).ravel(), rows)
-    entries = blocks.transpose(1, 0, 2).ravel(), columns, np.append(rows * starts, blocks.size)
-    return sparse.csr_array(entries, shape=(rows * count, rows * count))
+    rows, _, pairs = blocks.shape
+    size, offsets = rows * count, count * np.arange(rows)
+    if is_dense(size, blocks.size):
+        gram = np.zeros(size**2)
+        gram[(size * offsets[:, None] + offsets)[..., None] + (size * first + second)] = blocks
+        return gram.reshape(size, size)
+    kind = np.int32 if blocks.size < 2**31 else np.intp
+    entries, columns = np.empty((rows, pairs, rows)), np.empty((rows, pairs, rows), dtype=kind)
+    for k, offset in enumerate(offsets):  # One copy along so short an axis is many times slower.
+        entries[..., k], columns[0, :, k] = blocks[:, k], second + offset
+    columns[1:] = columns[0]
+    starts = np.full(size + 1, blocks.size, dtype=kind)
+    before = first.searchsorted(np.arange(count)) + pairs * np.arange(rows)[:, None]
+    starts[:-1] = rows * before.ravel()
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(size, size))
+
+
+def jet_rows(dimension: int, order: int) -> int:
+    """The number of rows of a value and its derivatives: 1, then d more, then d² more."""
+    return (1, 1 + dimension, 1 + dimension + dimension**2)[order]
+
+
+def as_jets(rows: Array, dimension: int, order: int) -> tuple[Array, ...]:
+    """What `Responses.adjoint` returns, from shape (`jet_rows`, n)."""
+    d, count = dimension, rows.shape[1]
+    if order < 2:
+        return (rows[0], rows[1:].T)[: order + 1]
+    return rows[0], rows[1 : 1 + d].T, rows[1 + d :].T.reshape(count, d, d)
 
 
 def as_rows(derivative: Array) -> Array:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from kr_cvx._operators.responses import gram_of_pairs
-from kr_cvx._util.arrays import Array, Indices, Mask, Matrix, chunks, runs, sums
+from kr_cvx._operators.responses import as_jets, gram_of_pairs, jet_rows
+from kr_cvx._util.arrays import Array, Indices, Mask, Matrix, runs, sums
+from kr_cvx._util.limits import check_time
 
-PADDING = 1.3  # Tiles are multiplied together if their numbers of points differ by at most this.
+BLOCK_WIDTH = 192  # About so many sensors share one product in a Gram matrix.
 
 
 @dataclass(frozen=True)
@@ -106,43 +109,49 @@ class TileResponses:
         values = self.values[: 1 + self.dimension].take(pairs, axis=1)
         return replace(self, owner=self.owner[pairs], tile=self.tile[pairs], values=values)
 
-    def apply(self, weights: Array) -> Array:
+    @cached_property
+    def _by_tile(self) -> sparse.csc_array:
+        """The matrix that adds up the pairs of each tile."""
         pairs = len(self.tile)
-        spread = (weights[self.owner], self.tile, np.arange(pairs + 1))
-        by_tile = sparse.csc_array(spread, shape=(len(self.tiles.index), pairs))
-        return self.tiles.scatter(by_tile @ self.values[0])
+        entries = np.ones(pairs), self.tile, np.arange(pairs + 1)
+        return sparse.csc_array(entries, shape=(len(self.tiles.index), pairs))
+
+    def apply(self, weights: Array) -> Array:
+        weighted = copy(self._by_tile)  # SciPy's constructor would cost more than the product.
+        weighted.data = weights[self.owner].astype(float, copy=False)
+        return self.tiles.scatter(weighted @ self.values[0])
 
     def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
-        d, count = self.dimension, self.count
-        stops = np.cumsum([d**k for k in range(order + 1)]).tolist()
-        products = np.vecdot(self.values[: stops[-1]], self.tiles.gather(u).take(self.tile, axis=0))
-        rows = np.array([sums(self.owner, row, count) for row in products])
-        return tuple(
-            rows[stop - d**k : stop].T.reshape(count, *[d] * k) for k, stop in enumerate(stops)
-        )
+        return as_jets(self.products(u, order), self.dimension, order)
+
+    def products(self, u: Array, order: int) -> Array:
+        """The inner products of u with each row up to this order, shape (rows, count)."""
+        seen = self.tiles.gather(u).take(self.tile, axis=0)
+        by_pair = np.vecdot(self.values[: jet_rows(self.dimension, order)], seen)
+        return np.array([sums(self.owner, row, self.count) for row in by_pair])
 
     def gram(self, weights: Array, order: int) -> Matrix:
+        """The sum over blocks of consecutive tiles, each with the points that reach it."""
         rows, width, count = 1 + order * self.dimension, self.tiles.width, self.count
-        root, by_tile = self.tiles.gather(np.sqrt(weights)), np.argsort(self.tile, kind="stable")
-        members = np.bincount(self.tile, minlength=len(root))
-        first = np.cumsum(members) - members
-        keys, products = [np.arange(count) * (count + 1)], [np.zeros((count, rows, rows))]
-        for alike in _alike(members):
-            most = members[alike[-1]]
-            for part in chunks(len(alike), most * rows * max(width, most * rows), 2**17):
-                chosen = alike[part]
-                used = np.arange(most) < members[chosen, None]
-                pairs = by_tile[np.where(used, first[chosen, None] + np.arange(most), 0)]
-                block = self.values[:rows].transpose(1, 0, 2)[pairs] * root[chosen, None, None]
-                block = block.reshape(len(chosen), most * rows, width)
-                inner = (block @ block.transpose(0, 2, 1)).reshape(-1, most, rows, most, rows)
-                both, owner = used[:, :, None] & used[:, None], self.owner[pairs]
-                keys.append((owner[:, :, None] * count + owner[:, None])[both])
-                products.append(inner.transpose(0, 1, 3, 2, 4)[both])
-        distinct, same = np.unique(np.concatenate(keys), return_inverse=True)
-        total = sparse.csc_array((np.ones(len(same)), same, np.arange(len(same) + 1)))
-        blocks = total @ np.concatenate(products).reshape(len(same), rows**2)
-        return gram_of_pairs(*np.divmod(distinct, count), blocks.reshape(-1, rows, rows), count)
+        together = max(1, BLOCK_WIDTH // width)
+        block, place = np.divmod(self.tile, together)
+        members, member = _distinct(block * count + self.owner)
+        values = np.zeros((rows, len(members), together, width))
+        root = self.tiles.gather(np.sqrt(weights)).take(self.tile, axis=0)
+        values[:, member, place] = self.values[:rows] * root
+        block, owner = np.divmod(members, count)
+        bounds = [0, *((block[1:] != block[:-1]).nonzero()[0] + 1).tolist(), len(block)]
+        keys, products = [np.arange(count) * (count + 1)], [np.zeros((rows**2, count))]
+        for start, stop in pairwise(bounds):
+            check_time()
+            own, size = owner[start:stop], stop - start
+            matrix = values[:, start:stop].reshape(rows * size, together * width)
+            inner = (matrix @ matrix.T).reshape(rows, size, rows, size)
+            keys.append((count * own[:, None] + own).ravel())
+            products.append(inner.transpose(0, 2, 1, 3).reshape(rows**2, size**2))
+        pairs, pair = _distinct(np.concatenate(keys))
+        blocks = np.array([sums(pair, row) for row in np.concatenate(products, axis=1)])
+        return gram_of_pairs(*np.divmod(pairs, count), blocks.reshape(rows, rows, -1), count)
 
     def matrix(self, order: int = 0) -> Matrix:
         rows, real = 1 + order * self.dimension, self.tiles.real[self.tile]
@@ -153,16 +162,16 @@ class TileResponses:
         return sparse.csr_array((self.values[:rows, real].ravel(), columns, starts), shape=shape)
 
 
-def _alike(members: Indices) -> list[Indices]:
-    """The tiles that have members, in groups of about equally many, each in rising order."""
-    order = np.argsort(members)[np.count_nonzero(members == 0) :]
-    sizes, groups = members[order], []
-    while len(order):
-        # A small group gains less by its own call than it loses by padding.
-        stop = max(np.searchsorted(sizes, PADDING * sizes[0], "right"), 2**11 // sizes[-1] ** 2)
-        groups.append(order[:stop])
-        order, sizes = order[stop:], sizes[stop:]
-    return groups
+def _distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """The distinct keys in rising order, and each key's place among them."""
+    size = keys.max(initial=0) + 1
+    if size > 16 * len(keys):  # Then sorting is faster than a table.
+        return np.unique(keys, return_inverse=True)
+    present, place = np.zeros(size, dtype=bool), np.empty(size, dtype=np.intp)
+    present[keys] = True
+    distinct = present.nonzero()[0]
+    place[distinct] = np.arange(len(distinct))
+    return distinct, place[keys]
 
 
 def pairs_of_runs(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
