@@ -123,7 +123,7 @@ def test_a_solve_that_is_cut_short_warns_and_can_be_resumed(method, status):
 
 
 def test_ctrl_c_keeps_the_best_iterate(monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(run, "slide", interrupt)

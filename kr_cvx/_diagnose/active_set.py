@@ -10,8 +10,9 @@ from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.masses import fit_masses
+from kr_cvx._gridless.merging import merge_duplicates
 from kr_cvx._gridless.run import EXACT
-from kr_cvx._gridless.sliding import merge_duplicates, slide
+from kr_cvx._gridless.sliding import slide
 from kr_cvx._pricing.ascent import climb
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.dual import DualFunction, LocalModel

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from kr_cvx._geometry.measure import Measure
 from kr_cvx._losses.losses import is_quadratic
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._problem import Problem, Terms, terms_of
-from kr_cvx._util.arrays import Array, Indices, Mask
+from kr_cvx._util.arrays import Array, Indices, Mask, cached_property
 
 
 @dataclass(frozen=True)

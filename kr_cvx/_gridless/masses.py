@@ -1,7 +1,7 @@
 """The best masses for a given set of atoms, by Newton's method with a quadratic program a step."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ from kr_cvx._gridless.programs import ActiveSet, Proximal, Variables, balancing,
 from kr_cvx._losses.losses import step_length
 from kr_cvx._operators.responses import Responses
 from kr_cvx._pricing.atoms import FREE, OPPOSITE, Atoms
-from kr_cvx._util.arrays import EPS, Array, Indices, Matrix
+from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, cached_property
 from kr_cvx._util.limits import check_memory
 from kr_cvx._util.linalg import Factored, best_format, bordered, components
 
@@ -35,6 +35,7 @@ class Columns:
     atoms: Atoms
     order: int  # 0 for the masses alone, 2 if the atoms are to slide.
     _last: tuple[Array, tuple[Array, ...]] | None = field(default=None, init=False)
+    _last_gram: tuple[Array, int, Matrix] | None = field(default=None, init=False)
 
     @cached_property
     def responses(self) -> Responses:
@@ -53,7 +54,7 @@ class Columns:
     def keep_tails(self) -> None:
         """Make the Gram matrix exact from now on."""
         vars(self)["_short"] = self.responses
-        vars(self).pop("_constant_gram", None)
+        self._last_gram = None
 
     def data(self, mass: Array, background: Array) -> Array:
         """What these masses and background coefficients add to the fit."""
@@ -75,12 +76,12 @@ class Columns:
 
     def gram(self, curvature: Array, order: int) -> Matrix:
         """`Responses.gram` of at least this order, bordered by the background's terms."""
-        return self._constant_gram if self.task.is_quadratic else self._gram(curvature, order)
-
-    @cached_property
-    def _constant_gram(self) -> Matrix:
-        """Under least squares one matrix serves the masses and every try at sliding."""
-        return self._gram(self.task.curvature(self.task.fixed), min(self.order, 1))
+        last = self._last_gram
+        if last is None or last[0] is not curvature or last[1] < order:
+            # Under least squares the curvature stays, so one matrix serves the masses and sliding.
+            order = max(order, min(self.order, 1) * self.task.is_quadratic)
+            last = self._last_gram = curvature, order, self._gram(curvature, order)
+        return last[2]
 
     def _gram(self, curvature: Array, order: int) -> Matrix:
         count, basis = len(self.atoms.points), self.task.background.basis
@@ -107,9 +108,9 @@ class Columns:
             own[-terms:, 0], signs[-terms:, 0] = gram.shape[0] + np.arange(-terms, 0), 1
         return Variables(gram, own, signs)
 
-    def clusters(self, gram: Matrix) -> Indices:
+    def clusters(self, curvature: Array) -> Indices:
         """Labels below len(atoms) for groups of atoms that hardly affect each other."""
-        atoms, count = self.atoms, len(self.atoms.points)
+        atoms, count, gram = self.atoms, len(self.atoms.points), self.gram(curvature, 0)
         if isinstance(gram, Factored):
             return np.zeros(len(atoms), dtype=np.intp)
         norms = np.sqrt(LINKED * gram.diagonal()[:count])
@@ -135,7 +136,8 @@ class Columns:
         line = np.concatenate([atoms.line, np.full(self.task.background.rank, FREE)])
         if isinstance(gram, Factored):
             return Proximal(variables, line, atoms.units(self.task.cost))
-        return ActiveSet(variables, line, self.clusters(gram) if clusters is None else clusters)
+        find = partial(self.clusters, curvature) if clusters is None else lambda: clusters
+        return ActiveSet(variables, line, find)
 
 
 def unfitted(task: Task, mixture: Mixture) -> Iterate:
@@ -156,10 +158,11 @@ def solve_masses(
     clusters: Indices | None = None,
     surcharge: Array | float = 0.0,
     reduction: float = 0.0,
+    enough: float = 0.0,
 ) -> Iterate:
     """Minimise over the masses and the background. `surcharge` is added to the costs.
 
-    It may stop once the residual has fallen to the share `reduction` of the first.
+    It may stop once the residual has fallen to the share `reduction` of the first, or to `enough`.
     """
     atoms, mass, background = start.atoms, start.mass, start.background
     basis, count, quadratic = task.background.basis, len(atoms), task.is_quadratic
@@ -175,7 +178,7 @@ def solve_masses(
             pull = u @ basis
             residual = max(residual, np.max(np.abs(pull) / (np.abs(u) @ np.abs(basis) + 1e-300)))
             gradient = np.concatenate([gradient, -pull])
-        target = target if step_number else max(target, reduction * residual)
+        target = target if step_number else max(target, reduction * residual, enough)
         least, idle = (residual, 0) if residual < 0.9 * least else (least, idle + 1)
         if residual <= target or idle >= (3 if quadratic else 20):
             break

@@ -7,7 +7,7 @@ from kr_cvx._gridless.masses import Columns
 from kr_cvx._gridless.programs import balancing, reduced, whole_step
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.dual import LocalModel
-from kr_cvx._util.arrays import Array, Indices, Matrix, sums
+from kr_cvx._util.arrays import Array, Indices, sums
 from kr_cvx._util.linalg import add_entries, factorise
 
 LONGEST_STEP = 0.75  # In resolutions.
@@ -24,7 +24,7 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, columns: Columns, gram: Matrix, iterate: Iterate, model: LocalModel, damping: Array
+        self, columns: Columns, iterate: Iterate, model: LocalModel, damping: Array
     ) -> None:
         task, atoms, mass = columns.task, iterate.atoms, iterate.mass
         count, d, points = len(atoms), task.operator.dimension, len(atoms.points)
@@ -40,6 +40,7 @@ class NewtonSystem:
         else:
             rows = rows[self.owner]
             factors = model.face.frames[self.owner, :, coordinate] * unit / unit[coordinate, None]
+        gram = columns.gram(task.curvature(iterate.fitted), 1)
         self.variables = columns.variables(gram, rows, factors)
 
         others = np.full(len(self.variables.rows) - count, FREE)
@@ -71,8 +72,8 @@ class NewtonSystem:
             ]
         )
 
-    def step(self, clusters: Indices, corrections: int) -> Array:
-        """The step in the positions, shape (n, 2d), in resolutions.
+    def step(self, clusters: Indices, corrections: int) -> tuple[Array, Array, Array]:
+        """The steps in the positions (shape (n, 2d), in resolutions), masses and background.
 
         When the fit counts for much, the objective is a narrow, curved valley that a straight step
         soon leaves. A corrected step bends, so that the fit changes as the linear model promised.
@@ -90,7 +91,8 @@ class NewtonSystem:
             solution, last = solution + change, size * converging
         step = self._positions(solution)
         longest = np.abs(step).max(axis=1, keepdims=True)
-        return step * (LONGEST_STEP / np.maximum(longest, LONGEST_STEP))
+        step *= LONGEST_STEP / np.maximum(longest, LONGEST_STEP)
+        return step, solution[: len(step)], solution[len(step) + len(self.owner) :]
 
     def _solution(self, gradient: Array) -> Array:
         step = self._solve(-reduced(gradient, self.partner)[self.varying])

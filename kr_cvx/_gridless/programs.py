@@ -6,13 +6,13 @@ come first; the variables after them are unconstrained. H may be singular.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from kr_cvx._pricing.atoms import FREE
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix, sums
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix, cached_property, sums
 from kr_cvx._util.limits import check_time
 from kr_cvx._util.linalg import RIDGE, Subsystems, combine, factorise, short_rows
 
@@ -85,83 +85,125 @@ def whole_step(step: Array, own: Indices, partner: Indices) -> Array:
     return whole
 
 
+class _Balanced:
+    """The program in the variables that are no partners, each made up for by its own."""
+
+    def __init__(self, variables: Variables, partner: Indices) -> None:
+        self.partner, self.own = partner, (partner != np.arange(len(partner))).nonzero()[0]
+        self.hessian, sizes = variables.balanced(self.own, partner)
+        self.systems = Subsystems.of(self.hessian, sizes)
+        self._paired = (partner[self.own] != FREE).nonzero()[0]
+        self._giver = partner[self.own[self._paired]]
+
+    def unknowns(self, free: Mask) -> Mask | None:
+        """Which of `own` can change; None if a line needs another partner.
+
+        A partner that is held at zero still serves a line with one free atom, which cannot change.
+        """
+        chosen = free[self.own]
+        if len(self._paired):
+            stranded = (chosen[self._paired] > free[self._giver]).nonzero()[0]
+            if len(stranded) > 1 and np.bincount(self._giver[stranded]).max() > 1:
+                return None
+            chosen[self._paired[stranded]] = False
+        return chosen
+
+    def step(self, chosen: Mask, slopes: Array) -> Array:
+        """Newton's step in all variables."""
+        downhill = -slopes[self.own]
+        if not len(self._paired):
+            step = np.zeros(len(slopes))
+            step[self.own] = self.systems.solver(chosen)(downhill)
+            return step
+        downhill[self._paired] += slopes[self._giver]
+        own = self.systems.solver(chosen)(downhill)
+        step = sums(self._giver, -own[self._paired], len(slopes))
+        step[self.own] = own
+        return step
+
+
 @dataclass
 class ActiveSet:
     """The program, solved by Newton steps on the masses that are in use or about to be."""
 
     variables: Variables
     line: Indices  # Of every variable.
-    clusters: Indices  # Masses in different clusters interact weakly.
-    _system: tuple[bytes, Indices, Subsystems] | None = field(default=None, init=False)
+    clusters: Callable[[], Indices]  # Masses in different clusters interact weakly.
+    _system: _Balanced | None = field(default=None, init=False)
 
     def solve(self, gradient: Array, mass: Array, tolerance: Array) -> tuple[Array, Array]:
         """The change in all variables, and the new masses, which are exactly zero if unused."""
-        count, line, slopes = len(mass), self.line, gradient
+        count, line, slopes, together = len(mass), self.line, gradient, False
         values, change = np.zeros(len(line)), np.zeros(len(line))
-        clusters, largest = np.full(len(line), count), np.abs(gradient).max()
-        values[:count], clusters[:count] = mass, self.clusters
+        values[:count], largest = mass, np.abs(gradient).max()
         for _ in range(4 * count + 20):
             free, partner = values > 0, balancing(line, values)
             free[count:], net = True, reduced(slopes, partner)
-            entering = ~free & (net < -tolerance)
+            entering = (net < -tolerance) > free
             if slopes is not gradient and not entering.any():
                 break
-            step, moved, new_slopes = self._descend(
-                slopes, values, free | entering, partner, clusters
-            )
+            step, moved, new_slopes = self._descend(net, values, free | entering, count, together)
             if np.abs(new_slopes).max() * EPS > largest:
                 break  # Rounding has left the Hessian indefinite, and the steps run away.
             if step @ (net + reduced(new_slopes, partner)) < 0:
                 change, values, slopes = change + step, moved, new_slopes
-            elif clusters.any():
-                clusters = np.zeros_like(clusters)  # One step length for all cannot go uphill.
+            elif not together:
+                together = True  # One step length for all cannot go uphill.
             else:
                 break
         return change, values[:count]
 
     def misjudges(self, step: Array, actual: float) -> bool:
         """Whether the Hessian is far from the `actual` curvature along a step, or indefinite."""
-        if self._system and self._system[2].indefinite:
-            return True
-        expected, sizes = step @ self.variables.bend(step), self.variables.sizes
-        return bool(abs(actual - expected) > MISJUDGED * expected + 100 * RIDGE * sizes @ step**2)
+        if self._system is None:
+            return False
+        own, systems = step[self._system.own], self._system.systems
+        expected, ridge = own @ (self._system.hessian @ own), RIDGE * self.variables.sizes @ step**2
+        return systems.indefinite or abs(actual - expected) > MISJUDGED * expected + 100 * ridge
 
     def _descend(
-        self, slopes: Array, values: Array, free: Mask, partner: Indices, clusters: Indices
+        self, slopes: Array, values: Array, free: Mask, count: int, together: bool
     ) -> tuple[Array, Array, Array]:
         """Go towards the minimum over the free variables, and fix each mass that reaches zero.
 
-        Every cluster takes its own step length, so one factorisation fixes a mass in each. Returns
-        the step, and the values and slopes after it.
+        Unless they go `together`, every cluster takes its own step length, so one factorisation
+        fixes a mass in each. Returns the step, and the values and slopes after it.
         """
-        count, total = len(self.clusters), np.zeros(len(values))
+        slopes, total, system = slopes.copy(), np.zeros(len(values)), self._system
         while True:
             check_time()
-            own, systems = self._systems(partner)
-            step = systems.solver(free[own])(-reduced(slopes, partner)[own])
-            step = whole_step(step, own, partner)
-            blocking = ((values + step)[:count] < 0).nonzero()[0]
-            if not len(blocking):
-                return total + step, values + step, slopes + self.variables.bend(step)
-            room, length = values[blocking] / -step[blocking], np.ones(count + 1)
-            np.minimum.at(length, clusters[blocking], room)
-            stopped = blocking[room <= length[clusters[blocking]]]
-            step *= length[clusters]
-            values = values + step
-            np.maximum(values[:count], 0, out=values[:count])
-            values[stopped], free[stopped] = 0, False
+            while system is None or (chosen := system.unknowns(free)) is None:
+                partner = balancing(self.line, np.where(free, values, -1))
+                system = self._system = _Balanced(self.variables, partner)
+            step = system.step(chosen, slopes)
+            moved = values + step
+            blocking = (moved[:count] < 0).nonzero()[0]
+            if len(blocking):
+                room = values[blocking] / -step[blocking]
+                length = np.full(len(step), room.min())
+                if len(blocking) > 1 and not together:
+                    length = self._lengths(blocking, room)
+                stopped = blocking[room <= length[blocking]]
+                step *= length
+                moved = values + step
+                np.maximum(moved[:count], 0, out=moved[:count])
+                moved[stopped], free[stopped] = 0, False
+            values = moved
             total += step
-            slopes = slopes + self.variables.bend(step)
-            if (partner[stopped] == stopped).any():
-                partner = balancing(self.line, values)
+            slopes[system.own] += system.hessian @ step[system.own]
+            if not len(blocking):
+                return total, values, slopes
 
-    def _systems(self, partner: Indices) -> tuple[Indices, Subsystems]:
-        """The variables that are no partners, and their systems."""
-        if self._system is None or self._system[0] != partner.tobytes():
-            own = (partner != np.arange(len(partner))).nonzero()[0]
-            systems = Subsystems.of(*self.variables.balanced(own, partner))
-            self._system = partner.tobytes(), own, systems
-        return self._system[1:]
+    def _lengths(self, blocking: Indices, room: Array) -> Array:
+        """For each variable, the least room in its cluster. The background goes all the way."""
+        length = np.ones(len(self.line) + 1)
+        np.minimum.at(length, self._labels[blocking], room)
+        return length[self._labels]
+
+    @cached_property
+    def _labels(self) -> Indices:
+        clusters = self.clusters()
+        return np.append(clusters, np.full(len(self.line) - len(clusters), len(clusters)))
 
 
 @dataclass

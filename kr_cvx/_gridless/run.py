@@ -14,15 +14,18 @@ import numpy as np
 from kr_cvx._certificate import Certificate, certificate_of, estimate
 from kr_cvx._gridless.iterate import Iterate, Task
 from kr_cvx._gridless.masses import fit_masses, is_crowd, unfitted
-from kr_cvx._gridless.sliding import MOST_STEPS, merge_duplicates, slide
+from kr_cvx._gridless.merging import merge_duplicates
+from kr_cvx._gridless.sliding import CORRECTIONS, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
+from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.search import Prices
 from kr_cvx._solution import Callback, Step
 from kr_cvx._util.arrays import EPS
 
 # An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
-# much mass from another, and leave a gap above the tolerance. It is worth a few more steps.
-NEAR_TIE, TIE_STEPS = 1e-2, 3
+# much mass from another, and leave a gap above the tolerance. It is worth a few more steps, unless
+# the estimated gap is a small share of the tolerance.
+NEAR_TIE, TIE_STEPS, SMALL_GAP = 1e-2, 3, 0.1
 PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
 UNREALISED = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
 ROUGH, EXACT = 1e-2, 1e-9  # The relative accuracy of a violation that is, or is not, refined later.
@@ -34,10 +37,11 @@ STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 # as the step's insertion did is not worth its cost, and the next few steps go without one.
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 # After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
-FAR, FIRST_SLIDES, FIRST_CORRECTIONS = 0.5, 8, 1
+FAR, FIRST_SLIDES = 0.5, 8
 # Among crowded lines a slide stops at the next line that would join its move. So only the first
 # steps slide, until the violation says that the lines are ASSIGNED.
 CROWDED_SLIDES, ASSIGNED = 2, 1e-4
+TWINS = 0.1  # In resolutions. An atom this near a violator reaches it by sliding.
 
 
 class Row(NamedTuple):
@@ -103,10 +107,13 @@ class Run:
         return prices
 
     def insert(self, prices: Prices) -> Iterate:
-        """The iterate with the worst violator, or with all, and with the best masses."""
+        """The iterate with the chosen violators, and with the best masses."""
+        return fit_masses(self.task, self.iterate.with_atoms(self.choose(prices)))
+
+    def choose(self, prices: Prices) -> Atoms:
+        """The worst violator, or all."""
         violators = prices.violators(NEAR_TIE * self.task.tol)
-        chosen = violators if self.insert_all else violators[:1]
-        return fit_masses(self.task, self.iterate.with_atoms(chosen))
+        return violators if self.insert_all else violators[:1]
 
     def refine(self) -> Iterate:
         """The iterate with its atoms in better places. Algorithm 1 leaves them where they are."""
@@ -166,7 +173,9 @@ class SlidingRun(Run):
     def converged(self) -> bool:
         """As in `Run`, but near ties first get a few steps of their own."""
         met = [row.violation <= self.task.tol for row in self.rows[-1 - TIE_STEPS :]]
-        clear = self.rows[-1].violation <= NEAR_TIE * self.task.tol
+        last, tol = self.rows[-1], self.task.tol
+        small_gap = last.gap <= SMALL_GAP * tol * abs(last.objective)
+        clear = last.violation <= NEAR_TIE * tol or small_gap
         late = sum(met) > TIE_STEPS or len(self.rows) > self.max_iterations or self._stalled()
         return super().converged() and (clear or late)
 
@@ -181,21 +190,32 @@ class SlidingRun(Run):
             self.iterate = min(self.iterate, fitted, key=lambda each: each.objective(self.task))
         return super().insert(prices) if self.iterate is start else self.iterate
 
+    def choose(self, prices: Prices) -> Atoms:
+        """As in `Run`, but at first without the violators to which an atom in use will slide."""
+        violators, active = super().choose(prices), self.iterate.atoms
+        if len(self.rows) >= TRIAL_STEPS or active.stays.all() or self._crowded():
+            return violators
+        both = Atoms.join(self.iterate.active, violators)
+        new = both.first_of_neighbours(TWINS * self.task.operator.resolution)
+        return violators[new[len(both) - len(violators) :]]
+
+    def _crowded(self) -> bool:
+        return is_crowd(int(self.iterate.atoms.stays.sum()), self.task.operator.size)
+
     def refine(self) -> Iterate:
         """Slide and merge, unless the last slide gained little and inserting still gains."""
         task, step, objective = self.task, len(self.rows), self.iterate.objective(self.task)
-        crowded = is_crowd(int(self.iterate.atoms.stays.sum()), task.operator.size)
-        if crowded and step > CROWDED_SLIDES and self.rows[-1].violation > ASSIGNED:
+        if self._crowded() and step > CROWDED_SLIDES and self.rows[-1].violation > ASSIGNED:
             return self.iterate
         inserting = self.rows[-1].objective - objective
         if step < self._next_slide and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
             return self.iterate
-        if step >= TRIAL_STEPS:
-            iterate = slide(task, self.iterate)
-        else:
-            steps = FIRST_SLIDES if self.rows[-1].violation > FAR else MOST_STEPS
-            iterate = slide(task, self.iterate, steps, FIRST_CORRECTIONS)
-        iterate = merge_duplicates(task, iterate)
+        if step < TRIAL_STEPS and self.rows[-1].violation > FAR:
+            iterate = slide(task, self.iterate, FIRST_SLIDES, corrections=0)
+            # The masses of parked atoms can wait for the next insertion.
+            return iterate if iterate.residual == np.inf else merge_duplicates(task, iterate)
+        corrections = CORRECTIONS * (step >= TRIAL_STEPS)
+        iterate = merge_duplicates(task, slide(task, self.iterate, corrections=corrections))
         if step >= TRIAL_STEPS and objective - iterate.objective(task) < WORTHWHILE * inserting:
             self._next_slide = step + PAUSE
         return iterate

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import qdldl
@@ -13,7 +12,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix, cached_property
 from kr_cvx._util.errors import SolverError
 
 Solver = Callable[[Array], Array]
