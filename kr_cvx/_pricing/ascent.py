@@ -24,46 +24,49 @@ def climb(
     it can become neither the best nor a violator, or as a free atom one with the share `wanted` of
     the worst violation. A rough search drops some seeds that meet a higher one.
     """
-    space, ends = dual.space, seeds.ends.copy()
+    space, found = dual.space, Atoms(seeds.ends.copy(), seeds.present, seeds.line)
     violation, kept = np.full(len(seeds), -np.inf), np.ones(len(seeds), dtype=bool)
-    radius, length = np.full(len(seeds), FIRST_RADIUS), np.zeros(len(seeds))
-    step, gain = np.zeros((len(seeds), 2 * ends.shape[2])), np.zeros(len(seeds))
     movable = seeds.movable[:, HEAD] | seeds.movable[:, TAIL]
     climbing, trial = movable.nonzero()[0], seeds
     if len(climbing) < len(seeds):
         violation[~movable], trial = dual.violations(seeds[~movable]), seeds[climbing]
+    # These follow the seeds that still climb.
+    here, radius = violation[climbing], np.full(len(trial), FIRST_RADIUS)
+    last_step = np.zeros((len(trial), len(space.unit)))
+    last_gain = shrunk = np.zeros(len(trial))
     for _ in range(MOST_STEPS if len(climbing) else 0):
-        trial = dual.across_kinks(trial)
+        trial, free = dual.across_kinks(trial), trial.line == FREE
         jets = dual.on(trial, 2)
         value = dual.violations(trial, jets[0])
         # The ratio Ψ of a free dipole is stationary where ⟨q, atom⟩ − Ψ·cost is.
-        model = LocalModel.around(space, trial, jets, 1 + value * (trial.line == FREE))
-        new_step, new_gain = model.step(radius[climbing, None])
-        new_gain /= np.maximum(trial.units(space.cost), EPS * space.cost.alpha)
-        better = value > violation[climbing]
+        step, gain = LocalModel.around(space, trial, jets, 1 + value * free).step(radius[:, None])
+        gain /= np.maximum(trial.units(space.cost), EPS * space.cost.alpha)
         # A move that shrinks as fast as it may gains less each time, whatever the model promises.
-        shrunk = better & (trial.length < 1.1 * (1 - MOST_CLOSING) * length[climbing]) & (value < 0)
-        np.minimum(new_gain, value - violation[climbing], out=new_gain, where=shrunk)
-        won, lost = climbing[better], climbing[~better]
-        ends[won], violation[won] = trial.ends[better], value[better]
-        step[won], gain[won], length[won] = new_step[better], new_gain[better], trial.length[better]
-        radius[won] = np.minimum(2 * radius[won], 2 * FIRST_RADIUS)
-        step[lost] /= 4
-        gain[lost] /= 3
-        radius[lost] = np.abs(step[lost]).max(axis=1) + EPS
+        np.minimum(gain, value - here, out=gain, where=(trial.length < shrunk) & (value < 0))
+        radius = np.minimum(2 * radius, 2 * FIRST_RADIUS)
+        if len(lost := (~(value > here)).nonzero()[0]):
+            step[lost], gain[lost] = last_step[lost] / 4, last_gain[lost] / 3
+            value[lost], radius[lost] = here[lost], np.abs(step[lost]).max(axis=1) + EPS
+            ends = trial.ends.copy()
+            ends[lost] = found.ends[climbing[lost]]
+            trial = trial.moved_to(ends)
+        found.ends[climbing], violation[climbing] = trial.ends, value
 
-        left, here = gain[climbing], violation[climbing]
-        converged = left <= accuracy * np.abs(here) + 8 * EPS
         worst = violation.max()
-        hopeless = here + 4 * left < (worst if worst < 0 else wanted * worst * (trial.line == FREE))
-        climbing = climbing[~(converged | hopeless)]
-        if len(climbing) > MANY_SEEDS and accuracy >= ROUGH:
-            kept[_followers(space, Atoms(ends, seeds.present, seeds.line), violation, kept)] = False
-            climbing = climbing[kept[climbing]]
-        if not len(climbing):
+        going = gain > accuracy * np.abs(value) + 8 * EPS
+        going &= value + 4 * gain >= (worst if worst < 0 else wanted * worst * free)
+        if accuracy >= ROUGH and np.count_nonzero(going) > MANY_SEEDS:
+            kept[_followers(space, found, violation, kept)] = False
+            going &= kept[climbing]
+        if not len(at := going.nonzero()[0]):
             break
-        trial = space.moved(Atoms(ends, seeds.present, seeds.line)[climbing], step[climbing])
-    return Atoms(ends[kept], seeds.present[kept], seeds.line[kept]), violation[kept]
+        if len(at) < len(climbing):
+            climbing, trial, radius = climbing[at], trial[at], radius[at]
+            value, step, gain = value[at], step.take(at, axis=0), gain[at]
+        here, last_step, last_gain = value, step, gain
+        shrunk = 1.1 * (1 - MOST_CLOSING) * trial.length
+        trial = space.moved(trial, step)
+    return found[kept], violation[kept]
 
 
 def _followers(space: Space, atoms: Atoms, violation: Array, among: Mask) -> Indices:

@@ -10,14 +10,16 @@ from scipy import sparse
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._util.arrays import (
+    EPS,
     Array,
     Indices,
     Mask,
     cached_property,
     frozen,
     lengths,
-    quick_tree,
+    spans,
     sums,
+    widest,
 )
 
 HEAD, TAIL = 0, 1
@@ -218,21 +220,35 @@ class Atoms:
             (values, columns, np.searchsorted(rows, np.arange(shape[0] + 1))), shape
         )
 
+    @cached_property
+    def kinds(self) -> Indices:
+        """A number that atoms share if they have the same line and the same ends present."""
+        return 4 * (self.line - FREE) + 2 * self.present[:, HEAD] + self.present[:, TAIL]
+
     def keys(self, spacing: Array) -> Array:
         """Coordinates in units of `spacing`, in which atoms of different kinds lie far apart."""
-        kind = 4 * self.line + 2 * self.present[:, HEAD] + self.present[:, TAIL]
         scaled = (self.ends / spacing).reshape(len(self), 2 * len(spacing))
-        return np.column_stack([scaled, KINDS_APART * kind])
+        return np.column_stack([scaled, KINDS_APART * self.kinds])
 
     def first_of_neighbours(self, spacing: Array) -> Mask:
         """Which atoms have no earlier one of their kind within `spacing` at both ends."""
-        first, keys = np.ones(len(self), dtype=bool), self.keys(spacing)
-        kinds = (keys[:, -1] / KINDS_APART).astype(np.intp) - 4 * FREE
-        # Most kinds of atom that belong to a line come once, and need no tree.
-        shared = np.flatnonzero(np.bincount(kinds)[kinds] > 1)
-        if len(shared):
-            pairs = quick_tree(keys[shared]).query_pairs(1, p=np.inf, output_type="ndarray")
-            first[shared[pairs[:, 1]]] = False
+        first = np.ones(len(self), dtype=bool)
+        # Most kinds of atom that belong to a line come once.
+        shared = (np.bincount(self.kinds)[self.kinds] > 1).nonzero()[0]
+        if not len(shared):
+            return first
+        scaled = np.divide(self.ends.take(shared, 0).T, spacing[:, None, None], order="C")
+        # Neighbours lie close in the order of their kinds and of one coordinate.
+        along = scaled[widest(scaled[:, HEAD]), HEAD]
+        along = along - along.min()
+        along += (2 * along.max() + KINDS_APART) * self.kinds[shared]
+        order = along.argsort()
+        along, shared = along[order], shared[order]
+        rows = scaled.reshape(-1, len(order)).take(order, axis=1)
+        stops = along.searchsorted(along + (1 + 4 * EPS * along[-1]), "right")
+        for i, j in spans(np.arange(1, len(order) + 1), stops):
+            near = (np.abs(rows.take(i, axis=1) - rows.take(j, axis=1)).max(axis=0) <= 1).nonzero()
+            first[np.maximum(shared[i[near]], shared[j[near]])] = False
         return first
 
 
@@ -240,4 +256,4 @@ def best_of_each(group: Indices, score: Array, most: int) -> Indices:
     """The positions of the `most` highest scores in each group."""
     order = np.lexsort((-score, group))
     ranked = group[order]
-    return order[np.arange(len(order)) - np.searchsorted(ranked, ranked) < most]
+    return order[np.arange(len(order)) - ranked.searchsorted(ranked) < most]

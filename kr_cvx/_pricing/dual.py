@@ -11,11 +11,13 @@ from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import Domain
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._operators.base import LinearMap
+from kr_cvx._operators.responses import Responses
 from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
 from kr_cvx._util.arrays import Array, Mask, cached_property, lengths
 
 MOST_CLOSING = 0.8  # The share of its length by which one step may shorten a dipole.
 FEW_BLOCKS = 40  # Beside free dipoles, fewer other atoms do not repay a calculation of their own.
+KEPT_ENTRIES = 2**21  # The responses at the reference's points are kept up to this size (16 MB).
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,20 @@ class Space:
         """The resolution in each of an atom's 2d coordinates."""
         return np.tile(self.operator.resolution, 2)
 
+    def at_lines(self, u: Array, order: int) -> tuple[Array, ...]:
+        """K*u at the reference's points, and its derivatives up to `order`."""
+        operator, points = self.operator, self.reference.points
+        entries = len(points) * operator.entries * (1 + operator.dimension) ** order
+        if not 0 < entries < KEPT_ENTRIES:
+            return operator.adjoint(u, points, order)
+        if order not in self._line_responses:
+            self._line_responses[order] = operator.respond(points, order)
+        return self._line_responses[order].adjoint(u, order)
+
+    @cached_property
+    def _line_responses(self) -> dict[int, Responses]:
+        return {}
+
 
 @dataclass(frozen=True)
 class DualFunction:
@@ -67,14 +83,16 @@ class DualFunction:
 
     def on(self, atoms: Atoms, order: int) -> tuple[Array, ...]:
         """The same at the atoms' points, with no derivatives where they are pinned."""
-        movable = atoms.movable[atoms.present]
-        if movable.all():
+        pinned = atoms.slots[:, TAIL][atoms.present[:, TAIL] & (atoms.line != FREE)]
+        if not len(pinned):
             return self(atoms.points, order)
-        own = self(atoms.points[movable], order)
-        jets = tuple(np.zeros((len(movable), *jet.shape[1:])) for jet in own)
-        for jet, known in zip(jets, own, strict=True):
-            jet[movable] = known
-        jets[0][~movable] = self.at_lines[atoms.line[atoms.owner[~movable]]]
+        movable, d = np.ones(len(atoms.points), dtype=bool), atoms.ends.shape[2]
+        movable[pinned] = False
+        jets = tuple(np.zeros((len(movable), *[d] * k)) for k in range(order + 1))
+        if len(at := movable.nonzero()[0]):
+            for jet, own in zip(jets, self(atoms.points.take(at, axis=0), order), strict=True):
+                jet[at] = own
+        jets[0][pinned] = self.at_lines[atoms.line[atoms.owner[pinned]]]
         return jets
 
     @cached_property
@@ -85,7 +103,12 @@ class DualFunction:
     @cached_property
     def at_lines(self) -> Array:
         """q at the reference's points."""
-        return self(self.space.reference.points)[0]
+        return (vars(self).get("line_jets") or self.space.at_lines(self.u, 0))[0]
+
+    @cached_property
+    def line_jets(self) -> tuple[Array, ...]:
+        """The same with two derivatives."""
+        return self.space.at_lines(self.u, 2)
 
     @cached_property
     def profits(self) -> Array:

@@ -3,18 +3,23 @@
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators.base import Bounded, Scanner
 from kr_cvx._pricing.cuts import meets
 from kr_cvx._pricing.dual import Space
-from kr_cvx._util.arrays import Array, Indices, Mask
+from kr_cvx._util.arrays import Array, Indices, Mask, cached_property, chunks, lengths
 from kr_cvx._util.limits import check_memory, check_size, check_time
 
+Rough = NDArray[np.float32]
+Field = TypeVar("Field", Array, Rough)
+
 NODE_BYTES = 64  # What a node of the search takes, with all that is derived from it.
+SAMPLE = 97  # Every so many nodes show most changes of q. A prime falls in step with few rows.
 
 
 class Lattice:
@@ -36,12 +41,26 @@ class Lattice:
             for low, high, count in zip(lower, upper, counts, strict=True)
         ]
         self.shape = tuple(map(len, self.axes))
+        self.diagonal = float(lengths(self.spacing))
         self.sample = self._scanner(space)
-        around = itertools.product((-1, 0, 1), repeat=len(self.shape))
-        self.steps = np.array([step for step in around if any(step)])  # To a node's neighbours.
-        unit = np.eye(len(self.shape), dtype=np.intp)
-        self.axis_steps = np.vstack([unit, -unit])
-        self.border = self.padding(1)
+        # The steps to a node's neighbours: forward, the axes first, and then the same backward.
+        d = len(self.shape)
+        ahead = [step for step in itertools.product((1, 0, -1), repeat=d) if step > (0,) * d]
+        steps = np.array(sorted(ahead, key=lambda step: sum(map(abs, step))))
+        self.steps = np.concatenate([steps, -steps])
+        self.strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(d)])
+        # Each wall has one bit. A node holds those that it is on, and a step those that stop it.
+        bits = 4 ** np.arange(d)
+        self.walls = np.zeros(self.shape, dtype=np.min_scalar_type(4**d - 1))
+        for axis, bit in enumerate(bits.tolist()):
+            self.walls.swapaxes(0, axis)[:1] |= bit
+            self.walls.swapaxes(0, axis)[-1:] |= 2 * bit
+        stops = (((self.steps < 0) + 2 * (self.steps > 0)) @ bits).astype(self.walls.dtype)
+        offsets, axial = self.steps @ self.strides, np.abs(self.steps).sum(axis=1) == 1
+        self._ways = {
+            False: (offsets[:, None], stops[:, None]),
+            True: (offsets[axial, None], stops[axial, None]),
+        }
 
     @staticmethod
     def over(space: Space, density: float) -> "Lattice":
@@ -52,27 +71,49 @@ class Lattice:
         self.rim = self.unused = np.empty(0, dtype=np.intp)
         return space.operator.scanner(self.axes)
 
-    def used(self, wanted: Mask) -> Indices:
-        """The nodes that stand for a point of the domain, among those wanted."""
-        wanted.flat[self.unused] = False
-        return np.flatnonzero(wanted)
+    def filled(self, values: Field, fill: float) -> Field:
+        """The values, with `fill` at the nodes that stand for no point of the domain."""
+        if len(self.unused):
+            values = values.copy()
+            values.flat[self.unused] = fill
+        return values
 
-    def padding(self, width: Indices | int) -> "Padding":
-        return Padding(np.array(self.shape), np.ones(len(self.shape), dtype=np.intp) * width)
+    def beside(self, nodes: Indices, axial: bool = False) -> Indices:
+        """The neighbours (k, n) of nodes, all or along the axes, in the order of `steps`.
+
+        A node stands in for each neighbour that it lacks.
+        """
+        offsets, stops = self._ways[axial]
+        return nodes + offsets * ((self.walls.take(nodes) & stops) == 0)
 
     @cached_property
     def coordinates(self) -> Array:
-        """The positions of all nodes, shape (d, *shape)."""
-        return self.points(np.arange(math.prod(self.shape))).T.reshape(-1, *self.shape)
-
-    def neighbours(self, nodes: Indices, steps: Indices) -> Array:
-        """The positions of the nodes one of `steps` from each, shape (n, k, d)."""
-        return self.points(nodes)[:, None] + steps * self.spacing
+        """The positions of all nodes, shape (d, nodes)."""
+        return np.ascontiguousarray(lattice(self.axes).T)
 
     def points(self, nodes: Indices) -> Array:
-        """The positions of nodes given by flat index."""
+        """The positions (n, d) of nodes given by flat index, or (n, k, d) of nodes (k, n)."""
         index = np.unravel_index(nodes, self.shape)
         return np.array([axis[i] for axis, i in zip(self.axes, index, strict=True)]).T
+
+    def distances(self, nodes: Indices, points: Array) -> Array:
+        """From nodes (k, n) to points (n, d)."""
+        return lengths(np.subtract(self.points(nodes), points[:, None], order="F")).T
+
+    def window(self, radius: float) -> list[int]:
+        """The shape of a box of nodes that holds all within `radius` of any one point."""
+        return np.minimum(2 * radius // self.spacing + 1, self.shape).astype(np.intp).tolist()
+
+    def around(self, points: Array, radius: float) -> tuple[Indices, Array]:
+        """Those boxes around n points: their nodes and the distances, of shape (*window, n)."""
+        nodes, squares = np.zeros(1, dtype=np.intp), np.zeros(1)
+        for axis, count in enumerate(self.window(radius)):
+            x, along = points[:, axis], self.axes[axis]
+            index = np.minimum(along.searchsorted(x - radius), len(along) - count)
+            index = index + np.arange(count)[:, None]
+            nodes = nodes[..., None, :] + index * self.strides[axis]
+            squares = squares[..., None, :] + (along[index] - x) ** 2
+        return nodes, np.sqrt(squares, out=squares)
 
 
 class FoldedLattice(Lattice):
@@ -83,13 +124,15 @@ class FoldedLattice(Lattice):
     """
 
     def _scanner(self, space: Space) -> Scanner:
-        self._project, nodes = space.domain.project, lattice(self.axes)
+        nodes = lattice(self.axes)
         near, inside = meets(space.boundary, nodes, self.spacing), space.domain.contains(nodes)
         self.rim, self.unused = np.flatnonzero(near & ~inside), np.flatnonzero(~near)
         # The user's own function may have no values outside the domain.
         whole = space.operator.scanner(self.axes) if isinstance(space.operator, Bounded) else None
         single = self.rim if whole and len(self.rim) else np.flatnonzero(near)
-        sample = space.operator.sampler(self._project(nodes[single]))
+        self._near, self._on_rim = near, near & ~inside
+        self.coordinates[:, self.rim] = space.domain.project(nodes[self.rim]).T
+        sample = space.operator.sampler(self.points(single))
 
         def scan(u: Array) -> Array:
             values = whole(u) if whole else np.empty(self.shape)
@@ -99,48 +142,31 @@ class FoldedLattice(Lattice):
 
         return scan
 
-    def neighbours(self, nodes: Indices, steps: Indices) -> Array:
-        return self._project(super().points(nodes)[:, None] + steps * self.spacing)
+    def beside(self, nodes: Indices, axial: bool = False) -> Indices:
+        beside = super().beside(nodes, axial)
+        return np.where(self._near[beside], beside, nodes)
 
     def points(self, nodes: Indices) -> Array:
-        return self._project(super().points(nodes))
+        return self.coordinates.take(nodes, axis=1).T
+
+    def around(self, points: Array, radius: float) -> tuple[Indices, Array]:
+        nodes, distances = super().around(points, radius)
+        at = self._on_rim[nodes.ravel()].nonzero()[0]
+        distances.put(at, lengths(self.points(nodes.take(at)) - points[at % len(points)]))
+        return nodes, distances
 
 
-@dataclass(frozen=True)
-class Padding:
-    """The lattice with a padding, so that a neighbour is a fixed offset in a flat array."""
+def keep_summits(found: Mask, field: Array, axes: int, sign: int = 1) -> None:
+    """Keep of `found` the maxima of sign·field along each of its first axes.
 
-    shape: Indices
-    width: Indices
-
-    @cached_property
-    def _padded(self) -> tuple[int, ...]:
-        return tuple((self.shape + 2 * self.width).tolist())
-
-    def pad(self, values: Array, fill: float) -> Array:
-        padded = np.full(self._padded, fill)
-        padded[tuple(slice(w, w + n) for w, n in zip(self.width, self.shape, strict=True))] = values
-        return padded.ravel()
-
-    @cached_property
-    def _strides(self) -> Indices:
-        return np.array([math.prod(self._padded[axis + 1 :]) for axis in range(len(self.shape))])
-
-    def offsets(self, steps: Indices) -> Indices:
-        """The flat offsets of steps of shape (k, d)."""
-        return steps @ self._strides
-
-    def enter(self, nodes: Indices) -> Indices:
-        """Flat indices in the padded array, from flat indices in the lattice."""
-        places, before = nodes + int(self._strides @ self.width), nodes
-        for axis in range(len(self.shape) - 1, 0, -1):  # Each line before a node has two margins.
-            before = before // int(self.shape[axis])
-            places += before * int(2 * self.width[axis] * self._strides[axis])
-        return places
-
-    def leave(self, places: Indices) -> Indices:
-        index = np.unravel_index(places, self._padded) - self.width[:, None]
-        return np.ravel_multi_index(tuple(index), tuple(self.shape))
+    Of two equal values the earlier counts as higher.
+    """
+    for axis in range(axes):
+        check_time()
+        before, after = ((slice(None),) * axis + (part,) for part in (np.s_[:-1], np.s_[1:]))
+        rises = field[after] > field[before]
+        found[after if sign > 0 else before] &= rises
+        found[before if sign > 0 else after] &= ~rises
 
 
 @dataclass(frozen=True)
@@ -167,76 +193,61 @@ class Scan:
         return self.highest - self.lowest
 
     @cached_property
-    def _padded(self) -> Array:
-        return self.padded(self.lattice.border, 1, np.nan)
+    def rough(self) -> Rough:
+        """q over its range, less a constant, in single precision. That is enough to pick seeds."""
+        offset = min(max(self.lowest, 0), self.highest)
+        values = self.values - offset if offset else self.values
+        rough = np.empty(values.shape, dtype=np.float32)
+        return np.divide(values, self.range or 1, out=rough, casting="same_kind")
 
-    def padded(self, padding: Padding, sign: int, fill: float) -> Array:
-        """sign·q as a padded, flat array, with `fill` wherever there is no point of the domain."""
-        values = sign * self.values if sign < 0 or len(self.lattice.unused) else self.values
-        values.flat[self.lattice.unused] = fill
-        return padding.pad(values, fill)
-
-    def around(self, nodes: Indices, steps: Indices) -> Array:
-        """The values one of `steps` from each node, shape (n, k); NaN outside the lattice."""
-        border = self.lattice.border
-        return self._padded[border.enter(nodes)[:, None] + border.offsets(steps)]
+    def is_within(self, tolerance: float, other: "Scan") -> bool:
+        """Whether the two differ by at most this at every node."""
+        tries = (slice(None, None, every) for every in (SAMPLE, 1))
+        return all(np.abs(self.flat[at] - other.flat[at]).max() <= tolerance for at in tries)
 
     def peaks(self, sign: int, least: float) -> Indices:
-        """The local maxima of sign·q that reach `least`. A tie goes to the earlier node."""
-        border, field = self.lattice.border, self._padded
-        below, at_most = (np.less, np.less_equal) if sign > 0 else (np.greater, np.greater_equal)
-        found = at_most(sign * least, field)
-        if not found.any():
+        """The local maxima of sign·q that reach `least`. Ties are as in `keep_summits`."""
+        if least > (self.highest if sign > 0 else -self.lowest):
             return np.empty(0, dtype=np.intp)
-        # Whole shifted arrays rule out most nodes faster than indices would. NaN rules out none.
-        for stride in border.offsets(self.lattice.axis_steps[: self.values.ndim]).tolist():
-            check_time()
-            found[stride:] &= ~at_most(field[stride:], field[:-stride])
-            found[:-stride] &= ~below(field[:-stride], field[stride:])
-        places = found.nonzero()[0]
-        slanted = border.offsets(self.lattice.steps[np.abs(self.lattice.steps).sum(axis=1) > 1])
-        for offset in slanted.tolist():
-            beaten = at_most if offset < 0 else below
-            places = places[~beaten(field[places], field[places + offset])]
-        return border.leave(places)
-
-    def local_maxima(self, nodes: Indices, heights: Array, allowance: float = 1.0) -> Mask:
-        """Which nodes are at least as high as their neighbours among `nodes`, or nearly so."""
-        border = self.lattice.border
-        places, field = border.enter(nodes), np.full(len(self._padded), -np.inf)
-        field[places] = heights
-        highest, heights = np.arange(len(nodes)), heights * allowance
-        for offset in border.offsets(self.lattice.steps).tolist():
-            check_time()
-            # A tie goes to the earlier node, so that a plateau has few maxima.
-            compare = np.greater if offset < 0 else np.greater_equal
-            kept = compare(heights, field.take(places + offset)).nonzero()[0]
-            highest, places, heights = highest[kept], places[kept], heights[kept]
-        found = np.zeros(len(nodes), dtype=bool)
-        found[highest] = True
-        return found
+        field = self.lattice.filled(self.values, -sign * np.inf)
+        found = field >= least if sign > 0 else field <= -least
+        keep_summits(found, field, field.ndim, sign)
+        nodes = found.ravel().nonzero()[0]
+        if field.ndim == 1:
+            return nodes
+        kept = np.empty(len(nodes), dtype=bool)
+        for part in chunks(len(nodes), len(self.lattice.steps)):
+            beside = self.lattice.beside(nodes[part])
+            rises = sign * (self.flat[beside] - self.flat[nodes[part]])
+            beaten = (rises > 0) | ((rises == 0) & (sign * beside < sign * nodes[part]))
+            kept[part] = ~beaten.any(axis=0)
+        return nodes[kept]
 
     def shortfall(self, nodes: Indices) -> Array:
         """A generous guess at how far a maximum between the nodes can rise above them."""
-        rises = self.around(nodes, self.lattice.axis_steps) - self.flat[nodes, None]
-        forward, backward = rises[:, : self.values.ndim], rises[:, self.values.ndim :]
-        bend = np.abs(forward + backward)
-        one_sided = np.fmax(np.fmax(np.abs(forward), np.abs(backward)), 0)
-        return np.where(np.isnan(bend), 2 * one_sided, bend).sum(axis=1) / 4
+        beside, d = self.lattice.beside(nodes, axial=True), self.values.ndim
+        rises, lacking = self.flat[beside] - self.flat[nodes], beside == nodes
+        bends = np.abs(rises[:d] + rises[d:]) * np.where(lacking[:d] | lacking[d:], 0.5, 0.25)
+        return bends.sum(axis=0)
 
-    def steep(self, slope: float) -> Indices:
+    def steep(self, slope: float) -> Mask:
         """The nodes next to which |∇q| may reach `slope`."""
-        total, stride = np.zeros(self.values.shape), len(self.flat)
-        for axis, spacing in enumerate(self.lattice.spacing):
-            stride //= self.values.shape[axis]  # Flat differences are the fastest along any axis.
-            rises = np.empty(self.values.shape)
-            rise = np.subtract(self.flat[stride:], self.flat[:-stride], out=rises.ravel()[:-stride])
-            rise *= 1 / spacing
+        lattice, flat, shortest = self.lattice, self.rough.ravel(), self.lattice.spacing.min()
+        total, rises, steepest = (np.zeros_like(self.rough) for _ in range(3))
+        for axis, stride in enumerate(lattice.strides.tolist()):
+            # Flat differences are the fastest along any axis.
+            rise = np.subtract(flat[stride:], flat[:-stride], out=rises.ravel()[:-stride])
+            if lattice.spacing[axis] > shortest:
+                rise *= float(shortest / lattice.spacing[axis])
             rise *= rise
-            steepest, along = np.empty(self.values.shape), rises.swapaxes(0, axis)
-            np.maximum(rise[stride:], rise[:-stride], out=steepest.ravel()[stride:-stride])
+            target = steepest if axis else total
+            np.maximum(rise[stride:], rise[:-stride], out=target.ravel()[stride:-stride])
             # At a wall the slope can be twice that of the one difference there.
-            steepest.swapaxes(0, axis)[[0, -1]] = 4 * along[[0, -2]]
-            total += steepest
-        total.flat[self.lattice.rim] = np.inf  # Its points are closer than its nodes.
-        return self.lattice.used(total >= slope**2)
+            into, along = target.swapaxes(0, axis), rises.swapaxes(0, axis)
+            into[0], into[-1] = 4 * along[0], 4 * along[-2]
+            if axis:
+                total += steepest
+        steep = total >= min(float(slope * shortest) / self.range, 4 * total.ndim) ** 2
+        steep.flat[lattice.rim] = True  # Its points are closer than its nodes.
+        steep.flat[lattice.unused] = False
+        return steep

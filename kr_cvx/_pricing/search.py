@@ -79,7 +79,7 @@ def search(
 ) -> Prices:
     """The work behind `Pricing.search`."""
     scan = Scan(lattice, lattice.sample(dual.u))
-    if last and np.abs(scan.values - last.scan.values).max() <= UNCHANGED * dual.space.cost.alpha:
+    if last and scan.is_within(UNCHANGED * dual.space.cost.alpha, last.scan):
         scan, starts = last.scan, Atoms.join(dual.active, last.atoms)
     else:
         starts = Atoms.join(dual.active, seeds_of(dual, scan))

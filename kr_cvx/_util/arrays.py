@@ -154,8 +154,8 @@ def sums(labels: Indices, values: Array, count: int = 0) -> Array:
 
 def runs(counts: Indices) -> tuple[Indices, Indices]:
     """For runs of these lengths laid end to end: each item's run, and its place in that run."""
-    run = np.repeat(np.arange(len(counts)), counts)
-    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+    run = np.arange(len(counts)).repeat(counts)
+    return run, np.arange(len(run)) - (counts.cumsum() - counts)[run]
 
 
 def chunks(count: int, entries_each: float, budget: float = 2**18) -> Iterator[slice]:
@@ -167,6 +167,38 @@ def chunks(count: int, entries_each: float, budget: float = 2**18) -> Iterator[s
     for start in range(0, max(count, 1), step):
         check_time()
         yield slice(start, start + step)
+
+
+def pairs_within(
+    first: Array, second: Array, radius: float
+) -> Iterator[tuple[Indices, Indices, Array]]:
+    """The pairs of unequal points within `radius`, and their distances, in one or more parts.
+
+    A sweep along the widest axis finds them sooner than a tree is built. No part divides the
+    pairs of a point of `first`.
+    """
+    one, other = np.ascontiguousarray(first.T), np.ascontiguousarray(second.T)
+    axis = widest(other)
+    order = other[axis].argsort()
+    other = other.take(order, axis=1)
+    starts = other[axis].searchsorted(one[axis] - radius)
+    for i, j in spans(starts, other[axis].searchsorted(one[axis] + radius, "right")):
+        distance = lengths((one.take(i, axis=1) - other.take(j, axis=1)).T)
+        near = ((distance <= radius) & (distance > 0)).nonzero()[0]
+        yield i[near], order[j[near]], distance[near]
+
+
+def widest(coordinates: Array) -> int:
+    """The row of coordinates (d, n) that spreads most."""
+    return int(np.ptp(coordinates, axis=1).argmax()) if min(coordinates.shape) > 1 else 0
+
+
+def spans(starts: Indices, stops: Indices) -> Iterator[tuple[Indices, Indices]]:
+    """All pairs (i, j) with starts[i] ≤ j < stops[i], in one or more parts."""
+    counts = stops - starts
+    for part in chunks(len(counts), counts.max(initial=0), 2**17):
+        run, place = runs(counts[part])
+        yield run + part.start, starts[part][run] + place
 
 
 def remembering(function: Callable[[Array], Result]) -> Callable[[Array], Result]:
