@@ -134,3 +134,26 @@ def test_a_far_field_that_is_cut_short_still_states_all_that_it_misses(terms, mo
             q = operator.derivatives(centres + half * t, 0)[0] @ u
             shares.append(np.abs(polyval(t, patches.coefficients.T) - q) / patches.error)
     assert 1e-3 < np.max(shares) <= 1
+
+
+@pytest.mark.parametrize(
+    ("sigma", "shape"),
+    [(1.5, (700,)), ((1.5, 0.7), (101, 151)), (2.5, (90, 140)), ((0.6, 0.8, 0.5), (35, 33, 67))],
+)
+def test_windows_that_span_many_tiles_add_up_to_the_image(sigma, shape):
+    rng, blur = np.random.default_rng(4), kr.ImageConvolution(kr.Gaussian(sigma), shape)
+    points, mass = rng.uniform(-0.05, 1.05, (25, len(shape))) * shape, rng.normal(size=25)
+    found, expected = linear_map(blur).respond(points, 0), blur.derivatives(points, 0)[0]
+    u = rng.normal(size=blur.size)
+    assert_close(found.apply(mass), mass @ expected)
+    assert_close(found.adjoint(u, 0)[0], expected @ u)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.8, 1.5])
+def test_the_rough_gram_matrix_of_an_image_is_near_the_exact_one(sigma):
+    rng, blur = np.random.default_rng(5), kr.ImageConvolution(kr.Gaussian(sigma), (40, 30))
+    points, fast = rng.uniform(-0.5, [39.5, 29.5], (120, 2)), linear_map(blur)
+    rough, rows = fast.shortened(fast.respond(points, 1)), LinearMap(blur).respond(points, 1)
+    for weights in (np.full(blur.size, 3.0), rng.uniform(1, 3, blur.size)):
+        expected = rows.gram(weights, 1)
+        assert np.abs(dense(rough.gram(weights, 1)) - expected).max() < 1e-4 * expected.max()

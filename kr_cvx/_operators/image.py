@@ -14,9 +14,10 @@ from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.kernels import GAUSSIAN_RADIUS, ROOT_TWO_PI, Gaussian, check_kernel
 from kr_cvx._operators.measured import MeasuredPixelMap, SplineKernel
 from kr_cvx._operators.pixel_series import pixel_patches
-from kr_cvx._operators.responses import Responses, gram_of_pairs
+from kr_cvx._operators.responses import Responses, as_jets, gram_of_pairs, jet_rows
 from kr_cvx._operators.series import Patches
-from kr_cvx._operators.windows import Windows, on_lattice, window_offsets
+from kr_cvx._operators.tiling import Tiling, outer_rows
+from kr_cvx._operators.windows import Windows, contract_each, on_lattice, window_offsets
 from kr_cvx._util.arrays import (
     Array,
     Indices,
@@ -24,6 +25,7 @@ from kr_cvx._util.arrays import (
     Value,
     as_count,
     chunks,
+    frozen,
     quick_tree,
     set_fields,
 )
@@ -31,8 +33,11 @@ from kr_cvx._util.limits import check_size
 
 # In σ. Two responses this far apart have an inner product below rounding: exp(−r²/4) < 2e-16.
 OVERLAP_RADIUS = 12.1
-# Among many points, Newton's method first tries a Gram matrix that is exact to 1e-8.
-MANY_POINTS, ROUGH_RADIUS = 100, 8.6
+# Among many points, Newton's method first tries a Gram matrix that is exact to 1e-6.
+MANY_POINTS, ROUGH_RADIUS = 100, 7.5
+LEAST_EXPONENT = -200.0  # Of a factor, so that a product of three stays a normal number.
+MOST_HARMONICS = 3  # A Gaussian that needs more is so narrow that a plain sum is faster.
+SMALL_WINDOW = 1500  # Up to so many pixels, copying each window beats sharing products among them.
 
 
 @dataclass(frozen=True, init=False)
@@ -120,55 +125,53 @@ class _Axis:
     def width(self) -> int:
         return min(int(2 * self.reach) + 1, self.size)
 
-    def offsets(self, x: Array) -> tuple[Indices, Array]:
-        """Each window's first pixel, and x less each of its pixels, in σ."""
-        first, offsets = window_offsets(x, self.reach, self.size)
-        return first, offsets / self.sigma
-
     def factors(self, x: Array, order: int) -> tuple[Indices, Array]:
         """Each window's first pixel, and the factor's derivatives, shape (n, order + 1, width)."""
-        first, z = self.offsets(x)
-        factors, square = np.empty((order + 1, *z.shape)), z * z
-        np.exp(np.minimum(square, 400) * -0.5, out=factors[0])
+        first, offsets = window_offsets(x, self.reach, self.size)
+        factors, rate = np.empty((order + 1, *offsets.shape)), self.sigma**-2
+        exponent = offsets * offsets
+        exponent *= -rate / 2
+        np.exp(np.maximum(exponent, LEAST_EXPONENT, out=exponent), out=factors[0])
         factors[0] *= 1 / (ROOT_TWO_PI * self.sigma)
         if order > 0:
-            np.multiply(factors[0], z * (-1 / self.sigma), out=factors[1])
+            offsets *= -rate
+            np.multiply(factors[0], offsets, out=factors[1])
         if order > 1:
-            np.multiply(factors[0], (square - 1) * self.sigma**-2, out=factors[2])
+            offsets *= offsets
+            offsets -= rate
+            np.multiply(factors[0], offsets, out=factors[2])
         return first, factors.transpose(1, 0, 2)
 
-    def totals(self, x: Array, order: int) -> Array:
-        """The sums of the factor's derivatives over all pixels, shape (n, order + 1).
+    def totals(self, x: Array, order: int, radius: float) -> Array:
+        """The sums of the factor's derivatives over all pixels, shape (order + 1, n).
 
-        Away from the ends, Poisson's summation formula gives them in a few terms.
+        Away from the ends, Poisson's summation formula gives them to exp(−radius²/2) in few terms.
         """
-        rates = 2 * np.pi * np.arange(1, GAUSSIAN_RADIUS / (2 * np.pi * self.sigma))
-        margin = GAUSSIAN_RADIUS * self.sigma if len(rates) < 4 else np.inf
-        waves = np.exp((x - np.rint(x))[:, None] * (1j * rates[:3]))
-        ripples = 2 * np.exp(-((rates[:3] * self.sigma) ** 2) / 2)
-        slopes = (1j * rates[:3, None]) ** np.arange(order + 1)
-        totals = (waves @ (ripples[:, None] * slopes)).real
-        totals[:, 0] += 1
-        outer = np.flatnonzero((x < margin) | (x > self.size - 1 - margin))
-        totals[outer] = self.factors(x[outer], order)[1] @ np.ones(self.width)
+        harmonics = math.floor(radius / (2 * math.pi * self.sigma))
+        if harmonics > MOST_HARMONICS:
+            return self._summed(x, order)
+        totals = np.zeros((order + 1, len(x)))
+        totals[0] = 1
+        for rate in (2 * math.pi * k for k in range(1, harmonics + 1)):
+            ripple = 2 * math.exp(-((rate * self.sigma) ** 2) / 2)
+            slopes = np.array([ripple * (1j * rate) ** k for k in range(order + 1)])
+            totals += (slopes[:, None] * np.exp((x - np.rint(x)) * (1j * rate))).real
+        middle = (self.size - 1) / 2
+        outer = (np.abs(x - middle) > middle + 1 - radius * self.sigma).nonzero()[0]
+        if len(outer):
+            totals[:, outer] = self._summed(x[outer], order)
         return totals
 
-
-def _windows(axes: list[_Axis], points: Array, order: int) -> Windows:
-    each = [axis.factors(x, order) for axis, x in zip(axes, points.T, strict=True)]
-    return Windows.of(tuple(axis.size for axis in axes), *map(list, zip(*each, strict=True)))
-
-
-def _jets(mixed: Array, order: int) -> tuple[Array, ...]:
-    """Values, gradients and Hessians, from all mixed derivatives up to `order` along each axis."""
-    flat = mixed.reshape(len(mixed), (order + 1) ** (mixed.ndim - 1))
-    return tuple(flat[:, index] for index in _places(mixed.ndim - 1, order))
+    def _summed(self, x: Array, order: int) -> Array:
+        return self.factors(x, order)[1].transpose(1, 0, 2) @ np.ones(self.width)
 
 
 @cache
-def _places(d: int, order: int) -> list[Indices]:
-    strides = (order + 1) ** np.arange(d)[::-1]
-    return [np.array(0), strides, strides[:, None] + strides][: order + 1]
+def _orders(d: int, order: int) -> Indices:
+    """The order of derivative along each axis, for each of the `jet_rows`; shape (d, rows)."""
+    unit = np.eye(d, dtype=np.intp)
+    mixed = np.vstack([0 * unit[0], unit, (unit[:, None] + unit).reshape(-1, d)])
+    return frozen(mixed[: jet_rows(d, order)].T.copy())
 
 
 class _PixelMap(Bounded):
@@ -183,7 +186,7 @@ class _PixelMap(Bounded):
         self.footprint, self.entries = math.prod(widths), sum(widths)
 
     def respond(self, points: Array, order: int) -> Responses:
-        return _ImageResponses(self.axes, points, _windows(self.axes, points, order))
+        return _ImageResponses.at(self.axes, points, order)
 
     def shortened(self, responses: Responses) -> Responses:
         assert isinstance(responses, _ImageResponses)
@@ -191,7 +194,11 @@ class _PixelMap(Bounded):
         return replace(responses, overlap=ROUGH_RADIUS) if many else responses
 
     def scanner(self, axes: list[Array]) -> Scanner:
-        bands = [_windows([axis], x[:, None], 0) for axis, x in zip(self.axes, axes, strict=True)]
+        bands, repeats = [], self.size
+        for axis, x in zip(self.axes, axes, strict=True):
+            (first, factor), repeats = axis.factors(x, 0), repeats // axis.size
+            bands.append(Windows.of((axis.size,), [first], [factor], repeats))
+            repeats *= len(x)
         return lambda u: on_lattice(u, bands).reshape([len(x) for x in axes])
 
     def heights(self) -> Array:
@@ -208,60 +215,96 @@ class _PixelMap(Bounded):
 class _ImageResponses:
     axes: list[_Axis]
     points: Array
-    windows: Windows
+    first: list[Indices]
+    factors: list[Array]
     overlap: float = OVERLAP_RADIUS
 
+    @staticmethod
+    def at(axes: list[_Axis], points: Array, order: int) -> "_ImageResponses":
+        each = [axis.factors(x, order) for axis, x in zip(axes, points.T, strict=True)]
+        return _ImageResponses(axes, points, [first for first, _ in each], [f for _, f in each])
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @cached_property
+    def _windows(self) -> Windows:
+        return Windows.of(self._shape, self.first, self.factors)
+
+    @cached_property
+    def _tiling(self) -> Tiling:
+        return Tiling(self._shape, self.first, [factor[:, 0] for factor in self.factors])
+
     def apply(self, weights: Array) -> Array:
-        return self.windows.spread(weights)
+        return self._tiling.image(weights)
 
     def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
-        return _jets(self.windows.contract(u, order + 1), order)
+        return as_jets(self._products(u, order), len(self.axes), order)
+
+    def _products(self, u: Array, order: int) -> Array:
+        """The inner products of u with the responses and derivatives, shape (`jet_rows`, n)."""
+        if math.prod([axis.width for axis in self.axes]) <= SMALL_WINDOW:
+            factors = [factor[:, : order + 1] for factor in self.factors]
+            mixed = contract_each(u.reshape(self._shape), self.first, factors)
+        else:
+            mixed = self._windows.contract(u, order + 1)
+        return mixed.T[tuple(_orders(len(self.axes), order)[::-1])]
 
     def gram(self, weights: Array, order: int) -> Matrix:
         """Two Gaussians multiply to one of their distance, times a narrower one between them."""
         count, d = self.points.shape
         sigma, (i, j) = np.array([axis.sigma for axis in self.axes]), self._overlapping
-        x, y = self.points.take(i, axis=0), self.points.take(j, axis=0)
-        mean, *slopes = self._between(weights, x, y, 2 * order)
-        rate = (y - x) / (2 * sigma**2)  # The logarithmic derivative of the first Gaussian in x.
-        blocks = np.empty((1 + order * d, 1 + order * d, len(i)))
-        blocks[0, 0] = mean
+        x, y = self.points.T.take(i, axis=1), self.points.T.take(j, axis=1)
+        between = self._between(weights, x, y, 2 * order)
+        rate = (y - x) * (0.5 / sigma**2)[:, None]  # The first Gaussian's logarithmic slope in x.
+        between *= np.exp(-(sigma**2) @ (rate * rate)) / math.prod(2 * math.sqrt(math.pi) * sigma)
+        # The blocks of the pairs, and after them those of the same pairs turned round.
+        both = np.empty((1 + order * d, 1 + order * d, 2 * len(i) - count))
+        blocks = both[..., : len(i)]
+        blocks[0, 0] = mean = between[0]
         if order:
-            own, half = rate.T * mean, slopes[0].T / 2
+            own, half = rate * mean, between[1 : 1 + d] / 2
             blocks[1:, 0], blocks[0, 1:] = half + own, half - own
-            blocks[1:, 1:] = rate.T[:, None] * blocks[0, 1:] - half[:, None] * rate.T
-            blocks[1:, 1:] += slopes[1].T / 4 + np.diag(0.5 / sigma**2)[..., None] * mean
-        blocks *= np.exp((rate * rate) @ -(sigma**2)) / np.prod(2 * np.sqrt(np.pi) * sigma)
-        first, second = np.append(i, j[count:]), np.append(j, i[count:])
-        ranks = np.argsort(first.astype(np.min_scalar_type(count)), kind="stable")
-        both = np.concatenate([blocks, blocks[..., count:].transpose(1, 0, 2)], axis=2)
-        return gram_of_pairs(first[ranks], second[ranks], both.take(ranks, axis=2), count)
+            second = between[1 + d :] / 4
+            second[:: d + 1] += (0.5 / sigma**2)[:, None] * mean
+            blocks[1:, 1:] = rate[:, None] * blocks[0, 1:] - half[:, None] * rate
+            blocks[1:, 1:] += second.reshape(d, d, -1)
+        both[..., len(i) :] = blocks[..., count:].transpose(1, 0, 2)
+        rows, columns = np.concatenate([i, j[count:]]), np.concatenate([j, i[count:]])
+        ranks = rows.astype(np.min_scalar_type(count)).argsort(kind="stable")
+        return gram_of_pairs(rows[ranks], columns[ranks], both.take(ranks, axis=2), count)
 
-    def _between(self, weights: Array, x: Array, y: Array, order: int) -> tuple[Array, ...]:
-        """The weights blurred by σ/√2, halfway from x to y, with derivatives."""
-        narrow = [replace(axis, sigma=axis.sigma / math.sqrt(2)) for axis in self.axes]
-        middle = (x + y) / 2
+    def _between(self, weights: Array, x: Array, y: Array, order: int) -> Array:
+        """The weights blurred by σ/√2 halfway from x to y (d, n), shape (`jet_rows`, n)."""
+        d, middle, shrink = len(x), (x + y) / 2, math.sqrt(0.5)
         if weights.min() == weights.max():
-            short = [replace(axis, reach=GAUSSIAN_RADIUS * axis.sigma) for axis in narrow]
-            totals = [axis.totals(c, order) for axis, c in zip(short, middle.T, strict=True)]
-            return _jets(_outer(np.full(len(x), weights[0]), totals), order)
+            product = weights[0]
+            for axis, c, orders in zip(self.axes, middle, _orders(d, order), strict=True):
+                narrow = _Axis(shrink * axis.sigma, axis.size, shrink * axis.reach)
+                product = product * narrow.totals(c, order, shrink * self.overlap).take(orders, 0)
+            return product
+        # An exact matrix needs the responses' whole reach, as weights may be far larger there.
+        share, order = self.overlap / OVERLAP_RADIUS, max(order, 1)
+        axes = [_Axis(shrink * axis.sigma, axis.size, share * axis.reach) for axis in self.axes]
         parts = [
-            _windows(narrow, middle[part], max(order, 1)).contract(weights, max(order, 1) + 1)
-            for part in chunks(len(x), 12 * sum(axis.width for axis in narrow), 2**20)
+            self.at(axes, middle[:, part].T, order)._products(weights, order)
+            for part in chunks(middle.shape[1], 12 * sum(axis.width for axis in axes), 2**20)
         ]
-        mean, *slopes = _jets(np.concatenate(parts), max(order, 1))
+        rows = np.concatenate(parts, axis=1)
         # The rounding of the middle would spoil the differences of close points.
-        return mean + np.vecdot(slopes[0], (x - middle) + (y - middle)) / 2, *slopes
+        rows[0] += (rows[1 : 1 + d] * ((x - middle) + (y - middle))).sum(axis=0) / 2
+        return rows
 
     def matrix(self, order: int = 0) -> Matrix:
         count, d = self.points.shape
-        shape, widths = [axis.size for axis in self.axes], [axis.width for axis in self.axes]
-        each = [axis.factors(x, order) for axis, x in zip(self.axes, self.points.T, strict=True)]
-        corners = np.ravel_multi_index([first for first, _ in each], shape)
+        shape, widths = self._shape, [axis.width for axis in self.axes]
+        corners = np.ravel_multi_index(self.first, shape)
         pixels = corners[:, None] + np.ravel_multi_index(tuple(np.indices(widths)), shape).ravel()
+        factors = self.at(self.axes, self.points, order).factors
         rows = [
-            _outer(np.ones(count), [f[:, int(k == along)] for k, (_, f) in enumerate(each)])
-            for along in range(-1, order * d)
+            reduce(outer_rows, [f[:, k] for k, f in zip(orders, factors, strict=True)])
+            for orders in _orders(d, order).T
         ]
         starts = np.arange(len(rows) * count + 1) * math.prod(widths)
         entries = np.ravel(rows), np.tile(pixels.ravel(), len(rows)), starts
@@ -273,13 +316,4 @@ class _ImageResponses:
         tree = quick_tree(self.points / [axis.sigma for axis in self.axes])
         pairs = tree.query_pairs(self.overlap, output_type="ndarray")
         own = np.arange(len(self.points))
-        return np.append(own, pairs[:, 0]), np.append(own, pairs[:, 1])
-
-
-def _outer(weights: Array, factors: list[Array]) -> Array:
-    """Each item's weight times the outer product of its factors, which have shape (n, width)."""
-    return reduce(
-        lambda outer, f: outer[..., None] * f.reshape(len(f), *[1] * (outer.ndim - 1), f.shape[1]),
-        factors,
-        weights,
-    )
+        return np.concatenate([own, pairs[:, 0]]), np.concatenate([own, pairs[:, 1]])

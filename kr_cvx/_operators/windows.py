@@ -30,26 +30,31 @@ class Windows:
     factors: list[Array]
 
     @staticmethod
-    def of(shape: tuple[int, ...], first: list[Indices], factors: list[Array]) -> "Windows":
-        """The windows that start at `first`, with factors of shape (n, rows, width)."""
+    def of(
+        shape: tuple[int, ...], first: list[Indices], factors: list[Array], repeats: int = 1
+    ) -> "Windows":
+        """The windows that start at `first`, with factors of shape (n, rows, width).
+
+        Each product is expected to take so many `repeats` of the image at once.
+        """
         count, corners, widths = len(first[0]), [], []
-        key, sides = np.zeros(count, dtype=np.intp), _sides(shape, factors)
-        for size, start, factor, side in zip(shape, first, factors, sides, strict=True):
-            starts = size - factor.shape[2] + 1
-            corners.append(np.minimum(start // side * side, starts - side))
+        for size, start, factor, side in zip(
+            shape, first, factors, _sides(shape, factors, repeats), strict=True
+        ):
             widths.append(side + factor.shape[2] - 1)
-            key = key * size + corners[-1]
-        order = np.argsort(key, kind="stable")
-        key, place, wide = key[order], np.empty_like(order), []
+            corners.append(np.minimum(start // side * side, size - widths[-1]))
+        key = np.ravel_multi_index(corners, shape)
+        order = key.argsort(kind="stable")
+        key, place = key[order], np.empty_like(order)
         place[order] = np.arange(count)
-        for start, corner, factor, width in zip(first, corners, factors, widths, strict=True):
-            wide.append(np.zeros((*factor.shape[:2], width)))
-            shifts = (*factor.shape[:2], width - factor.shape[2] + 1, factor.shape[2])
-            shifted = np.ndarray(shifts, float, wide[-1], 0, (*wide[-1].strides, factor.itemsize))
-            shifted[place, :, start - corner] = factor
-        leaders = [0, *(np.flatnonzero(key[1:] != key[:-1]) + 1).tolist()] if count else []
+        wide = [
+            widened(factor, place, start - corner, width)
+            for start, corner, factor, width in zip(first, corners, factors, widths, strict=True)
+        ]
+        leaders = [0, *((key[1:] != key[:-1]).nonzero()[0] + 1).tolist()] if count else []
+        leading = order[leaders]
         edges = [
-            [slice(low, low + width) for low in corner[order[leaders]].tolist()]
+            [slice(low, low + width) for low in corner[leading].tolist()]
             for corner, width in zip(corners, widths, strict=True)
         ]
         members, boxes = map(slice, leaders, [*leaders[1:], count]), zip(*edges, strict=True)
@@ -66,28 +71,9 @@ class Windows:
             for own, box in blocks:
                 own = slice(rows * own.start, rows * own.stop)
                 np.matmul(left[own], image[box].reshape(-1, across), out=partial[own])
-            count, done = len(left) // rows, rows
-            for factor in rest[:-1]:
-                partial = factor[part, None] @ partial.reshape(count, done, factor.shape[2], -1)
-                done *= rows
-            if rest:
-                partial = partial.reshape(count, done, -1) @ rest[-1][part].transpose(0, 2, 1)
-            result[self.order[part]] = partial.reshape(count, *result.shape[1:])
+            partial = partial.reshape(-1, rows, across)
+            result[self.order[part]] = _finished(partial, [factor[part] for factor in rest])
         return result
-
-    def spread(self, weights: Array) -> Array:
-        """The sum of the weighted outer products of the factors' first rows, as a flat image."""
-        lead, *rest = (factor[:, 0] for factor in self.factors)
-        across, image = math.prod(factor.shape[1] for factor in rest), np.zeros(self.shape)
-        weights = weights[self.order, None]
-        for part, blocks in self._batches(across):
-            left, right = lead[part], weights[part]
-            for factor in rest:
-                right = (right[:, :, None] * factor[part, None]).reshape(len(left), -1)
-            for own, box in blocks:
-                view = image[box]
-                view += (left[own].T @ right[own]).reshape(view.shape)
-        return image.ravel()
 
     def _batches(self, entries: int) -> Iterator[tuple[slice, list[Block]]]:
         """Runs of windows whose `entries` stay in the cache, with their shares of the blocks."""
@@ -103,11 +89,20 @@ class Windows:
             yield part, shares
 
 
-def _sides(shape: tuple[int, ...], factors: list[Array]) -> list[int]:
+def widened(factor: Array, place: Indices, shift: Indices, width: int) -> Array:
+    """Zeros of this width along the last axis, with factor[i] at place[i] from shift[i] on."""
+    wide, own = np.zeros((*factor.shape[:-1], width)), factor.shape[-1]
+    shifts = (*factor.shape[:-1], width - own + 1, own)
+    shifted = np.ndarray(shifts, float, wide, 0, (*wide.strides, wide.itemsize))
+    shifted[place, ..., shift, :] = factor
+    return wide
+
+
+def _sides(shape: tuple[int, ...], factors: list[Array], repeats: int) -> list[int]:
     """The sides of the blocks, in pixels, that make a product cheapest."""
     (count, rows, _), choices = factors[0].shape, []
     for share in SIDES:
-        sides, blocks, box = [], 1, 1
+        sides, blocks, box = [], 1, repeats
         for size, factor in zip(shape, factors, strict=True):
             starts = size - factor.shape[2] + 1
             along = math.ceil(starts / max(share * factor.shape[2], 1))
@@ -116,6 +111,36 @@ def _sides(shape: tuple[int, ...], factors: list[Array]) -> list[int]:
         cost = min(blocks, count) * (BLOCK_COST + PIXEL_COST * box) + count * rows * box
         choices.append((cost, sides))
     return min(choices)[1]
+
+
+def contract_each(image: Array, first: list[Indices], factors: list[Array]) -> Array:
+    """`Windows.contract` with all rows, from a copy of each window."""
+    image, widths = np.ascontiguousarray(image, float), [factor.shape[2] for factor in factors]
+    starts = [size - width + 1 for size, width in zip(image.shape, widths, strict=True)]
+    # NumPy copies a row of a window twice as fast if it is a single item.
+    row, strides = np.dtype((np.void, 8 * widths[-1])), image.strides + image.strides[:-1]
+    windows = np.ndarray(starts + widths[:-1], row, image, 0, strides)
+    (lead, *rest), across = factors, math.prod(widths[1:])
+    partial = np.empty((*lead.shape[:2], across))
+    for part in chunks(len(lead), widths[0] * across, 2**16):
+        copies = windows[tuple([start[part] for start in first])].view(float)
+        np.matmul(lead[part], copies.reshape(-1, widths[0], across), out=partial[part])
+    return _finished(partial, rest)
+
+
+def _finished(partial: Array, factors: list[Array]) -> Array:
+    """The products along the other axes, from those along the first: shape (n, rows, pixels)."""
+    count, rows, across = partial.shape
+    for k, factor in enumerate(factors, 1):
+        across //= factor.shape[2]
+        partial = partial.reshape(count, rows**k, factor.shape[2], across)
+        if across > 1:
+            partial = factor[:, None] @ partial
+        elif rows > 1:
+            partial = partial[..., 0] @ factor.mT
+        else:
+            partial = np.vecdot(partial[..., 0], factor)
+    return partial.reshape(count, *[rows] * (len(factors) + 1))
 
 
 def on_lattice(image: Array, axes: list[Windows]) -> Array:
