@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import kr_cvx as kr
-from kr_cvx._gridless import run
+from kr_cvx._gridless import binning, run
 from kr_cvx._pricing.cells import Cells
 from tests.judging import judged
 from tests.recipes import HARD_TRAITS, Recipe, build, hard_recipe, with_traits
@@ -171,3 +171,18 @@ def test_a_reference_that_is_a_density_is_proven_just_below_a_grid_that_holds_it
     solution, grid = kr.solve(problem, kr.AGCG(max_iterations=40)), kr.solve(problem, kr.Grid(1001))
     assert solution.proven
     assert -1e-8 < grid.objective - solution.objective < 1e-5
+
+
+def test_a_cloud_of_lines_has_one_optimum_with_and_without_a_start_from_bins(monkeypatch):
+    rng, blur = np.random.default_rng(0), kr.ImageConvolution(kr.Gaussian(1.2), (6, 6))
+    points, weights = rng.uniform(1, 4, (400, 2)), rng.integers(0, 5, 400) / 800
+    loss = kr.LeastSquares(blur(kr.Measure(points + 0.5, weights)), gamma=3000)
+    reference, norm = kr.Measure(points, weights), kr.KRNorm(1.5, 0.1)
+    problem = kr.Problem(blur, loss, norm, blur.domain, reference, nonnegative=True)
+    binned = kr.solve(problem)
+    monkeypatch.setattr(binning, "FEW_LINES", np.inf)
+    plain = kr.solve(problem)
+    assert binned.proven
+    assert binned.history.objective[0] < plain.history.objective[0] / 2
+    assert binned.objective == pytest.approx(plain.objective, rel=1e-9)
+    assert binned.objective == pytest.approx(problem.objective(binned.measure), rel=1e-9)

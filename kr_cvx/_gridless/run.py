@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kr_cvx._certificate import Certificate, certificate_of, estimate
-from kr_cvx._gridless.iterate import Iterate, Task
-from kr_cvx._gridless.masses import fit_masses, is_crowd, unfitted
+from kr_cvx._gridless.binning import Binning
+from kr_cvx._gridless.iterate import Iterate, Mixture, Task
+from kr_cvx._gridless.masses import fit_masses, unfitted
 from kr_cvx._gridless.merging import merge_duplicates
 from kr_cvx._gridless.sliding import CORRECTIONS, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
@@ -38,9 +39,9 @@ STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 # After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
 FAR, FIRST_SLIDES = 0.5, 8
-# Among crowded lines a slide stops at the next line that would join its move. So only the first
-# steps slide, until the violation says that the lines are ASSIGNED.
-CROWDED_SLIDES, ASSIGNED = 2, 1e-4
+# Among crowded lines a slide stops at the next line that would join its move. So the solve in bins,
+# which are fewer and can be divided, must reach this violation, in at most so many steps.
+BINNED, BINNED_STEPS = 1e-4, 12
 TWINS = 0.1  # In resolutions. An atom this near a violator reaches it by sliding.
 
 
@@ -170,6 +171,18 @@ class SlidingRun(Run):
 
     _next_slide: int = 0
 
+    def descend(self) -> str:
+        """As in `Run`. A crowded reference starts from the solution for its lines in bins."""
+        task, start = self.task, self.iterate
+        if self.max_iterations and start.atoms.stays.all() and (binning := Binning.of(task)):
+            binned = replace(binning.task(task), tol=BINNED)
+            first = Mixture(*binned.pricing.at_reference(), start.background)
+            run = _RoughRun(binned, unfitted(binned, first), BINNED_STEPS)
+            run.descend()
+            spread = unfitted(task, binning.spread(run.iterate))
+            self.iterate = min(start, spread, key=lambda each: each.objective(task))
+        return super().descend()
+
     def converged(self) -> bool:
         """As in `Run`, but near ties first get a few steps of their own."""
         met = [row.violation <= self.task.tol for row in self.rows[-1 - TIE_STEPS :]]
@@ -193,20 +206,15 @@ class SlidingRun(Run):
     def choose(self, prices: Prices) -> Atoms:
         """As in `Run`, but at first without the violators to which an atom in use will slide."""
         violators, active = super().choose(prices), self.iterate.atoms
-        if len(self.rows) >= TRIAL_STEPS or active.stays.all() or self._crowded():
+        if len(self.rows) >= TRIAL_STEPS or active.stays.all():
             return violators
         both = Atoms.join(self.iterate.active, violators)
         new = both.first_of_neighbours(TWINS * self.task.operator.resolution)
         return violators[new[len(both) - len(violators) :]]
 
-    def _crowded(self) -> bool:
-        return is_crowd(int(self.iterate.atoms.stays.sum()), self.task.operator.size)
-
     def refine(self) -> Iterate:
         """Slide and merge, unless the last slide gained little and inserting still gains."""
         task, step, objective = self.task, len(self.rows), self.iterate.objective(self.task)
-        if self._crowded() and step > CROWDED_SLIDES and self.rows[-1].violation > ASSIGNED:
-            return self.iterate
         inserting = self.rows[-1].objective - objective
         if step < self._next_slide and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
             return self.iterate
@@ -229,17 +237,21 @@ class SlidingRun(Run):
         return [replace(task, loss=loss, tol=ROUGH) for loss in losses]
 
 
-class _Stage(SlidingRun):
-    """A rough run that only prepares another."""
+class _RoughRun(SlidingRun):
+    """A run that only prepares another."""
 
     def converged(self) -> bool:
         return self.rows[-1].violation <= self.task.tol
 
-    def refine(self) -> Iterate:
-        return merge_duplicates(self.task, slide(self.task, self.iterate))
-
     def prove(self, prices: Prices) -> Prices:
         return prices
+
+
+class _Stage(_RoughRun):
+    """One of the runs with a smaller γ."""
+
+    def refine(self) -> Iterate:
+        return merge_duplicates(self.task, slide(self.task, self.iterate))
 
     def _easier_tasks(self, violation: float) -> list[Task]:
         return []
