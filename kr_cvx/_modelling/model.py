@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -172,7 +173,8 @@ def _check_unknowns(outline: Outline) -> None:
 
 def _check_constants(outline: Outline) -> None:
     for leaf in (*outline.original.parameters(), *outline.original.constants()):
-        if leaf.value is None:
+        value: Any = leaf.value
+        if value is None:
             raise ValueError(f"the parameter {leaf.name()} has no value; set its .value")
-        if np.isnan(leaf.value.data if sparse.issparse(leaf.value) else leaf.value).any():
+        if np.isnan(value.data if sparse.issparse(value) else value).any():
             raise ValueError("the model's data hold NaN; leave those measurements out")

@@ -168,7 +168,7 @@ class Outline:
             each.measure.value = measure
         with np.errstate(all="ignore"):
             value = self.original.objective.value
-        return np.nan if value is None else self.sign * float(value)
+        return np.nan if value is None else self.sign * float(np.asarray(value))
 
     def hand_over_duals(self) -> None:
         """Copy the dual values to the user's constraints."""
