@@ -4,13 +4,15 @@ import numpy as np
 
 from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
 from kr_cvx._pricing.dual import MOST_CLOSING, DualFunction, LocalModel, Space
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask
+from kr_cvx._util.arrays import EPS, Array, Indices
 
 MOST_STEPS = 40
 FIRST_RADIUS = 0.5  # In resolutions.
 # In a search no more accurate than ROUGH, if many seeds violate by more than CLEAR, those within a
 # resolution of each other climb as one. Their responses are too alike for all to be used.
 ROUGH, MANY_SEEDS, CLEAR = 1e-3, 200, 0.1
+# Nor does it wait for the last such share of its seeds, once any violator is CLEAR.
+STRAGGLING = 0.15
 # Over this many resolutions a smooth q bends by their square, and a kink by far more than KINK.
 KINK_SPAN, KINK = 2.0**-18, 3e-8
 
@@ -20,9 +22,10 @@ def climb(
 ) -> tuple[Atoms, Array]:
     """Local maxima and their violations, by Newton steps in one trust region for each seed.
 
-    A violator stops once its violation is known to the relative `accuracy`. A seed is left early if
-    it can become neither the best nor a violator, or as a free atom one with the share `wanted` of
-    the worst violation. A rough search drops some seeds that meet a higher one.
+    A violator stops once its violation is known to the relative `accuracy`, or to the square of
+    that beside the worst. A seed is left early if it can become neither the best nor a violator, or
+    as a free atom one with the share `wanted` of the worst violation. A rough search drops some
+    seeds that meet a higher one, and leaves a few stragglers where they are.
     """
     space, found = dual.space, Atoms(seeds.ends.copy(), seeds.present, seeds.line)
     violation, kept = np.full(len(seeds), -np.inf), np.ones(len(seeds), dtype=bool)
@@ -30,6 +33,7 @@ def climb(
     climbing, trial = movable.nonzero()[0], seeds
     if len(climbing) < len(seeds):
         violation[~movable], trial = dual.violations(seeds[~movable]), seeds[climbing]
+    few = STRAGGLING * len(trial) if accuracy >= ROUGH else 0
     # These follow the seeds that still climb.
     here, radius = violation[climbing], np.full(len(trial), FIRST_RADIUS)
     last_step = np.zeros((len(trial), len(space.unit)))
@@ -53,11 +57,13 @@ def climb(
         found.ends[climbing], violation[climbing] = trial.ends, value
 
         worst = violation.max()
-        going = gain > accuracy * np.abs(value) + 8 * EPS
+        going = gain > accuracy * np.abs(value) + max(8 * EPS, accuracy**2 * min(worst, 1))
         going &= value + 4 * gain >= (worst if worst < 0 else wanted * worst * free)
         if accuracy >= ROUGH and np.count_nonzero(going) > MANY_SEEDS:
-            kept[_followers(space, found, violation, kept)] = False
+            kept[followers(space, found, np.where(kept, violation, -1))] = False
             going &= kept[climbing]
+        if worst > CLEAR and np.count_nonzero(going) < few:
+            going &= value + 4 * gain >= worst
         if not len(at := going.nonzero()[0]):
             break
         if len(at) < len(climbing):
@@ -69,9 +75,9 @@ def climb(
     return found[kept], violation[kept]
 
 
-def _followers(space: Space, atoms: Atoms, violation: Array, among: Mask) -> Indices:
+def followers(space: Space, atoms: Atoms, violation: Array) -> Indices:
     """The clear violators that have met a higher one, if there are many."""
-    clear = np.flatnonzero(among & (violation > CLEAR))
+    clear = np.flatnonzero(violation > CLEAR)
     if len(clear) <= MANY_SEEDS:
         return clear[:0]
     ranked = clear[np.argsort(-violation[clear], kind="stable")]

@@ -17,6 +17,7 @@ STENCIL_NODES, STENCIL_PAIRS = 256, 2e7
 # Beyond these pairs, only nodes are tried whose ray comes within this factor of their neighbours'.
 FEW_PAIRS, NEAR_RIDGE = 1e5, 1.05
 RAYS_LEAVE = 0.15  # About the share of the nodes that are.
+INWARDS = 0.25  # Relative to the cheapest move: a rise that a step's bending may feign.
 OUTSIDE = 1e20  # So high a partner is never the best, since `Scan.rough` lies within ±1.
 
 
@@ -38,7 +39,6 @@ def near_pairs(scan: Scan, cost: Cost, reach: float, level: float) -> tuple[Indi
     places = stencil.promising(steep, level) if by_rays else stencil.places(steep)
     best, ratio = stencil.best_partners(places)
     top = stencil.local_maxima(places, ratio)
-    top = top[ratio[top] > 0]
     sign, ends = stencil.nodes(places[top] + np.outer((0, 1), stencil.offsets[best[top]]))
 
     points, values = lattice.points(ends), scan.flat[ends]
@@ -106,8 +106,8 @@ class Stencil:
         return best, ratio
 
     def local_maxima(self, places: Indices, heights: Rough, allowance: float = 1.0) -> Indices:
-        """Which places are at least as high as their neighbours among them, or nearly so."""
-        field = np.full(len(self.field), -np.inf, dtype=np.float32)
+        """Which places are above zero and as high as their neighbours among them, or nearly so."""
+        field = np.zeros(len(self.field), dtype=np.float32)
         field[places] = heights
         highest, heights = np.arange(len(places)), heights * np.float32(allowance)
         offsets, d = (
@@ -149,7 +149,14 @@ class Stencil:
         high = (ratio.ravel() * np.float64(self.unit) >= NEARLY**2 * level).nonzero()[0]
         places = places.take(high)
         ridges = places[self.local_maxima(places, ratio.take(high), NEAR_RIDGE)]
-        return np.concatenate([ridges, self.places(steep & on_wall)])
+        return np.concatenate([ridges, self._held(self.places(steep & on_wall), level)])
+
+    def _held(self, places: Indices, level: float) -> Indices:
+        """The places on walls that may hold a higher end. There q does not rise inwards."""
+        behind, ahead = (self.field.take(places + side * self.strides[:, None]) for side in (-1, 1))
+        rise = np.minimum(behind, ahead) - self.field[places]
+        held = (np.maximum(behind, ahead) > 1) & (rise * np.float64(self.unit) <= INWARDS * level)
+        return places[held.any(axis=0)]
 
     def _way_down(self, places: Indices) -> Indices:
         """The outermost step that is nearest to the direction in which the field falls."""
@@ -161,10 +168,10 @@ class Stencil:
 
     def _windows(self, field: NDArray[np.floating], places: Indices) -> Array:
         """A field's values at all steps from each place. Whole rows copy faster than entries."""
-        shape, strides = (len(field) - 2 * self.offsets[-1], *self.sides), (1, *self.strides)
-        bytes_apart = [field.itemsize * stride for stride in strides]
-        windows: Array = np.ndarray(shape, field.dtype, field, 0, bytes_apart)
-        return windows[places - self.offsets[-1]].reshape(len(places), len(self.offsets))
+        corner, size = self.offsets[-1], field.itemsize
+        shape, row = (len(field) - 2 * corner, *self.sides[:-1]), f"V{size * self.sides[-1]}"
+        rows: Array = np.ndarray(shape, row, field, 0, (size, *(size * self.strides[:-1])))
+        return rows[places - corner].view(field.dtype).reshape(len(places), len(self.offsets))
 
     def _rim_weights(self) -> Callable[[Indices], Rough]:
         """The function from places to weights, where those of the rim stand for other points."""

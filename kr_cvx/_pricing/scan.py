@@ -159,14 +159,20 @@ class FoldedLattice(Lattice):
 def keep_summits(found: Mask, field: Array, axes: int, sign: int = 1) -> None:
     """Keep of `found` the maxima of sign·field along each of its first axes.
 
-    Of two equal values the earlier counts as higher.
+    Of two equal values the earlier counts as higher. `found` must be contiguous.
     """
-    for axis in range(axes):
+    flat, kept, stride = field.ravel(), found.ravel(), field.size
+    for axis in range(axes):  # Flat comparisons are the fastest along any axis.
         check_time()
-        before, after = ((slice(None),) * axis + (part,) for part in (np.s_[:-1], np.s_[1:]))
-        rises = field[after] > field[before]
-        found[after if sign > 0 else before] &= rises
-        found[before if sign > 0 else after] &= ~rises
+        stride //= field.shape[axis]
+        rises = np.empty(len(flat) + stride, dtype=bool)
+        into, out_of = rises[:-stride], rises[stride:]
+        np.greater(flat[stride:], flat[:-stride], out=into[stride:])
+        at_walls = rises.reshape(-1, stride)[:: field.shape[axis]]
+        at_walls[...] = True
+        kept &= into if sign > 0 else out_of
+        at_walls[...] = False
+        np.greater(kept, out_of if sign > 0 else into, out=kept)
 
 
 @dataclass(frozen=True)
@@ -205,12 +211,21 @@ class Scan:
         tries = (slice(None, None, every) for every in (SAMPLE, 1))
         return all(np.abs(self.flat[at] - other.flat[at]).max() <= tolerance for at in tries)
 
+    def at(self, points: Array) -> Array:
+        """q at those of the points that are nodes, and NaN at the others."""
+        lattice, corner = self.lattice, np.array([axis[:1] for axis in self.lattice.axes])
+        index = np.rint((np.ascontiguousarray(points.T) - corner) / lattice.spacing[:, None])
+        nodes = np.asarray(
+            np.ravel_multi_index(tuple(index.astype(np.intp)), lattice.shape, "clip")
+        )
+        return np.where((lattice.points(nodes).T == points.T).all(axis=0), self.flat[nodes], np.nan)
+
     def peaks(self, sign: int, least: float) -> Indices:
         """The local maxima of sign·q that reach `least`. Ties are as in `keep_summits`."""
         if least > (self.highest if sign > 0 else -self.lowest):
             return np.empty(0, dtype=np.intp)
         field = self.lattice.filled(self.values, -sign * np.inf)
-        found = field >= least if sign > 0 else field <= -least
+        found = np.ascontiguousarray(field >= least if sign > 0 else field <= -least)
         keep_summits(found, field, field.ndim, sign)
         nodes = found.ravel().nonzero()[0]
         if field.ndim == 1:
@@ -233,7 +248,7 @@ class Scan:
     def steep(self, slope: float) -> Mask:
         """The nodes next to which |∇q| may reach `slope`."""
         lattice, flat, shortest = self.lattice, self.rough.ravel(), self.lattice.spacing.min()
-        total, rises, steepest = (np.zeros_like(self.rough) for _ in range(3))
+        total, rises, steepest = (np.empty_like(self.rough) for _ in range(3))
         for axis, stride in enumerate(lattice.strides.tolist()):
             # Flat differences are the fastest along any axis.
             rise = np.subtract(flat[stride:], flat[:-stride], out=rises.ravel()[:-stride])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kr_cvx._pricing import seeds
-from kr_cvx._pricing.ascent import climb
+from kr_cvx._pricing.ascent import MANY_SEEDS, ROUGH, climb, followers
 from kr_cvx._pricing.atoms import FREE, Atoms, best_of_each
 from kr_cvx._pricing.dual import DualFunction
 from kr_cvx._pricing.scan import Lattice, Scan
@@ -86,6 +86,9 @@ def search(
     # A seed within a node of an active atom would only climb to it.
     spacing = np.minimum(lattice.spacing, dual.space.operator.resolution / 3)
     distinct = starts.first_of_neighbours(0.75 * spacing)
+    if accuracy >= ROUGH and len(starts) > len(dual.active) + MANY_SEEDS:
+        known = dual.violations(starts, scan.at(starts.points))
+        distinct[followers(dual.space, starts, np.where(distinct, known, -1))] = False
     distinct[: len(dual.active)] = True
     nothing = Prices(dual, starts[:0], np.empty(0), scan)
     return nothing.including(*climb(dual, starts[distinct], accuracy, wanted))
