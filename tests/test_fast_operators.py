@@ -157,3 +157,13 @@ def test_the_rough_gram_matrix_of_an_image_is_near_the_exact_one(sigma):
     for weights in (np.full(blur.size, 3.0), rng.uniform(1, 3, blur.size)):
         expected = rows.gram(weights, 1)
         assert np.abs(dense(rough.gram(weights, 1)) - expected).max() < 1e-4 * expected.max()
+
+
+def test_shortened_lorentzians_are_smooth_and_keep_their_slopes():
+    """Else near twins on the two sides of a panel's edge would look far apart to Newton."""
+    fast, step = linear_map(OPERATORS["Voigt, stretched"]), 1e-5
+    x = 2 * fast.far.panels.half * np.array([[20.0], [20.3], [20.5]])
+    left, middle, right = (
+        dense(fast.shortened(fast.respond(x + k * step, 1)).matrix(1)) for k in (-1, 0, 1)
+    )
+    assert np.abs((right - left)[:3] / (2 * step) - middle[3:]).max() < 1e-6

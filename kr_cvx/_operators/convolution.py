@@ -44,7 +44,6 @@ from kr_cvx._util.arrays import (
 SPARSE_SHARE, SPARSE_SENSORS = 0.3, 1000
 SCANNED_TOGETHER = 512  # Sensors whose share of a scan is one product of matrices.
 TAIL = 1e-4  # Relative to its peak: what a rough Gram matrix leaves out of a Gaussian.
-FADE = 16.0  # A tail that is faded out falls by exp(−FADE·r⁴), where r is 1 at the far field.
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -133,7 +132,7 @@ def _local_map(operator: Convolution) -> "_TileMap | None":
         return _WindowMap(operator)
     widths = kernel.fwhm / 2 * (np.ones(operator.size) if stretch is None else stretch)
     panels = Panels.covering(operator.sensors[:, 0], widths.max())
-    if panels is None or panels.count > operator.size / 4:
+    if panels is None or panels.count > operator.size / 3:
         return None
     return _TailMap(operator, FarField(panels, operator.sensors[:, 0], widths, kernel.eta))
 
@@ -319,12 +318,11 @@ class _TailMap(_TileMap):
     def shortened(self, responses: Responses) -> Responses:
         assert isinstance(responses, _TailResponses)
         near = responses.near
-        r = self._offsets(responses.points[near.owner], near.tile)[0][..., 0]
-        r *= 1 / self._near_radius
-        cube = r * r * r
-        values = near.values[:2] * np.exp(np.minimum(cube * r, 4) * -FADE)
+        panel, place = responses.panel[near.owner], responses.powers[near.owner, 1]
+        share, slope = self.far.shares(panel, place, near.tile)
+        values = near.values[:2] * share[:, None]
         if len(values) > 1:
-            values[1] += values[0] * cube * (4 * FADE / self._near_radius)
+            values[1] += near.values[0] * slope[:, None]
         return replace(near, values=values)
 
     def patches(

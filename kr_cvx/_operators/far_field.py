@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kr_cvx._operators.series import Patches
 from kr_cvx._operators.tiles import Tiles, pairs_of_runs
@@ -18,8 +19,8 @@ from kr_cvx._util.arrays import EPS, Array, Indices, chunks, fft_length, remembe
 
 TERMS = 24
 NEIGHBOURS = 2  # So many panels on each side of a point's own are near.
-PANEL = 6.0  # The least half-width of a panel, in half-widths of the widest Lorentzian.
-MARGIN = 4  # Empty panels beyond each end of the sensors.
+PANEL = 4.0  # The least half-width of a panel, in half-widths of the widest Lorentzian.
+MARGIN = 6  # Empty panels beyond each end of the sensors.
 
 _K = np.arange(TERMS)
 _BINOMIALS = np.array([[math.comb(i + j, j) for j in range(TERMS)] for i in range(TERMS)], float)
@@ -37,7 +38,7 @@ class Panels:
     def covering(sensors: Array, widest: float) -> "Panels | None":
         """The panels for Lorentzians up to this half-width, if their centres can be exact."""
         mantissa, exponent = math.frexp(PANEL * widest)
-        half = math.ldexp(math.ceil(16 * mantissa), exponent - 4)
+        half = math.ldexp(math.ceil(64 * mantissa), exponent - 6)
         low, high = np.floor([sensors.min() / (2 * half), sensors.max() / (2 * half)])
         exact = max(-low, high) < 2**32
         return Panels(half, low - MARGIN, int(high - low) + 2 * MARGIN + 1) if exact else None
@@ -92,6 +93,16 @@ class FarField:
         """The pairs of a point and a tile that the far field leaves out."""
         return pairs_of_runs(self._starts[panel], self._stops[panel])
 
+    def shares(self, panel: Indices, place: Array, tile: Indices) -> tuple[Array, Array]:
+        """Weights on near pairs that make their sum smooth in the point, and their slopes.
+
+        As a point crosses its panel, the last near panel fades in and the first fades out.
+        """
+        apart = self._panel_of_tile[tile] - panel
+        side = np.sign(apart) * (np.abs(apart) == NEIGHBOURS) * (panel < self.panels.count)
+        shares = np.where(side, 0.5 + side * place * (3 - place**2) / 4, 1)
+        return shares, side * (1 - place**2) * (0.75 / self.panels.half)
+
     def values(self, u: Array, panel: Indices, powers: Array, order: int) -> Array:
         """The far field of K*u at some points, and its derivatives; shape (order + 1, n)."""
         own = self.polynomials(u).take(panel, axis=0)
@@ -118,11 +129,13 @@ class FarField:
     def patches(self, u: Array, slack: Array, centres: Array, half: float) -> Patches:
         """The far field on cells, each of which sees the tiles that its centre does."""
         panel, place = self.panels.locate(centres)
-        rho, padded = half / self.panels.half, np.pad(self.polynomials(u), ((0, 0), (0, TERMS)))
+        rho, padded = half / self.panels.half, np.zeros((self.panels.count + 1, 2 * TERMS - 1))
+        padded[:, :TERMS] = self.polynomials(u)
+        hankel, powers = sliding_window_view(padded, TERMS, axis=1), powers_of(place)
         coefficients = np.empty((len(centres), TERMS))
-        for part in chunks(len(centres), TERMS**2):
-            shifts = padded[panel[part]][:, _K[:, None] + _K] * _BINOMIALS
-            coefficients[part] = (shifts @ powers_of(place[part])[:, :, None])[..., 0]
+        for part in chunks(len(centres), TERMS**2, 2**16):
+            shifts = hankel[panel[part]] * _BINOMIALS
+            coefficients[part] = (shifts @ powers[part, :, None])[..., 0]
         size, missed = _bounds(rho)
         rounding = (self._most + 16 * TERMS + 24 * math.log2(self._length)) * EPS
         weights = self._widths * (self._scale / self.panels.half)
@@ -143,10 +156,10 @@ def powers_of(place: Array) -> Array:
 def _bounds(rho: float) -> tuple[float, float]:
     """Bounds on one sensor's double series, summed over all panels, and on what is left out.
 
-    Both are in units of h/a, which bounds |Im ζᵏ|/(k·|ζ|ᵏ⁻¹), on the disc of t that bounds the
-    weighted norm on a cell of half-width ρ.
+    Both are in units of h/a, which bounds |Im ζᵏ|/(k·|ζ|ᵏ⁻¹), on the disc |t| ≤ 1 + 2ρ. A bound
+    there holds for the value and the slope on a cell of half-width ρ.
     """
-    nearest, radius = 2 * (NEIGHBOURS + 1), 1 + 4 * rho + 1e-5
+    nearest, radius = 2 * (NEIGHBOURS + 1), 1 + 2 * rho + 1e-5
     modulus, majorant = math.hypot(1 + 1e-5, 1 / PANEL), 1 + 1e-5 + 1 / PANEL
     gap = nearest - majorant - radius
     missed = 0.0
