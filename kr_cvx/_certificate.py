@@ -11,9 +11,11 @@ from kr_cvx._pricing.search import Prices, Suprema
 from kr_cvx._problem import Problem, Terms, as_problem, clipped, feasible, terms_of
 from kr_cvx._util.arrays import EPS, Array, as_positive
 from kr_cvx._util.limits import memory_guard
+from kr_cvx._util.threads import one_blas_thread
 
 # Sums of products of a few rounded numbers err by less than this, relative to their terms.
 ROUNDING = 32 * EPS
+GROUP = 16  # So many terms are added in floating point, and their sums exactly.
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def certify(
     measure = feasible(as_problem(problem), "measure", clipped(problem, measure))
     terms = terms_of(problem)
     pricing = replace(terms.pricing)  # A copy, so that the problem does not keep its lattice.
-    with memory_guard("the problem", "certify it in parts"):
+    with memory_guard("the problem", "certify it in parts"), one_blas_thread():
         change = problem.norm.decompose(measure - problem.reference)
         fitted, u = terms.background.fit(problem.loss, terms.operator.forward(measure))
         prices = pricing.search(u, pricing.in_use(*pricing.atoms_of(change.diracs, change.dipoles)))
@@ -148,10 +150,16 @@ def _lower_bound(terms: Terms, u: Array, slack: Array | float, suprema: Suprema)
     paid = np.abs(terms.pricing.reference.weights) * terms.pricing.line_prices(
         suprema.gains / scale
     )
-    sizes = np.abs(conjugate).sum() + np.abs(paid).sum()
-    sizes += np.abs(u * np.ravel(terms.loss.data)).sum() / scale
-    add = math.fsum if np.any(slack) else np.sum
-    return max(least_value(terms.loss), float(add(paid) - add(conjugate) - ROUNDING * sizes))
+    size = np.abs(conjugate).sum()
+    sizes = size + np.abs(paid).sum() + np.abs(u) @ np.abs(np.ravel(terms.loss.data)) / scale
+    if np.any(slack):
+        whole = len(conjugate) // GROUP * GROUP
+        groups = conjugate[:whole].reshape(GROUP, -1).sum(axis=0).tolist()
+        total = math.fsum(groups + conjugate[whole:].tolist()) + GROUP / 2 * EPS * size
+        bound = math.fsum(paid.tolist()) - total
+    else:
+        bound = paid.sum() - conjugate.sum()
+    return max(least_value(terms.loss), float(bound - ROUNDING * sizes))
 
 
 def _objective_rounding(terms: Terms, fitted: Array, u: Array) -> float:

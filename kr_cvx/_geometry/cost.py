@@ -92,10 +92,11 @@ class Cost:
         For shifts (n, d) and spreads (k, n), the shapes are (d, n), (d, d, k, n) and (k, n).
         """
         length = lengths(shift)
-        valid = spread < length / 2
+        valid = (length > 0) & (self.is_linear | (spread < length / 2))
         length = np.where(valid.any(axis=0), length, 1)
         unit, slope, spread = shift.T / length, self.slope(length), spread * valid
-        sag = (1 - self.p) * self.slope(length - spread) / (length - spread)
+        shortest = np.maximum(length - spread, length / 2)
+        sag = (1 - self.p) * self.slope(shortest) / shortest
         along = (unit[:, None] * unit)[:, :, None]
         across = (np.eye(len(unit))[..., None, None] - along) / (length + spread)
         return slope * unit, (slope - sag * spread) * across - sag * along, valid
@@ -120,7 +121,7 @@ class CostBounds:
         return CostBounds(cost, shift, distance, spread, 16 * EPS * (distance + extent))
 
     def __getitem__(self, which: Indices) -> CostBounds:
-        shift, distance = self.shift.take(which, axis=0), self.distance[which]
+        shift, distance = self.shift.T.take(which, axis=1).T, self.distance[which]
         return CostBounds(self.cost, shift, distance, self.spread, self.rounding[which])
 
     def least(self) -> Array:
@@ -132,18 +133,26 @@ class CostBounds:
         """The least derivative of the cost in the distance."""
         return BELOW * (1 if self.cost.is_linear else self.cost.slope(self._farthest()))
 
-    def chord(self) -> tuple[Array, Array]:
-        """(c₀, g) with cost ≥ c₀ + g·(x − y − shift): a chord of t^p along the line of centres."""
-        distance = self.distance
-        unit = self.shift / np.where(distance > 0, distance, 1)[:, None]
+    def chord(self, lean: Array | None = None) -> tuple[Array, Array]:
+        """(c₀, g) with cost ≥ c₀ + g·(x − y − shift): a chord of t^p along one direction.
+
+        That is the line of centres, turned towards shift + `lean` as far as the box allows.
+        """
+        way = self.shift
+        if lean is not None:
+            length = np.maximum(self.distance, lengths(self.spread))
+            turn = _unit(way + lean) * length[:, None] - way
+            way = way + np.minimum(np.maximum(turn, -self.spread), self.spread)
+        unit = _unit(way)
+        middle = np.einsum("ni,ni->n", unit, self.shift)
         if self.cost.is_linear:
-            return self.cost(distance) * BELOW - self.rounding, unit
+            return self.cost.beta * BELOW + (middle - self.rounding), unit
         width = np.abs(unit) @ self.spread + self.rounding
-        near, far = np.maximum(distance - width, 0), distance + width
-        low, high = self.cost(near), self.cost(far)
+        near, far = np.maximum(middle - width, 0), np.maximum(middle, 0) + width
+        low, high = self.cost(near) * BELOW, self.cost(far) * BELOW
         slope = np.maximum(high - low, 0) / (far - near)
-        middle = np.minimum(low + slope * (distance - near), high - slope * width)
-        return middle * BELOW - slope * self.rounding, slope[:, None] * unit
+        level = np.minimum(low + slope * (middle - near), high - slope * (far - middle))
+        return level - slope * self.rounding, slope[:, None] * unit
 
     def along(self, gradient: Array) -> tuple[Array, Array]:
         """The same with g as near `gradient` as the cost allows, for sets that nearly meet."""
@@ -154,3 +163,8 @@ class CostBounds:
 
     def _farthest(self) -> Array:
         return lengths(np.abs(self.shift) + self.spread) + self.rounding
+
+
+def _unit(vectors: Array) -> Array:
+    """The vectors at length 1, or shorter if they are all but zero."""
+    return vectors / np.maximum(lengths(vectors), SHORTEST_SQUARABLE)[:, None]

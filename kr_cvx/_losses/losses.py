@@ -224,6 +224,9 @@ class Poisson(Value):
         return f"Poisson({self.data.size} counts, gamma={self.gamma:g})"
 
 
+BUILT_IN = LeastSquares, Huber, Poisson
+
+
 def is_quadratic(loss: Loss) -> TypeGuard[LeastSquares]:
     """Whether a loss is known to be least squares. A subclass may be anything."""
     return type(loss) is LeastSquares
@@ -238,6 +241,8 @@ def with_gamma(loss: Loss, gamma: float) -> Loss:
 
 def least_value(loss: Loss) -> float:
     """The infimum of a loss, below which no objective lies."""
+    if type(loss) in BUILT_IN:
+        return 0.0
     return 0.0 - float(loss.conjugate(np.zeros(np.size(loss.data))).sum())
 
 
@@ -247,9 +252,9 @@ def dual_terms(loss: Loss, u: Array, slack: Array | float, scale: float) -> tupl
     s is enlarged until the terms are finite, if that is possible.
     """
     for step in range(60):
-        terms = loss.conjugate(-(u + slack) / scale)
+        terms = loss.conjugate((u + slack) / -scale)
         if np.any(slack):  # A convex function is largest at an end of an interval.
-            terms = np.maximum(terms, loss.conjugate(-(u - slack) / scale))
+            terms = np.maximum(terms, loss.conjugate((u - slack) / -scale))
         if np.isfinite(terms).all():
             return terms, scale
         scale *= 1 + EPS * 2**step
@@ -258,7 +263,7 @@ def dual_terms(loss: Loss, u: Array, slack: Array | float, scale: float) -> tupl
 
 def check_loss(loss: Loss, fitted: Array) -> None:
     """Refuse a user's loss whose methods contradict each other at `fitted`."""
-    if type(loss) in (LeastSquares, Huber, Poisson):
+    if type(loss) in BUILT_IN:
         return
     value = as_array("the value of loss at the reference", loss(fitted))
     slopes = as_array("loss.gradient", loss.gradient(fitted))
@@ -299,8 +304,15 @@ def _curvature_ratio(loss: Loss, point: Array, fitted: Array) -> float:
 
 
 def _quadratic_conjugate(slopes: Array, data: Array, curvature: Array) -> Array:
-    unweighted = np.where(slopes == 0, 0, np.inf)
-    return slopes * data + np.divide(slopes**2, 2 * curvature, out=unweighted, where=curvature > 0)
+    if curvature.min() > 0:
+        terms = slopes / curvature
+    else:
+        unweighted = np.where(slopes == 0, 0, np.copysign(np.inf, slopes))
+        terms = np.divide(slopes, curvature, out=unweighted, where=curvature > 0)
+    terms *= 0.5
+    terms += data
+    terms *= slopes
+    return terms
 
 
 def _as_data(data: ArrayLike) -> Array:

@@ -29,12 +29,15 @@ class Patches:
     A spline adds two remainders that shrink with the cell. `rough` bounds one of any form, and
     `kinked` one that is linear along each axis between the operator's kinks. ROUGH_SLOPE times
     either bounds its first derivatives.
+
+    `value_share` of the error is enough to bound |R| itself.
     """
 
     coefficients: Array
     error: Array
     rough: Array | float = 0.0
     kinked: Array | float = 0.0
+    value_share: Array | float = 1.0
 
     def __add__(self, other: Patches) -> Patches:
         """The patches of the sum of two functions on the same cells."""

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kr_cvx._operators.series import ROUGH_SLOPE, Patches
-from kr_cvx._pricing.monomials import Monomials, monomials
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._pricing.monomials import Monomials, monomials, shifts
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, cached_property, chunks, lengths, sums
 
-NEGLIGIBLE = 0.1  # High terms are dropped once they add no more than this share to the error.
+NEGLIGIBLE = 0.5  # High terms are dropped once they add no more than this share to the error.
+CURVATURE = 3.0  # A typical curvature is this many times the quadratic terms' sizes for each axis.
+IN_CACHE = 2**16  # Coefficients that are bounded at once.
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Cells:
     The anchor is exact and the offset small, so that deep cells keep their digits far from the
     origin. `error` bounds what the polynomial misses of q, and `slope_error` of |∇q|.
     A spline's remainders come on top, as in `Patches`; a cell that has them is expanded anew after
-    it is split.
+    it is split. In memory the cells' axis comes last, since NumPy is fastest along a long axis.
     """
 
     anchor: Array  # (n, d)
@@ -39,17 +43,23 @@ class Cells:
         """The cells with these patches. Terms that add up to less than `spare` may be dropped."""
         (count, d), terms = centres.shape, patches.coefficients.shape[1]
         every = monomials(terms, d * (terms - 1), d)
-        flat = patches.coefficients.reshape(count, terms**d)
-        spare = max(spare, NEGLIGIBLE * patches.error.max(initial=0))
-        sizes, weights = np.abs(flat), np.zeros(terms**d)
-        kept = _enough(every, sizes.max(axis=0, initial=0)[every.places], spare)
-        weights[every.places[len(kept.places) :]] = every.weights[len(kept.places) :]
-        error = patches.error + sizes @ weights * (1 + terms**d * EPS)
-        remainders = np.empty((count, 2))
+        flat = patches.coefficients.T.reshape(terms**d, count)
+        sizes, spare = np.abs(flat), max(spare, NEGLIGIBLE * patches.error.max(initial=0))
+        largest = sizes.max(axis=1, initial=0)[every.places]
+        kept = every.up_to(_enough(sums(every.degrees, largest), spare))
+        weights, high = np.zeros((2, terms**d)), every.places[len(kept) :]
+        weights[0, high], weights[1, high] = 1, every.degrees[len(kept) :]
+        dropped, sloped = (weights * (1 + terms**d * EPS)) @ sizes
+        remainders = np.empty((2, count)).T
         remainders[:, 0], remainders[:, 1] = patches.rough, patches.kinked
-        errors = error, error * lengths(1 / half), remainders
-        coefficients = np.ascontiguousarray(flat.take(every.places[: len(kept.places)], axis=1).T)
-        return Cells(centres, np.zeros_like(centres), walls, *errors, coefficients, kept, half)
+        errors = (
+            patches.value_share * patches.error + dropped,
+            (patches.error + sloped) / half.min(),
+            remainders,
+        )
+        coefficients = flat.take(every.places[: len(kept)], axis=0)
+        places = np.asfortranarray(centres), np.zeros((d, count)).T, np.asfortranarray(walls)
+        return Cells(*places, *errors, coefficients, kept, half)
 
     @staticmethod
     def join(parts: list[Cells]) -> Cells:
@@ -74,21 +84,25 @@ class Cells:
         return len(self.error)
 
     def __getitem__(self, which: Indices) -> Cells:
-        arrays = [array.take(which, axis=0) for array in self._arrays]
+        arrays = [rows_of(array, which) for array in self._arrays]
         return Cells(*arrays, self.coefficients.take(which, axis=1), self.monomials, self.half)  # type: ignore[call-arg, arg-type]
 
     @property
     def centres(self) -> Array:
         return self.anchor + self.offset
 
-    @cached_property
-    def sizes(self) -> Array:
-        """The coefficients' absolute values."""
-        return np.abs(self.coefficients)
+    def _in_parts(self, function: Callable[[slice], Array]) -> Array:
+        """A function of runs of cells that stay in the cache, joined along its last axis."""
+        parts = [function(part) for part in chunks(len(self), len(self.monomials), IN_CACHE)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def _sums(self, rows: Array) -> Array:
+        """Sums of the coefficients' sizes, with these rows of weights."""
+        return self._in_parts(lambda part: rows @ np.abs(self.coefficients[:, part]))
 
     @cached_property
     def _bounds(self) -> Array:
-        return self.monomials.bounds @ self.sizes
+        return self._sums(self.monomials.bounds)
 
     @property
     def value(self) -> Array:
@@ -127,59 +141,78 @@ class Cells:
     def bending(self) -> Array:
         """How far the polynomial can rise above what is linear between nodes along each axis."""
         powers = self.monomials.powers
-        return (powers * (powers - 1)).sum(axis=1) / 2 @ self.sizes
+        return self._sums((powers * (powers - 1)).sum(axis=1) / 2)
 
     @cached_property
-    def _quadratics(self) -> Array:
-        """For signs + and −, rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2.
+    def _affine(self) -> Array:
+        return self.monomials.affine @ self.coefficients
 
-        Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by their sizes.
+    @cached_property
+    def _quadratics(self) -> dict[int, Array]:
+        return {}
+
+    def quadratic(self, sign: int) -> Array:
+        """Rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2.
+
+        Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by affine ones.
         """
-        d, signs = len(self.half), np.array([[1.0], [-1.0]])
-        rows = np.empty((2, 1 + 2 * d, len(self)))
-        rows[:, 0] = signs * self.value + (self._bounds[1] + self.allowance + self.remainder)
-        rows[:, 1 : 1 + d] = self.coefficients[1 : 1 + d]
-        rows[:, 1 + d :] = -2 * signs[..., None] * self.coefficients[self.monomials.square]
-        rows[:, 1 + d :] -= 2 * self._bounds[2 : 2 + d]
-        return rows
+        if sign not in self._quadratics:
+            d = len(self.half)
+            rows = np.empty((1 + 2 * d, len(self)))
+            rows[0] = sign * self._affine[0] + (self._bounds[1] + self.allowance + self.remainder)
+            rows[1 : 1 + d] = self._affine[1:]
+            rows[1 + d :] = -2 * sign * self.coefficients[self.monomials.square]
+            rows[1 + d :] -= 2 * self._bounds[2 : 2 + d]
+            self._quadratics[sign] = rows
+        return self._quadratics[sign]
+
+    @property
+    def largest(self) -> Array:
+        """Upper bounds on |q|."""
+        return self._bounds[0] + self.allowance + self.remainder
 
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         """Upper bounds on sign·(q(x) − tilt·(x − centre)) over the chosen cells.
 
         `tilt` has the shape of `which` and a last axis of d, or broadcasts to that.
         """
-        rows, d = self._quadratics[int(sign < 0)].take(which, axis=1), len(self.half)
-        slope, bend = rows[1 : 1 + d], rows[1 + d :]
-        for axis in range(0 if tilt is None else d):
-            slope[axis] -= tilt[..., axis] * self.half[axis]  # type: ignore[index]
-        np.abs(slope, out=slope)
-        slope += 1e-300
-        t = np.maximum(slope, bend)
-        np.divide(slope, t, out=t)
-        bend *= t
-        bend *= 0.5
-        slope -= bend
-        slope *= t
-        return rows[: 1 + d].sum(axis=0)
+        return highest_of(self.quadratic(sign).take(which, axis=1), self.half, tilt)
 
-    @cached_property
-    def _corner_slopes(self) -> Array:
-        """The gradient's affine part at the corners, shape (2^d, d, n)."""
-        monomials, d = self.monomials, len(self.half)
-        table = monomials.corner_slopes / np.tile(self.half, 2**d)[:, None]
-        return (table @ self.coefficients[: monomials.quadratics]).reshape(2**d, d, len(self))
+    def _corner_slopes(self, part: slice) -> Array:
+        """The gradient's multilinear part at the corners of some cells, shape (2^d, d, n)."""
+        table, d = self.monomials.corner_slopes, len(self.half)
+        slopes = table.reshape(2**d * d, -1) @ self.coefficients[:, part]
+        return slopes.reshape(2**d, d, slopes.shape[1])
 
-    @cached_property
-    def _higher_slope(self) -> Array:
-        """A bound on the length of the rest of the gradient."""
-        return lengths(self._bounds[2 + len(self.half) :].T / self.half)
+    @property
+    def _higher_slopes(self) -> Array:
+        """Bounds on the rest of the gradient in t, shape (d, n)."""
+        return self._bounds[2 + len(self.half) :]
 
     @cached_property
     def steepest(self) -> Array:
-        """Upper bounds on |∇q|. The gradient's affine part is longest at a corner."""
-        longest = np.sqrt(np.square(self._corner_slopes).sum(axis=1).max(axis=0))
-        bound = (longest + self._higher_slope) * (1 + (len(self.coefficients) + 16) * EPS)
-        return bound + self.slope_error + self.slope_of(self.remainder)
+        """Upper bounds on |∇q|. The gradient's multilinear part is longest at a corner."""
+
+        def longest(part: slice) -> Array:
+            sizes = self._corner_slopes(part)
+            np.abs(sizes, out=sizes)
+            sizes += self._higher_slopes[:, part]
+            sizes *= 1 / self.half[:, None]
+            return np.einsum("cin,cin->cn", sizes, sizes).max(axis=0)
+
+        bound = np.sqrt(self._in_parts(longest)) * (1 + 16 * EPS)
+        return bound + (self.slope_error + self.slope_of(self.remainder))
+
+    @cached_property
+    def lean(self) -> Array:
+        """∇q over a typical curvature, shape (n, d), which steers `CostBounds.chord`."""
+        half, second = self.half, self.monomials.degrees == 2
+        scales = (half ** -self.monomials.powers[second]).prod(axis=1) * (CURVATURE / len(half))
+        gradient = self.linear / half
+        curvature = scales @ np.abs(self.coefficients[second]) + lengths(gradient) * (
+            EPS / half.min()
+        )
+        return gradient / (curvature + 1e-300)[:, None]
 
     @cached_property
     def probe(self) -> Array:
@@ -206,7 +239,8 @@ class Cells:
     def probed_slope(self) -> Array:
         """A lower bound on the length of the polynomial's gradient at the probe."""
         shares = ((1 + self._probe[:, None] * self.monomials.corners) / 2).prod(axis=2)
-        return lengths(np.einsum("nc,cin->ni", shares, self._corner_slopes)) - self._higher_slope
+        slopes = np.einsum("nc,cin->ni", shares, self._corner_slopes(slice(None)))
+        return lengths(slopes / self.half) - lengths(self._higher_slopes.T / self.half)
 
     def split(self, ways: int, spare: float = 0.0) -> Cells:
         """Cut each of the n cells `ways` times along each axis. Cell i has children i, i + n, ...
@@ -214,37 +248,53 @@ class Cells:
         Terms that add up to less than `spare` may move into the errors.
         """
         d, every, half = len(self.half), self.monomials, self.half / ways
-        per_length, rounding = float(lengths(1 / half)), d * (every.terms + 4) * EPS
-        varying = rounding * every.weights[1:] @ self.sizes[1:]
-        error = self.error + varying + rounding * self.sizes[0]
-        slope_error = self.slope_error + varying * per_length
-        small = NEGLIGIBLE * min(error.max(), slope_error.max() / per_length)
+        sizes, degrees = self._sums(every.by_degree), np.arange(every.degree + 1)
         # The last child's recentring has no negative entry, so it bounds every child's terms.
-        largest = every.recentred(self.sizes.max(axis=1, keepdims=True), ways)[:, -1, 0]
-        kept = _enough(every, largest, max(small, spare))
-        count, weights = len(kept.places), (1 + len(largest) * EPS) * every.weights
-        dropped = np.empty((ways**d, len(self)))
-        coefficients = np.empty((count, *dropped.shape))
-        for part in chunks(len(self), len(largest) * ways**d, 2**16):
-            block = every.recentred(self.coefficients[:, part], ways)
-            coefficients[..., part], rest = block[:count], np.abs(block[count:])
-            dropped[:, part] = weights[count:] @ rest.transpose(1, 0, 2)
-        places = np.indices([ways] * d).reshape(d, -1, 1).transpose(1, 2, 0)
-        touching = places[:, :, None] == np.array([[0], [ways - 1]])
-        return Cells(
-            np.concatenate([self.anchor] * ways**d),
-            (self.offset + (2 * places + 1 - ways) * half).reshape(-1, d),
-            (self.walls & touching).reshape(-1, 2, d),
-            (error + dropped).ravel(),
-            (slope_error + dropped * per_length).ravel(),
-            np.concatenate([self.remainders] * ways**d),
-            coefficients.reshape(count, -1),
-            kept,
-            half,
+        children = shifts(len(degrees), ways)[-1] * (1 + (len(every) + 16) * EPS) @ sizes
+        rounding = (len(every) + d * (every.terms + 4)) * EPS
+        error, per_length = self.error + rounding * children.sum(axis=0), 1 / half.min()
+        slope_error = self.slope_error + rounding * per_length * degrees @ children
+        small = NEGLIGIBLE * min(error.max(), slope_error.max() / per_length)
+        kept = every.up_to(_enough(children.max(axis=1), max(small, spare)))
+        high = slice(kept.degree + 1, None)
+        error += children[high].sum(axis=0)
+        slope_error += per_length * degrees[high] @ children[high]
+        steps = np.indices([ways] * d).reshape(d, -1, 1)
+        offset = self.offset.T[:, None] + (2 * steps + 1 - ways) * half[:, None, None]
+        walls = self.walls.T[:, :, None] & (
+            steps[:, None] == np.array([0, ways - 1])[:, None, None]
         )
+        anchor, error, slope_error, remainders = (
+            np.concatenate([array.T] * ways**d, axis=-1).T
+            for array in (self.anchor, error, slope_error, self.remainders)
+        )
+        places = anchor, offset.reshape(d, -1).T, walls.reshape(d, 2, -1).T
+        coefficients = every.recentred(self.coefficients, ways, len(kept))
+        return Cells(*places, error, slope_error, remainders, coefficients, kept, half)
 
 
-def _enough(every: Monomials, sizes: Array, spare: float) -> Monomials:
-    """The monomials up to the least degree beyond which these sizes add up to at most `spare`."""
-    tails = np.bincount(every.degrees, sizes * every.weights)[::-1].cumsum()
-    return every.up_to(max(2, int(np.count_nonzero(tails > spare)) - 1))
+def highest_of(rows: Array, half: Array, tilt: Array | None) -> Array:
+    """`Cells.highest`, from rows of `Cells.quadratic`, which it overwrites."""
+    slope, bend = rows[1 : 1 + len(half)], rows[1 + len(half) :]
+    for axis in range(0 if tilt is None else len(half)):
+        slope[axis] -= tilt[..., axis] * half[axis]  # type: ignore[index]
+    np.abs(slope, out=slope)
+    slope += 1e-300
+    t = np.maximum(slope, bend)
+    np.divide(slope, t, out=t)
+    bend *= t
+    bend *= 0.5
+    slope -= bend
+    slope *= t
+    return rows[: 1 + len(half)].sum(axis=0)
+
+
+def rows_of(array: NDArray[Any], which: Indices) -> NDArray[Any]:
+    """array[which], for an array whose first axis comes last in memory."""
+    return array.T.take(which, axis=-1).T
+
+
+def _enough(sizes: Array, spare: float) -> int:
+    """The least degree beyond which terms with these sizes by degree have slopes within `spare`."""
+    tails = (sizes * np.arange(len(sizes)))[::-1].cumsum()
+    return max(2, int(np.count_nonzero(tails > spare)) - 1)

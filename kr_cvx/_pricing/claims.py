@@ -12,9 +12,10 @@ import numpy as np
 
 from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._pricing.atoms import FREE, Atoms
-from kr_cvx._pricing.cells import Cells
+from kr_cvx._pricing.cells import Cells, highest_of, rows_of
 from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._util.threads import in_threads
 
 # A level rises this share beyond a violation that is found: the gap needs no more digits.
 OVERSHOOT = 1e-3
@@ -137,29 +138,46 @@ class Pairs(Claim):
 
     def subdivide(self, parents: Cells, children: Cells, afford: Callable[[int], None]) -> None:
         """Under one affine bound on the cost, a pair's bound is a sum of one for each child."""
-        each, found, count = len(children) // len(parents), [], 0
+        (count, d), each = parents.anchor.shape, len(children) // len(parents)
         if len(self.open) * each**2 < MANY_PAIRS:
             return super().subdivide(parents, children, afford)
-        family = len(parents) * np.arange(each)[:, None]
-        shifts = children.anchor.reshape(each, *parents.anchor.shape) - parents.anchor
-        shifts += children.offset.reshape(shifts.shape) - parents.offset
-        for part in chunks(len(self.open), each, IN_CACHE):
-            between = self._between(parents, *self.open[part].T)
-            cost, g = between.chord()
-            tilt, least, bounds = self.level * g, self.level * between.least_slope(), []
-            for sign, own in zip((1, -1), self.open[part].T, strict=True):
-                bound = children.highest(own + family, sign, tilt)
-                for axis in range(len(parents.half)):
-                    bound -= shifts[..., axis].take(own, axis=1) * (sign * tilt[:, axis])
-                bounds.append(np.where(children.steepest[own + family] >= least, bound, -np.inf))
-            room = self.level * (cost - 4 * lengths(g) * between.rounding) - bounds[1]
-            places = np.flatnonzero(bounds[0][:, None] > room)
-            combination, item = np.divmod(places, len(cost))
-            found.append((item + part.start, *np.divmod(combination, each)))
-            afford(count := count + len(item))
-        items, *choices = map(np.concatenate, zip(*found, strict=True))
+        # Each child lies one of these steps from its parent, give or take the drift.
+        shifts = (children.anchor.T.reshape(d, each, count) - parents.anchor.T[:, None]) + (
+            children.offset.T.reshape(d, each, count) - parents.offset.T[:, None]
+        )
+        steps = shifts[..., 0].copy()
+        drift = d * np.abs(shifts - steps[..., None]).max()
+        # With the children of a parent side by side, they are fetched at once.
+        steepest = children.steepest.reshape(each, count).T.copy()
+        families = [children.quadratic(sign).reshape(-1, each, count).mT.copy() for sign in (1, -1)]
+        leans, found = parents.lean, []
+
+        def exceeding(part: slice) -> tuple[Indices, ...]:
+            ends = self.open[part].T
+            between = self._between(parents, *ends)
+            cost, g = between.chord(rows_of(leans, ends[0]) + rows_of(leans, ends[1]))
+            tilt, least = self.level * g, self.level * between.least_slope()
+            rise, bounds = tilt @ steps, []
+            tilt = tilt.T.repeat(each, axis=1).T
+            for sign, family, own in zip((1, -1), families, ends, strict=True):
+                rows = family.take(own, axis=1).reshape(len(family), -1)
+                bound = highest_of(rows, children.half, tilt).reshape(-1, each) - sign * rise
+                bounds.append(np.where(least <= steepest.take(own, axis=0).T, bound.T, -np.inf))
+            room = self.level * (cost - 4 * lengths(g) * (between.rounding + drift)) - bounds[1]
+            # Most pairs close with their best children alone.
+            items = np.flatnonzero(bounds[0].max(axis=0) > room.min(axis=0))
+            places = np.flatnonzero(
+                bounds[0].take(items, axis=1)[:, None] > room.take(items, axis=1)
+            )
+            found.append(len(places))
+            afford(sum(found))
+            combination, item = np.divmod(places, max(len(items), 1))
+            return items[item] + part.start, *np.divmod(combination, each)
+
+        parts = in_threads(exceeding, chunks(len(self.open), each, 2 * IN_CACHE))
+        items, *choices = map(np.concatenate, zip(*parts, strict=True))
         self._keep(items)
-        self.open += len(parents) * np.column_stack(choices)
+        self.open += count * np.column_stack(choices)
         return None
 
     def _between(self, cells: Cells, a: Indices, b: Indices) -> CostBounds:
@@ -167,8 +185,10 @@ class Pairs(Claim):
         return CostBounds.of(self.cost, coarse, fine, 2 * cells.half)
 
     def _undecided(self, cells: Cells) -> Indices:
-        parts = chunks(len(self.open), 1, IN_CACHE)
-        return np.concatenate([p.start + self._exceeding(cells, *self.open[p].T) for p in parts])
+        def exceeding(part: slice) -> Indices:
+            return part.start + self._exceeding(cells, *self.open[part].T)
+
+        return np.concatenate(in_threads(exceeding, chunks(len(self.open), 1, IN_CACHE)))
 
     def _exceeding(self, cells: Cells, a: Indices, b: Indices) -> Indices:
         between = self._between(cells, a, b)
@@ -177,7 +197,8 @@ class Pairs(Claim):
             tilt = None if g is None else self.level * g
             return cells.highest(a, 1, tilt) + cells.highest(b, -1, tilt) > self.level * cost
 
-        left = np.flatnonzero(exceeds(a, b, *between.chord()))
+        lean = rows_of(cells.lean, a) + rows_of(cells.lean, b)
+        left = np.flatnonzero(exceeds(a, b, *between.chord(lean)))
         a, b, between = a[left], b[left], between[left]
         cheapest = between.least()
         steep = np.minimum(cells.steepest[a], cells.steepest[b])
@@ -189,7 +210,7 @@ class Pairs(Claim):
 
 
 def _differences(points: Array, a: Indices, b: Indices) -> Array:
-    return points.take(a, axis=0) - points.take(b, axis=0)
+    return rows_of(points, a) - rows_of(points, b)
 
 
 @dataclass
@@ -205,7 +226,10 @@ class Moves(Claim):
         between = CostBounds.of(self.cost, coarse, cells.offset[at], cells.half)
         cheapest = between.least()
         bound = cells.highest(at, 1) - cheapest
-        for cost, g in (between.chord(), between.along(cells.linear[at] / cells.half)):
+        for cost, g in (
+            between.chord(cells.lean[at]),
+            between.along(cells.linear[at] / cells.half),
+        ):
             bound = np.minimum(bound, cells.highest(at, 1, g) - cost)
         possible = (self.cost.pays(cheapest)) & (cells.steepest[at] >= between.least_slope())
 

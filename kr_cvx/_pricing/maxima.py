@@ -10,10 +10,13 @@ import numpy as np
 from kr_cvx._pricing.atoms import HEAD, OPPOSITE, TAIL, Atoms
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.dual import Space
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths, quick_tree, sums
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths, quick_tree, sums
 
-WIDEST = 0.125  # In resolutions: the half-width of the first box that is tried.
-SHARES = 0.5 ** np.arange(8)  # Those of it that are tried.
+# In resolutions: the half-width of the first box that is tried. Beyond 3D it would take too many
+# terms, and is NARROW.
+WIDEST, NARROW = 0.5, 0.125
+SHARES = 0.5 ** np.append(np.arange(0, 3, 0.5), np.arange(3, 11))  # Those of it that are tried.
+AT_ONCE = 2**16  # Entries of the matrices that are factorised together.
 DEFINITE = 1e-9  # Relative to its entries: what a matrix must keep beyond being definite.
 
 
@@ -37,22 +40,24 @@ class Maxima:
         `expand` encloses q on the cells with given centres and half-widths.
         """
         (count, _, d), (owner, side) = atoms.ends.shape, atoms.movable.nonzero()
-        half = WIDEST * space.operator.resolution
+        half = (WIDEST if d <= 3 else NARROW) * space.operator.resolution
         cells = expand(atoms.ends[owner, side], half)
-        powers, degrees, sign = cells.monomials.powers, cells.monomials.degrees, OPPOSITE[side]
-        # On the share s of a box the function is at most value + slope·t − tᵀ·bend·t/2.
-        value, slope = -allowed, np.zeros((2, d, count))
+        monomials, terms = cells.monomials, cells.coefficients * OPPOSITE[side]
+        # On the share s of a box the function is at most value + slope·t − tᵀ·bend·t/2. The cubic
+        # terms add s times a mean of the matrices `tilted`, of which each corner has one.
+        value = sums(owner, terms[0] + cells.allowance + cells.remainder, count) - allowed
+        slope, tilted = np.zeros((2, d, count)), np.zeros((2, d, d, 2**d, count))
         bend = np.zeros((2, d, 2, d, len(SHARES), count))
-        value += sums(owner, sign * cells.value + cells.allowance + cells.remainder, count)
-        slope[side, :, owner] = sign[:, None] * cells.linear
-        second = powers[degrees == 2].T
-        table = second[:, None] * second - np.eye(d)[..., None] * second
-        own = (table @ (cells.coefficients[degrees == 2] * -sign))[:, :, None]
+        slope[side, :, owner] = terms[1 : 1 + d].T
+        second, third = (-2 * form @ terms[: form.shape[-1]] for form in monomials.forms)
+        tilted[side, ..., owner] = third.transpose(3, 0, 1, 2)
         # By the inequality of the means, |t^j| ≤ s^(|j| − 2)·Σ tᵢ²·jᵢ/|j|.
-        higher = degrees > 2
-        shares = SHARES[:, None] ** (degrees[higher] - 2) / degrees[higher]
-        rest = (powers[higher].T[:, None] * shares) @ cells.sizes[higher]
-        own = own - 2 * np.eye(d)[..., None, None] * rest
+        higher = slice(monomials.forms[1].shape[-1], None)
+        degrees = monomials.degrees[higher]
+        shares = SHARES[:, None] ** (degrees - 2) / degrees
+        rest = 2 * (monomials.powers[higher].T[:, None] * shares) @ np.abs(terms[higher])
+        rest += DEFINITE * np.abs(third).sum(axis=(1, 2))[:, None] * SHARES[:, None]
+        own = second[:, :, None] - np.eye(d)[..., None, None] * rest
         bend[side, :, side, :, :, owner] = own.transpose(3, 0, 1, 2)
 
         value -= multiplier * atoms.costs(space.cost) * (1 - 16 * EPS)
@@ -76,9 +81,10 @@ class Maxima:
         diagonal += 2 * (held * np.abs(pull))[:, None] / SHARES[:, None]
         diagonal -= DEFINITE * np.abs(bend).sum(axis=1)
         diagonal[...] = np.where(movable[:, None], diagonal, 1)
-        holds = possible & (value + _highest(pull * (movable & ~held), bend) <= 0)
-        kept = np.flatnonzero(holds.any(axis=0))
-        return Maxima(atoms[kept], SHARES[holds.argmax(axis=0)[kept], None] * half * (1 - 1e-9))
+        room = np.where(possible, -value, -np.inf)
+        share = _largest_shares(pull * (movable & ~held), bend, tilted, room)
+        kept = np.flatnonzero(share)
+        return Maxima(atoms[kept], share[kept, None] * half * (1 - 1e-9))
 
     def of_kind(self, head: bool, tail: bool) -> Maxima:
         """Those with these ends."""
@@ -105,9 +111,28 @@ class Maxima:
         return self.atoms.ends[self.atoms.movable].reshape(len(self.half), -1, self.half.shape[1])
 
 
+def _largest_shares(slope: Array, bend: Array, tilted: Array, room: Array) -> Array:
+    """For each atom the first of SHARES that keeps within its room at all corners, or else 0."""
+    (_, d, _, corners, count), found = tilted.shape, np.zeros(room.shape[1])
+    entries = (2 * d * corners) ** 2
+    for part in chunks(count, entries, 4 * AT_ONCE):
+        left, done = np.arange(count)[part], 0
+        while len(left) and done < len(SHARES):
+            tried = slice(done, done := done + max(1, AT_ONCE // (entries * len(left))))
+            head, tail = tilted.take(left, axis=-1)[..., None, :] * SHARES[tried, None]
+            matrices = np.empty((2 * d, 2 * d, corners, *head.shape[2:]))
+            matrices[...] = bend[:, :, None, None, tried].take(left, axis=-1)
+            matrices[:d, :d] += head[:, :, :, None]
+            matrices[d:, d:] += tail[:, :, None]
+            holds = _highest(slope[:, left], matrices).max(axis=(0, 1)) <= room[tried, left]
+            found[left] = (holds * SHARES[tried, None]).max(axis=0)
+            left = left[found[left] == 0]
+    return found
+
+
 def _highest(slope: Array, bend: Array) -> Array:
     """A little more than the maximum of slope·t − tᵀ·bend·t/2, by elimination; else infinity."""
-    slope, total = slope[:, None] * np.ones(bend.shape[2:]), np.zeros(bend.shape[2:])
+    slope, total = slope[:, None, None, None] * np.ones(bend.shape[2:]), np.zeros(bend.shape[2:])
     with np.errstate(all="ignore"):
         for k in range(len(slope)):
             pivot, ratios = bend[k, k], bend[k + 1 :, k] / bend[k, k]

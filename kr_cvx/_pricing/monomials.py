@@ -8,9 +8,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._util.arrays import Array, Indices, Matrix, runs
+from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, runs
 
-FEW_MONOMIALS = 64  # Up to these, a dense matrix is the faster one.
+FEW_MONOMIALS = 64  # Up to these, a dense matrix is the faster one along an axis.
+FEW_ENTRIES = 2**20  # Up to these, one dense matrix for all axes is faster still.
 
 
 class Monomials:
@@ -22,28 +23,46 @@ class Monomials:
     def __init__(self, terms: int, degree: int, d: int) -> None:
         self.terms, self.degree, self.d = terms, degree, d
         self._recentrings: dict[int, list[Matrix]] = {}
-        powers = np.indices([terms] * d).reshape(d, -1).T
+        powers = np.indices([terms] * d).reshape(d, -1)[::-1].T
         total = powers.sum(axis=1)
-        # The place of each among the coefficients of `Patches`.
-        self.places = np.lexsort((-np.arange(len(total)), total))[: np.sum(total <= degree)]
+        # The place of each among the transposed coefficients of `Patches`.
+        self.places = np.argsort(total, kind="stable")[: np.sum(total <= degree)]
         self.powers: Indices = powers[self.places]
         self.degrees: Indices = total[self.places]
-        self.weights: Array = 1.0 + self.degrees  # They bound a monomial and its slope.
         self.square = (self.powers == 2).T.argmax(axis=1)
-        self.quadratics = math.comb(d + 2, 2)  # How many have at most the second degree.
+
+    def __len__(self) -> int:
+        return len(self.places)
 
     def up_to(self, degree: int) -> Monomials:
         return monomials(min(self.terms, degree + 1), degree, self.d)
 
     @cached_property
+    def affine(self) -> Array:
+        """The coefficients of 1 and of each tᵢ that stand for all terms but the quadratic ones.
+
+        A product of squares is ½ ± ½. Times tᵢ it is tᵢ/2 ± ½, and tᵢ³ is ¾·tᵢ ± ¼.
+        """
+        odd, is_cube = self.powers.T % 2, (self.powers.max(axis=1) == 3) & (self.degrees == 3)
+        shares = np.select([self.degrees < 2, self.degrees == 2, is_cube], [1, 0, 0.75], 0.5)
+        return np.vstack([odd.sum(axis=0) == 0, odd * (odd.sum(axis=0) == 1)]) * shares
+
+    @cached_property
     def bounds(self) -> Array:
         """Rows that add up the coefficients' sizes.
 
-        They give all terms; those beyond the second degree; for each axis half of the cross terms
-        that hold it; and for each axis the largest derivative of those beyond the second degree.
+        They give all terms; what `affine` misses of those beyond the second degree; for each axis
+        half of the cross terms that hold it; and for each axis what `corner_slopes` misses.
         """
-        higher, cross = self.degrees > 2, (self.degrees == 2) & (self.powers.T == 1)
-        return np.vstack([np.ones(len(higher)), higher, cross / 2, self.powers.T * higher])
+        higher = (self.degrees > 2) * (1 - self.affine.sum(axis=0))
+        cross = (self.degrees == 2) & (self.powers.T == 1)
+        missed = self.powers.T * (self._curved / 2 + (len(self) + 16) * EPS)
+        return np.vstack([np.ones(len(self)), higher, cross / 2, missed])
+
+    @cached_property
+    def _curved(self) -> Array:
+        """Whether each monomial's derivative along each axis holds a square, shape (d, J)."""
+        return (self.powers - np.eye(self.d)[:, None]).max(axis=2) > 1
 
     @cached_property
     def corners(self) -> Array:
@@ -52,27 +71,59 @@ class Monomials:
 
     @cached_property
     def corner_slopes(self) -> Array:
-        """The gradient of the terms up to the second degree at each corner: (2^d·d, quadratics)."""
-        powers, corners = self.powers[: self.quadratics], self.corners
-        values = (corners[:, None] ** powers).prod(axis=2)
-        return (values[:, None] * powers.T * corners[..., None]).reshape(-1, len(powers))
+        """The gradient at each corner, with ½ for each product of squares: shape (2^d, d, J).
 
-    def recentred(self, coefficients: Array, ways: int) -> Array:
-        """Coefficients (J, n) on the `ways` parts of each axis, with shape (J, ways^d, n)."""
+        That leaves it linear along each axis, and changes a term by at most half of its size.
+        """
+        values = 1 - 2 * ((self.corners < 0) @ self.powers.T % 2)
+        return values[:, None] * self.corners[..., None] * (self.powers.T * (1 - self._curved / 2))
+
+    @cached_property
+    def forms(self) -> tuple[Array, Array]:
+        """Tables from the first coefficients to symmetric matrices S, and A(t) at each corner.
+
+        The terms of the second degree are tᵀSt, and those of the third tᵀA(t)t with A linear. The
+        shapes are (d, d, k) and (d, d, 2^d, k), for the k monomials up to the third degree.
+        """
+        unit, powers = np.eye(self.d), self.powers[self.degrees <= 3]
+        pairs = unit[:, None] + unit
+        second, third = (
+            (sums[..., None, :] == powers).all(axis=-1)
+            for sums in (pairs, pairs[:, :, None] + unit)
+        )
+        second = second / np.maximum(second.sum(axis=(0, 1)), 1)
+        return second, self.corners @ (third / np.maximum(third.sum(axis=(0, 1, 2)), 1))
+
+    @cached_property
+    def by_degree(self) -> Array:
+        """Rows that add up the terms of each degree."""
+        return np.equal.outer(np.arange(self.degree + 1), self.degrees).astype(float)
+
+    def recentred(self, coefficients: Array, ways: int, kept: int) -> Array:
+        """The first `kept` of coefficients (J, n) on the `ways` parts of each axis.
+
+        The shape is (kept, ways^d·n).
+        """
         if ways not in self._recentrings:
-            self._recentrings[ways] = [self._recentring(axis, ways) for axis in range(self.d)]
-        for matrix in self._recentrings[ways][::-1]:
-            coefficients = (matrix @ coefficients).reshape(len(coefficients), -1)
-        return coefficients.reshape(len(coefficients), ways**self.d, -1)
+            self._recentrings[ways] = self._recentring(ways)
+        *first, last = self._recentrings[ways]
+        rows = last.shape[0] // len(self) * kept
+        return (last[:rows] @ _through(first, coefficients)).reshape(kept, -1)
 
-    def _recentring(self, axis: int, ways: int) -> Matrix:
+    def _recentring(self, ways: int) -> list[Matrix]:
+        matrices = [self._along(axis, ways) for axis in reversed(range(self.d))]
+        if len(self) ** 2 * ways**self.d > FEW_ENTRIES:
+            return matrices
+        return [_through(matrices, np.eye(len(self))).reshape(-1, len(self))]
+
+    def _along(self, axis: int, ways: int) -> Matrix:
         """The matrix whose row k·ways + w gives coefficient k on part w of one axis."""
-        count, own = len(self.places), self.powers[:, axis]
+        count, own = len(self), self.powers[:, axis]
         number = np.empty(self.terms**self.d, dtype=np.intp)
         number[self.places] = np.arange(count)
         column, lost = runs(own + 1)
-        row = number[self.places[column] - lost * self.terms ** (self.d - 1 - axis)]
-        entries = _shifts(self.terms, ways)[own[column], lost]
+        row = number[self.places[column] - lost * self.terms**axis]
+        entries = shifts(self.terms, ways)[:, own[column] - lost, own[column]].T
         places = (row[:, None] * ways + np.arange(ways)).ravel(), column.repeat(ways)
         if count > FEW_MONOMIALS:
             return sparse.csr_array((entries.ravel(), places), shape=(count * ways, count))
@@ -84,8 +135,16 @@ class Monomials:
 monomials = lru_cache(maxsize=128)(Monomials)
 
 
-def _shifts(terms: int, ways: int) -> Array:
-    """At [j, l, w], the coefficient of t^(j − l) in ((centre of part w) + t/ways)^j."""
-    binomials = np.array([[float(math.comb(j, k)) for k in range(terms)] for j in range(terms)])
+def _through(matrices: list[Matrix], coefficients: Array) -> Array:
+    for matrix in matrices:
+        coefficients = (matrix @ coefficients).reshape(len(coefficients), -1)
+    return coefficients
+
+
+@lru_cache(maxsize=128)
+def shifts(terms: int, ways: int) -> Array:
+    """At [w, k, j], the coefficient of t^k in ((centre of part w) + t/ways)^j."""
+    binomials = np.array([[float(math.comb(j, k)) for j in range(terms)] for k in range(terms)])
     centres, powers = 2.0 * np.arange(ways) + 1 - ways, np.arange(terms)
-    return binomials[..., None] * centres ** powers[:, None] / float(ways) ** powers[:, None, None]
+    lost = np.maximum(powers - powers[:, None], 0)
+    return binomials * centres[:, None, None] ** lost / float(ways) ** powers

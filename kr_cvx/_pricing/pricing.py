@@ -33,6 +33,8 @@ from kr_cvx._util.limits import current_limits, limits
 DENSITY = {1: 4.0, 2: 3.0, 3: 2.0}  # The search's nodes to a resolution, by dimension.
 SECOND_DENSITY = {1: 13.3, 2: 3.9, 3: 2.0}  # The same for a search that stands in for the proof.
 NEAR_LEVEL = 1e-3  # A maximum this close to the proof's level would need many subdivisions.
+# Among more than a FEW_MAXIMA, those in the SAME_PLACE, in resolutions, share one box.
+FEW_MAXIMA, SAME_PLACE = 32, 1e-5
 LEFTOVER = 1e3 * EPS  # The share of a line that rounding may leave behind when it moves.
 
 
@@ -118,6 +120,9 @@ class Pricing(Space, ABC):
         """Boxes around the local maxima that come close to the levels."""
         multiplier = np.where(prices.atoms.line == FREE, levels.scale, 1)
         near = prices.atoms.movable.any(axis=1) & (1 + prices.violations > multiplier - NEAR_LEVEL)
+        if np.count_nonzero(near) > FEW_MAXIMA:
+            spacing = SAME_PLACE * self.operator.resolution
+            near[near] = prices.atoms[near].first_of_neighbours(spacing)
         atoms = prices.atoms[near]
         return prover.maxima(atoms, multiplier[near], np.append(levels.gains, 0)[atoms.line])
 

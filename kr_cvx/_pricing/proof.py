@@ -1,6 +1,7 @@
 """Bound the dual function over the whole domain, by branch and bound. See docs/method/proof.md."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,14 +17,18 @@ from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 from kr_cvx._util.limits import check_memory, check_time, current_limits
+from kr_cvx._util.threads import in_threads
 
-# Most cells close at once under a rough expansion. The rest are expanded again, to rounding, when
-# their half-width is below REFINED resolutions; so is all of a problem with few products.
-ROUGH, EXACT, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.13, 2e4
+# Most cells close under a rough expansion. The rest are expanded again, to rounding, once its error
+# is CLOUDED times α·width², the margin of a cell beside a peak, or their half-width is below
+# REFINED resolutions. So is all of a problem with few products.
+ROUGH, EXACT, CLOUDED, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.15, 0.02, 2e4
 TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
-EXPANDED_TOGETHER = 2**10  # Of the boxes around maxima.
+# So many coefficients are made at once. A root, a maximum and a refined cell have about so many
+# along each axis.
+AT_ONCE, ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 2**19, 6, 18, 10
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
-ON_MAXIMA = 0.07  # In resolutions. Cells this small may fit into the boxes of maxima.
+ON_MAXIMA = 0.26  # In resolutions. Cells this small may fit into the boxes of maxima.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 # What an open pair takes with all that is derived from it, and a cell for each term and each axis.
@@ -83,11 +88,11 @@ class Prover:
             return Maxima(atoms[:0], np.empty((0, self._operator.dimension)))
 
         def expand(centres: Array, half: Array) -> Cells:
-            walls = np.zeros((len(centres), 2, len(half)), dtype=bool)
-            order = np.argsort(centres[:, 0])  # Each part then sees a strip of the data.
-            parts = (centres[order[part]] for part in chunks(len(order), 1, EXPANDED_TOGETHER))
-            patches = Patches.concatenate([self._patches(x, half, self._fine) for x in parts])
-            return Cells.of(centres[order], walls, patches, half, self._spare)[np.argsort(order)]
+            def around(x: Array) -> Cells:
+                walls = np.zeros((len(x), 2, len(half)), dtype=bool)
+                return Cells.of(x, walls, self._patches(x, half, self._fine), half, self._spare)
+
+            return _in_strips(lambda own: around(centres[own]), centres, MAXIMUM_TERMS)
 
         return Maxima.around(self._space, atoms, multiplier, allowed, expand)
 
@@ -96,10 +101,14 @@ class Prover:
         roots, steep = self.roots, np.flatnonzero(self.is_steep)
         if self._operator.piecewise or len(roots.half) == 1 or not len(steep):
             return
-        for part in chunks(len(steep), len(roots.coefficients) * 2 ** len(roots.half), 2**19):
+
+        def has_steep_child(part: slice) -> Mask:
             parents = roots[steep[part]]
-            children = parents.split(2, parents.error.max())
-            self.is_steep[steep[part]] = self._steep(children).reshape(-1, len(parents)).any(axis=0)
+            children = parents.split(2, parents.slope_error.max() * roots.half.min())
+            return np.logical_or.reduce(self._steep(children).reshape(-1, len(parents)))
+
+        parts = chunks(len(steep), len(roots.coefficients) * 2 ** len(roots.half), AT_ONCE)
+        self.is_steep[steep] = np.concatenate(in_threads(has_steep_child, parts))
 
     def tiles(self, ends: Array, cells_across: int) -> Iterator[tuple[Indices, Indices, Indices]]:
         """Groups of roots, shape (n, 1), each with its pairs of a steep root and one of `ends`.
@@ -133,9 +142,9 @@ class Prover:
             if not (claims := [claim for claim in claims if len(claim.open)]):
                 return
             parents = _restrict(cells, claims)
-            if not exact and width < REFINED:
-                exact, walls = True, parents.walls
-                parents = self._cells(parents.centres, walls, parents.half, self._fine)
+            clouded = parents.error.max() > CLOUDED * self._space.cost.alpha * width**2
+            if not exact and (clouded or width < REFINED):
+                exact, parents = True, self._refined(parents)
             children, terms = len(parents) * ways**d, len(parents.coefficients)
             work = children * terms / 16
             held = children * (TERM_BYTES * terms + AXIS_BYTES * d) / PAIR_BYTES
@@ -149,6 +158,14 @@ class Prover:
                 work += len(claim.open)
             self._budget -= work
             claims = [claim for claim in claims if len(claim.open)]
+
+    def _refined(self, cells: Cells) -> Cells:
+        centres = cells.centres
+
+        def expand(own: Indices) -> Cells:
+            return self._cells(centres[own], cells.walls[own], cells.half, self._fine)
+
+        return _in_strips(expand, centres, REFINED_TERMS)
 
     def _afford(self, work: float, held: float = 0.0) -> None:
         """Give up before so much work, or before taking the memory of `held` pairs."""
@@ -167,28 +184,34 @@ class Prover:
         return cells if boundary.fills_box or not len(cells) else CutCells.within(cells, boundary)
 
     def _first_cells(self, counts: Indices, height: float) -> Cells:
-        total, precision, kept = int(counts.prod()), EXACT if self._exact else ROUGH, []
-        worst = 1e-300  # The error that a unit of precision leaves.
-        for part in chunks(total, 8 ** len(counts), 2**20):
-            index = np.stack(np.unravel_index(np.arange(*part.indices(total)), tuple(counts)), -1)
-            centres = self._space.domain.lower + (index + 0.5) * self._width
-            walls = np.stack([index == 0, index == counts - 1], axis=1)
-            if not self._space.boundary.fills_box:
-                inside = meets(self._space.boundary, centres, self._width / 2 * GENEROUS)
+        blocks, precision = _blocks(counts), EXACT if self._exact else ROUGH
+        boundary = self._space.boundary
+
+        def expand(block: tuple[Indices, Indices]) -> list[tuple[Cells, float, float]]:
+            """Any roots of a block, with their precision and the error that a unit of it leaves."""
+            check_time()
+            index = np.indices((block[1] - block[0]).tolist()).reshape(len(counts), -1).T + block[0]
+            centres, own = self._space.domain.lower + (index + 0.5) * self._width, precision
+            walls = np.array([index.T == 0, counts[:, None] - 1 == index.T]).transpose(2, 0, 1)
+            if not boundary.fills_box:
+                inside = meets(boundary, centres, self._width / 2 * GENEROUS)
                 if not inside.any():
-                    continue
+                    return []
                 centres, walls = centres[inside], walls[inside]
-            cells = self._cells(centres, walls, self._width / 2, precision)
+            cells = self._cells(centres, walls, self._width / 2, own)
             # Where large terms cancel, a rough expansion decides nothing.
-            while precision > EXACT and cells.error.max() > 0.02 * height:
-                precision *= min(0.1, 0.005 * height / cells.error.max())
-                cells = self._cells(centres, walls, self._width / 2, max(precision, EXACT))
-            worst = max(worst, cells.error.max() / precision)
-            every = np.arange(len(cells))
-            size = np.maximum(cells.highest(every, 1), cells.highest(every, -1))
-            kept.append(cells[np.flatnonzero((size > height) | self._steep(cells))])
-        self._fine = float(np.clip(self._spare / worst, EXACT, max(precision, EXACT)))
-        return Cells.join(kept)
+            while (error := cells.error.max()) > 0.02 * height and own > EXACT:
+                own = max(own * min(0.1, 0.005 * height / error), EXACT)
+                cells = self._cells(centres, walls, self._width / 2, own)
+            kept = np.flatnonzero((cells.largest > height) | self._steep(cells))
+            return [(cells[kept], own, error / own)]
+
+        found = expand(blocks[0])
+        precision = found[0][1] if found else precision
+        found += chain.from_iterable(in_threads(expand, blocks[1:]))
+        parts, precisions, errors = zip(*found, strict=True)
+        self._fine = min(max(self._spare / max(*errors, 1e-300), EXACT), *precisions)
+        return Cells.join(list(parts))
 
     def _steep(self, cells: Cells) -> Mask:
         if not self._reach or not len(cells):
@@ -207,6 +230,22 @@ class Prover:
         if not (np.isfinite(error).all() and np.isfinite(patches.coefficients).all()):
             raise NoProof("the dual function overflows")  # A NaN would pass every comparison.
         return patches
+
+
+def _blocks(counts: Indices) -> list[tuple[Indices, Indices]]:
+    """Blocks of a lattice, as near to cubes as they can be: their lower and upper corners."""
+    parts, most = np.ones_like(counts), max(AT_ONCE / ROOT_TERMS ** len(counts), 1)
+    while np.ceil(counts / parts).prod() > most:
+        parts[np.argmax(counts / parts)] += 1
+    numbers = np.indices(parts.tolist()).reshape(len(parts), -1).T
+    return list(zip(counts * numbers // parts, counts * (numbers + 1) // parts, strict=True))
+
+
+def _in_strips(expand: Callable[[Indices], Cells], centres: Array, terms: int) -> Cells:
+    """The cells at these centres, made in parts that each see a strip of the data."""
+    order = np.argsort(centres[:, 0], kind="stable")
+    parts = chunks(len(order), terms ** centres.shape[1], AT_ONCE)
+    return Cells.join(in_threads(expand, [order[part] for part in parts]))[np.argsort(order)]
 
 
 def _covering(domain: Domain, centres: Array, walls: Mask, half: Array) -> tuple[Array, Array]:

@@ -1,12 +1,68 @@
-"""Settings that belong to the process, in which the work of many threads may overlap."""
+"""Work on several cores, and settings of the process, in which many threads may overlap."""
 
+import multiprocessing
+import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MOST_THREADS = 4  # More would only wait for Python's lock between NumPy's calls.
+_sharing = ContextVar("kr_cvx_sharing", default=False)
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """The function's results in order, from as many threads as there are free cores.
+
+    An item should take a millisecond or more, in calls of NumPy on large arrays. Each sees the
+    caller's limits. After an error or Ctrl-C no other starts, and the first item's error is raised.
+    """
+    items = list(items)
+    if len(items) < 2 or (count := min(len(items), _free_cores())) < 2:
+        return [function(item) for item in items]
+    waiting, results, errors = list(enumerate(items))[::-1], {}, {}
+
+    def work() -> None:
+        _sharing.set(True)
+        with one_blas_thread(), suppress(IndexError):
+            while True:
+                number, item = waiting.pop()
+                try:
+                    results[number] = function(item)
+                except Exception as error:
+                    errors[number] = error
+                    waiting.clear()
+
+    others = [threading.Thread(target=copy_context().run, args=[work]) for _ in range(count - 1)]
+    try:
+        with suppress(RuntimeError):  # With no thread to be had, this one does it all.
+            for thread in others:
+                thread.start()
+        copy_context().run(work)
+    finally:
+        waiting.clear()
+        for thread in filter(threading.Thread.is_alive, others):
+            thread.join()
+    if errors:
+        raise errors[min(errors)]
+    return [results[number] for number in range(len(items))]
+
+
+def _free_cores() -> int:
+    """The cores that this thread may fill. A worker of an executor has only its own."""
+    is_worker = threading.current_thread() is not threading.main_thread()
+    if is_worker or multiprocessing.parent_process() or _sharing.get():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores or 1, MOST_THREADS, int(asked) if asked.isdecimal() else MOST_THREADS)
 
 
 class Shared:
@@ -39,15 +95,27 @@ def one_blas_thread() -> Iterator[None]:
 
     On two cores that doubles the time of a solve. In a batch, the executor fills the cores anyway.
     """
-    # OpenBLAS usually has one setting for the process, and MKL one for each thread.
-    with _process_wide_limit as libraries, libraries.limit(limits=1):
+    with _process_wide_limit as others, others.limit(limits=1):
         yield
 
 
 @Shared
 @contextmanager
 def _process_wide_limit() -> Iterator[ThreadpoolController]:
-    libraries, held, released = _libraries(), threading.Event(), threading.Event()
+    """Limit all libraries, and give those that may have a setting for each thread, as MKL has."""
+    plain, others = _libraries()
+    with ExitStack() as stack:
+        for library in plain:
+            stack.callback(library.set_num_threads, library.num_threads)
+            library.set_num_threads(1)
+        if len(others):
+            stack.enter_context(_kept_limit(others))
+        yield others
+
+
+@contextmanager
+def _kept_limit(libraries: ThreadpoolController) -> Iterator[None]:
+    held, released = threading.Event(), threading.Event()
 
     def keep() -> None:
         try:
@@ -64,7 +132,7 @@ def _process_wide_limit() -> Iterator[ThreadpoolController]:
         with suppress(RuntimeError):  # With no thread to be had, each job's own limit must do.
             keeper.start()
             held.wait()
-        yield libraries
+        yield
     finally:
         released.set()
         if keeper.is_alive():
@@ -72,6 +140,12 @@ def _process_wide_limit() -> Iterator[ThreadpoolController]:
 
 
 @cache
-def _libraries() -> ThreadpoolController:
-    """Finding them takes milliseconds. Those that we use are loaded with the package."""
-    return ThreadpoolController()
+def _libraries() -> tuple[list[Any], ThreadpoolController]:
+    """The copies of OpenBLAS that have one setting for the process, and all other libraries.
+
+    Finding them takes milliseconds. Those that we use are loaded with the package.
+    """
+    every = ThreadpoolController()
+    plain = every.select(internal_api="openblas").select(threading_layer="pthreads").lib_controllers
+    paths = [library.filepath for library in every.lib_controllers if library not in plain]
+    return plain, every.select(filepath=paths)
