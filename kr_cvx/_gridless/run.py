@@ -24,9 +24,8 @@ from kr_cvx._solution import Callback, Step
 from kr_cvx._util.arrays import EPS
 
 # An atom that violates by this share of the tolerance hardly lowers the objective, but it can take
-# much mass from another, and leave a gap above the tolerance. It is worth a few more steps, unless
-# the estimated gap is a small share of the tolerance.
-NEAR_TIE, TIE_STEPS, SMALL_GAP = 1e-2, 3, 0.1
+# much mass from another, and leave a gap above the tolerance. It is worth a few more steps.
+NEAR_TIE, TIE_STEPS = 1e-2, 3
 PATIENCE = 12  # Steps in which neither the objective nor the violation improves, before giving up.
 UNREALISED = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
 ROUGH, EXACT = 1e-2, 1e-9  # The relative accuracy of a violation that is, or is not, refined later.
@@ -186,9 +185,7 @@ class SlidingRun(Run):
     def converged(self) -> bool:
         """As in `Run`, but near ties first get a few steps of their own."""
         met = [row.violation <= self.task.tol for row in self.rows[-1 - TIE_STEPS :]]
-        last, tol = self.rows[-1], self.task.tol
-        small_gap = last.gap <= SMALL_GAP * tol * abs(last.objective)
-        clear = last.violation <= NEAR_TIE * tol or small_gap
+        clear = self.rows[-1].violation <= NEAR_TIE * self.task.tol
         late = sum(met) > TIE_STEPS or len(self.rows) > self.max_iterations or self._stalled()
         return super().converged() and (clear or late)
 
