@@ -203,6 +203,8 @@ class SlidingRun(Run):
     def choose(self, prices: Prices) -> Atoms:
         """As in `Run`, but at first without the violators to which an atom in use will slide."""
         violators, active = super().choose(prices), self.iterate.atoms
+        if len(self.rows) == 1 and prices.violation > FAR and active.stays.all():
+            return self.task.pricing.first_atoms(prices.dual, violators)
         if len(self.rows) >= TRIAL_STEPS or active.stays.all():
             return violators
         both = Atoms.join(self.iterate.active, violators)

@@ -153,6 +153,10 @@ class Pricing(Space, ABC):
         nothing = Measure.empty(self.domain.dimension)
         return self.atoms_of(nothing, Dipoles(nothing.points, nothing.points, nothing.weights))
 
+    def first_atoms(self, dual: DualFunction, violators: Atoms) -> Atoms:
+        """The atoms from which to slide first, if the reference is far from the data."""
+        return violators
+
     def in_use(self, atoms: Atoms, mass: Array) -> Atoms:
         """The atoms that hold more than rounding leaves of a line that has moved."""
         return atoms[mass > LEFTOVER * np.append(self.reference.weights, 0)[atoms.line]]
@@ -282,6 +286,9 @@ class Nonnegative(Pricing):
 
     def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
         return seeds.nonnegative(dual, scan)
+
+    def first_atoms(self, dual: DualFunction, violators: Atoms) -> Atoms:
+        return seeds.shortened(dual, violators)
 
     def _found_gains(self, prices: Prices) -> Array:
         dual, line = prices.dual, prices.atoms.line

@@ -15,6 +15,9 @@ ALMOST_PAYS = 0.02  # Relative to α: what a move to a known target may still ga
 SAME_TARGET = 1e-3  # In resolutions.
 PARTNERS = 4  # The most seeds that share one end.
 SHORT = 2.0  # In spacings. The lattice can miss the end of a shorter move.
+# In resolutions. A move up to OVERSHOT long is a violator at about twice its true length, since the
+# peak and the pit that it leaves in q push each other apart. It is better tried at the length GUESS.
+OVERSHOT, GUESS = 3.0, 1.25
 
 
 def signed(dual: DualFunction, scan: Scan) -> Atoms:
@@ -53,6 +56,21 @@ def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
         seeds.append(_shared_targets(dual, lines))
         seeds.append(_short_moves(dual, lines, jets, float(scan.lattice.spacing.min())))
     return Atoms.join(*seeds)
+
+
+def shortened(dual: DualFunction, violators: Atoms) -> Atoms:
+    """The violators, with a line's short moves replaced by one uphill, if that is a violator."""
+    space, lines = dual.space, np.flatnonzero(dual.space.reference.weights)
+    if not len(lines) or not space.reach:
+        return violators
+    unit, sources = space.operator.resolution, space.reference.points[lines]
+    uphill = dual.line_jets[1][lines] * unit
+    shifts = uphill * (GUESS / (lengths(uphill) + 1e-150))[:, None] * unit
+    shifts *= (space.reach / np.maximum(2 * lengths(shifts), space.reach))[:, None]
+    moves = Atoms.dipoles(space.domain.project(sources + shifts), sources, lines)
+    moves = moves[dual.violations(moves) > 0]
+    short = violators.is_dipole & (lengths(violators.shift / unit) < OVERSHOT)
+    return Atoms.join(violators[~(short & np.isin(violators.line, moves.line))], moves)
 
 
 def _extrema(scan: Scan, sign: int, height: float) -> Indices:

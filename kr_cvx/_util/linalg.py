@@ -18,7 +18,7 @@ from kr_cvx._util.errors import SolverError
 Solver = Callable[[Array], Array]
 
 # A dense matrix is the faster one below this many rows, or above this share of non-zero entries.
-DENSE_ROWS, DENSE_SHARE = 200, 0.25
+DENSE_ROWS, DENSE_SHARE = 256, 0.25
 FEW_COLUMNS = 100  # Up to these, even a matrix with two entries a row is faster dense.
 RIDGE = 32 * EPS  # Relative to the diagonal: just above the rounding of a Gram matrix.
 RIDGES = [RIDGE * 100.0**k for k in range(8)]
