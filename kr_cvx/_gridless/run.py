@@ -219,7 +219,7 @@ class SlidingRun(Run):
             return self.iterate
         if step < TRIAL_STEPS and self.rows[-1].violation > FAR:
             iterate = slide(task, self.iterate, FIRST_SLIDES, corrections=0)
-            # The masses of parked atoms can wait for the next insertion.
+            # Masses that the slide left inexact can wait for the next insertion.
             return iterate if iterate.residual == np.inf else merge_duplicates(task, iterate)
         corrections = CORRECTIONS * (step >= TRIAL_STEPS)
         iterate = merge_duplicates(task, slide(task, self.iterate, corrections=corrections))

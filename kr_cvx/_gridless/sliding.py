@@ -26,8 +26,8 @@ def slide(
 ) -> Iterate:
     """Lower the objective by moving atoms. Each cluster is damped and accepted on its own.
 
-    Once few clusters move, the others are parked: they become part of the fixed fit. Their masses
-    are then no longer the best, and the residual is infinite.
+    Once few clusters move, the others are parked: they become part of the fixed fit. Then, or if the
+    steps run out, the masses are no longer the best, and the residual is infinite.
     """
     columns, damping = Columns(task, iterate.atoms, 2), np.zeros(len(iterate.atoms))
     parked, clusters, travelled = [], None, 0.0
@@ -59,11 +59,13 @@ def slide(
             damping[failed] = (3 * EASING * damping + halving)[failed]
         if len(kept) < len(clusters):
             damping, clusters = damping[kept], _renumbered(clusters[kept])
+    else:
+        iterate = replace(iterate, residual=np.inf)
     if parked:
         parts = [*parked, iterate]
         atoms, mass = Atoms.join(*(p.atoms for p in parts)), np.concatenate([p.mass for p in parts])
         iterate = replace(iterate, atoms=atoms, mass=mass, residual=np.inf)
-    elif iterate.residual > exactness(task):
+    elif exactness(task) < iterate.residual < np.inf:
         iterate = solve_masses(task, columns, iterate, clusters)
     return iterate.pruned()
 

@@ -153,10 +153,6 @@ class Pricing(Space, ABC):
         nothing = Measure.empty(self.domain.dimension)
         return self.atoms_of(nothing, Dipoles(nothing.points, nothing.points, nothing.weights))
 
-    def first_atoms(self, dual: DualFunction, violators: Atoms) -> Atoms:
-        """The atoms from which to slide first, if the reference is far from the data."""
-        return violators
-
     def in_use(self, atoms: Atoms, mass: Array) -> Atoms:
         """The atoms that hold more than rounding leaves of a line that has moved."""
         return atoms[mass > LEFTOVER * np.append(self.reference.weights, 0)[atoms.line]]
@@ -168,6 +164,10 @@ class Pricing(Space, ABC):
     @abstractmethod
     def measure_of(self, atoms: Atoms, mass: Array) -> Measure:
         """The measure that atoms with these masses make of the reference."""
+
+    @abstractmethod
+    def first_atoms(self, dual: DualFunction, violators: Atoms) -> Atoms:
+        """The atoms from which to slide first, if the reference is far from the data."""
 
     @abstractmethod
     def line_prices(self, gains: Array) -> Array:
@@ -212,6 +212,9 @@ class Signed(Pricing):
     def measure_of(self, atoms: Atoms, mass: Array) -> Measure:
         diracs, dipoles = atoms.change(mass)
         return self.reference + diracs + dipoles.as_measure()
+
+    def first_atoms(self, dual: DualFunction, violators: Atoms) -> Atoms:
+        return seeds.bridged(dual, violators)
 
     def line_prices(self, gains: Array) -> Array:
         return -gains
@@ -277,6 +280,9 @@ class Nonnegative(Pricing):
         there = atoms.present[:, HEAD] | atoms.stays
         return without_zeros(Measure(atoms.ends[there, HEAD], mass[there]))
 
+    def first_atoms(self, dual: DualFunction, violators: Atoms) -> Atoms:
+        return seeds.shortened(dual, violators)
+
     def line_prices(self, gains: Array) -> Array:
         return np.minimum(-gains, self.cost.alpha)
 
@@ -286,9 +292,6 @@ class Nonnegative(Pricing):
 
     def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
         return seeds.nonnegative(dual, scan)
-
-    def first_atoms(self, dual: DualFunction, violators: Atoms) -> Atoms:
-        return seeds.shortened(dual, violators)
 
     def _found_gains(self, prices: Prices) -> Array:
         dual, line = prices.dual, prices.atoms.line

@@ -73,6 +73,20 @@ def shortened(dual: DualFunction, violators: Atoms) -> Atoms:
     return Atoms.join(violators[~(short & np.isin(violators.line, moves.line))], moves)
 
 
+def bridged(dual: DualFunction, violators: Atoms) -> Atoms:
+    """The violators, and a dipole to each of their peaks from the nearest pit within the reach.
+
+    If a source has moved far, that is its move, and the dipole of the highest Ψ is much shorter.
+    """
+    single = violators[~violators.is_dipole]
+    peaks, pits = (single.points[single.sign == sign] for sign in (1, -1))
+    found = [violators]
+    for i, j, distance in pairs_within(peaks, pits, dual.space.reach):
+        nearest = best_of_each(i, -distance, 1)
+        found.append(Atoms.dipoles(peaks[i[nearest]], pits[j[nearest]]))
+    return Atoms.join(*found)
+
+
 def _extrema(scan: Scan, sign: int, height: float) -> Indices:
     """The local maxima of sign·q that may reach `height`."""
     least = height - max(abs(height) / 2, scan.range / 4)

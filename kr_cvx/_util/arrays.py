@@ -202,14 +202,14 @@ def spans(starts: Indices, stops: Indices) -> Iterator[tuple[Indices, Indices]]:
 
 
 def remembering(function: Callable[[Array], Result]) -> Callable[[Array], Result]:
-    """A function of one array that keeps its last result, which callers must not change."""
+    """A function of one array that keeps its last two results, which callers must not change."""
     last: list[tuple[Array, Result]] = []
 
     def remembered(array: Array) -> Result:
-        for known, result in last[:1]:
+        for known, result in last[:]:
             if np.array_equal(known, array):
                 return result
-        last[:] = [(array.copy(), result := function(array))]
+        last[:] = [(array.copy(), result := function(array)), *last[:1]]
         return result
 
     return remembered
