@@ -26,8 +26,8 @@ def slide(
 ) -> Iterate:
     """Lower the objective by moving atoms. Each cluster is damped and accepted on its own.
 
-    Once few clusters move, the others are parked: they become part of the fixed fit. Then, or if the
-    steps run out, the masses are no longer the best, and the residual is infinite.
+    Once few clusters move, the others are parked: they become part of the fixed fit. Then, or if
+    the steps run out, the masses are no longer the best, and the residual is infinite.
     """
     columns, damping = Columns(task, iterate.atoms, 2), np.zeros(len(iterate.atoms))
     parked, clusters, travelled = [], None, 0.0

@@ -15,8 +15,8 @@ ALMOST_PAYS = 0.02  # Relative to α: what a move to a known target may still ga
 SAME_TARGET = 1e-3  # In resolutions.
 PARTNERS = 4  # The most seeds that share one end.
 SHORT = 2.0  # In spacings. The lattice can miss the end of a shorter move.
-# In resolutions. A move up to OVERSHOT long is a violator at about twice its true length, since the
-# peak and the pit that it leaves in q push each other apart. It is better tried at the length GUESS.
+# In resolutions. A source that moved a little leaves a peak and a pit in q up to OVERSHOT apart,
+# which is far more than it moved. Its move is better tried at the length GUESS.
 OVERSHOT, GUESS = 3.0, 1.25
 
 
