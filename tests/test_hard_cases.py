@@ -186,3 +186,24 @@ def test_a_cloud_of_lines_has_one_optimum_with_and_without_a_start_from_bins(mon
     assert binned.history.objective[0] < plain.history.objective[0] / 2
     assert binned.objective == pytest.approx(plain.objective, rel=1e-9)
     assert binned.objective == pytest.approx(problem.objective(binned.measure), rel=1e-9)
+
+
+def test_one_step_nearly_places_separate_spots_that_moved_about_their_width():
+    """The worst violators lie beyond the reach, and alone would leave the objective 18% high."""
+    blur = kr.ImageConvolution(kr.Gaussian(1.5), (24, 72))
+    before = kr.Measure([[12, 12], [11, 36], [13, 60]], [1, 1, 1])
+    after = kr.Measure([[14, 13], [11, 33.5], [11.4, 61.6]], [1, 1, 1])
+    loss, norm = kr.LeastSquares(blur(after), 1000), kr.KRNorm(1.8, 0.35)
+    solution = kr.solve(kr.Problem(blur, loss, norm, blur.domain, before, nonnegative=True))
+    assert solution.proven
+    assert solution.history.objective[1] < 1.001 * solution.certificate.lower_bound
+
+
+def test_one_step_nearly_places_lines_that_moved_many_widths():
+    """The worst dipoles are far shorter than the moves, and alone would leave it 44% high."""
+    blur = kr.Convolution(kr.Gaussian(1), np.arange(0, 60, 0.5))
+    before, after = kr.Measure([10, 30, 50], [1, 1, 1]), kr.Measure([16, 23, 57], [1, 1, 1])
+    loss, norm = kr.LeastSquares(blur(after), 3000), kr.KRNorm(5, 0.1)
+    solution = kr.solve(kr.Problem(blur, loss, norm, kr.Box(0, 60), before))
+    assert solution.proven
+    assert solution.history.objective[1] < 1.001 * solution.certificate.lower_bound
