@@ -43,7 +43,7 @@ if _typing.TYPE_CHECKING:
     from kr_cvx._modelling import MeasureVariable, Model
     from kr_cvx._spectra import LineFit, LineSeries, fit, fit_series
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AGCG",

@@ -40,7 +40,10 @@ OPERATORS = (
     "__mul__ __rmul__ __truediv__"
 )
 # Programs receive these and do not build them, so they may gain fields.
-RESULTS = ("Certificate", "Comparison", "Diagnosis", "Failure", "History", "LineFit", "Tracks")
+RESULTS = (
+    *("Certificate", "Comparison", "Diagnosis", "Failure", "History"),
+    *("LineFit", "LineSeries", "Tracks"),
+)
 # The background that `track` chooses when it is given none is not promised.
 FREE_DEFAULTS = {("track", "background"), ("kr-cvx track", "--background")}
 WORDS = ("3", "0.5", "counts", "arcs=5", "name")  # Tried on each flag's converter.
@@ -60,7 +63,13 @@ def results():
     volumes = [image(kr.Measure([[4, 4, 4]], [900]))]
     with kr.limits(scan_nodes=1):
         (failure,) = kr.solve_many([problem])
+    steps, model = [], kr.Model.from_problem(problem)
+    kr.solve(problem, callback=steps.append)
+    table = np.exp(-((x[:, None] - x) ** 2) / 2)
     exported = [
+        *(kr.Ball([0, 0], 1), kr.Polytope([[0, 0], [1, 0], [0, 1]]), model, *model.measures),
+        *(kr.SplineKernel([x - 5], table[5]), kr.SplineOperator([x], table)),
+        kr.fit_series(x, [data], kernel=gaussian, max_shift=1, sigma=0.01),
         *(gaussian, blur, image, reference, norm, box, loss, problem, comparison, solution),
         *(diagnosis, failure, solution.dipoles, solution.history, solution.certificate),
         *(kr.AGCG(), kr.Grid(5), kr.Huber(data, 1), kr.Poisson(data, 1), kr.PseudoVoigt(1, 0.5)),
@@ -70,6 +79,9 @@ def results():
         kr.track(volumes, kernel=gaussian, max_shift=2, sigma=0.1, background=None),
     ]
     return {type(each).__name__: each for each in exported} | {
+        "BestAtom": kr.best_atom(blur, data, norm, box),
+        "ModelResult": model.solve(),
+        "Step": steps[0],
         "ComparisonRow": comparison[0],
         "Assumption": diagnosis["B1"],
         "Decomposition": norm.decompose(reference),
@@ -99,7 +111,7 @@ def name_facts(facts):
             elif callable(value):
                 facts[f"{prefix}{name}()"] = argument_facts(prefix + name, value)
     facts["kr.__version__"] = [kind_of(kr.__version__)]
-    for name in ("Kernel", "Operator", "Loss"):
+    for name in ("Kernel", "Operator", "Loss", "Domain"):
         member_facts(facts, name, getattr(kr, name))
     for name in LIMITS:
         with contextlib.suppress(ValueError), kr.limits(**{name: 1}):
@@ -117,6 +129,8 @@ def result_facts(facts):
     facts["LineFit.lines fields"] = list(fit.lines.dtype.names)
     facts["LineFit.new fields"] = list(fit.new.dtype.names)
     facts["LineFit.to_dict keys"] = sorted(keys_of(fit.to_dict()))
+    facts["LineSeries.table fields"] = list(handed_out["LineSeries"].table.dtype.names)
+    facts["LineSeries.to_dict keys"] = sorted(keys_of(handed_out["LineSeries"].to_dict()))
     facts["Tracks.columns keys"] = list(tracks.columns)
     facts["Diagnosis keys"] = [each.name for each in handed_out["Diagnosis"].assumptions]
 

@@ -149,7 +149,7 @@ class Outline:
         cost = objective.args[0].tree_copy(stand_ins)
         self.cost = cost if self.sign > 0 else -cost
         self.constraints = [constraint.tree_copy(stand_ins) for constraint in constraints]
-        anchors = {id(each.measure.anchor) for each in self.slots}
+        anchors = {id(each.measure._anchor) for each in self.slots}
         self.variables = [v for v in self.original.variables() if id(v) not in anchors]
 
     @property
@@ -188,7 +188,7 @@ class Outline:
 
         Otherwise there are no data, and the fit is that term alone.
         """
-        term = Measured(measure.anchor, measure, operator)
+        term = Measured(measure._anchor, measure, operator)
         for parts in map(_summands, self._nodes):
             own = [k for k, p in parts if _same(p, term)]
             if own and all(p.shape in ((), term.shape) and p.value is not None for _, p in parts):

@@ -26,8 +26,8 @@ class _Unknown:
     """A measure variable less a known measure, which operators and norms take."""
 
     __array_ufunc__ = None  # Keeps NumPy from treating it as an element of an array.
-    variable: MeasureVariable
-    reference: Measure
+    _variable: MeasureVariable
+    _reference: Measure
 
     def __sub__(self, other: Measure) -> _Change:
         if isinstance(other, _Unknown):
@@ -35,8 +35,8 @@ class _Unknown:
                 "a sum or difference of two measure variables is not supported; combine "
                 "operator @ m1 and operator @ m2, or use kr_norm on fixed points"
             )
-        known = as_measure("what is subtracted from a measure", other, self.reference.dimension)
-        return _Change(self.variable, self.reference + known)
+        known = as_measure("what is subtracted from a measure", other, self._reference.dimension)
+        return _Change(self._variable, self._reference + known)
 
     def __add__(self, other: Measure) -> _Change:
         return self - (-other if isinstance(other, Measure) else other)
@@ -48,7 +48,7 @@ class _Unknown:
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
-            f"{self.variable} is a measure and no array; use operator @ m, m.mass and "
+            f"{self._variable} is a measure and no array; use operator @ m, m.mass and "
             "norm(m - reference), which can be scaled and compared, and nonneg=True for m >= 0"
         )
 
@@ -57,32 +57,32 @@ class _Unknown:
     def __rmatmul__(self, operator: Operator) -> cp.Expression:
         if isinstance(operator, np.ndarray) or sparse.issparse(operator):
             raise TypeError("a matrix cannot measure a measure; write matrix @ (operator @ m)")
-        check_operator(operator, self.variable.domain)
-        measured = Measured(self.variable.anchor, self.variable, operator)
-        known = linear_map(operator).forward(self.reference)
-        return measured - known if len(self.reference) else measured
+        check_operator(operator, self._variable.domain)
+        measured = Measured(self._variable._anchor, self._variable, operator)
+        known = linear_map(operator).forward(self._reference)
+        return measured - known if len(self._reference) else measured
 
     @property
     def mass(self) -> cp.Expression:
         """The total mass, as an affine expression."""
-        mass = Mass(self.variable.anchor, self.variable, None)
-        return mass - self.reference.weights.sum() if len(self.reference) else mass
+        mass = Mass(self._variable._anchor, self._variable, None)
+        return mass - self._reference.weights.sum() if len(self._reference) else mass
 
     def __kr_norm__(self, norm: KRNorm) -> cp.Expression:
-        outside = ~self.variable.domain.contains(self.reference.points)
+        outside = ~self._variable.domain.contains(self._reference.points)
         if outside.any():
             raise ValueError(
-                f"reference has {outside.sum()} point(s) outside the domain of {self.variable}, "
-                f"such as {self.reference.points[outside][0].tolist()}; enlarge the domain or "
+                f"reference has {outside.sum()} point(s) outside the domain of {self._variable}, "
+                f"such as {self._reference.points[outside][0].tolist()}; enlarge the domain or "
                 "leave them out"
             )
-        return Distance(self.variable.anchor, self.variable, (norm, self.reference))
+        return Distance(self._variable._anchor, self._variable, (norm, self._reference))
 
 
 @dataclass(frozen=True, eq=False)
 class _Change(_Unknown):
-    variable: MeasureVariable
-    reference: Measure
+    _variable: MeasureVariable
+    _reference: Measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,9 +136,9 @@ class MeasureVariable(_Unknown):
         check_domain(domain)
         self.domain, self.nonneg = domain, as_flag("nonneg", nonneg)
         self.name = f"measure{next(_numbers)}" if name is None else str(name)
-        self.variable, self.reference = self, Measure.empty(domain.dimension)
+        self._variable, self._reference = self, Measure.empty(domain.dimension)
         # CVXPY takes an expression without a variable for a constant.
-        self.anchor = cp.Variable(name=self.name)
+        self._anchor = cp.Variable(name=self.name)
         self._value: Measure | None = None
 
     @property
@@ -149,7 +149,7 @@ class MeasureVariable(_Unknown):
     def value(self, measure: Measure | None) -> None:
         known = measure is not None
         self._value = as_measure("value", measure, self.domain.dimension) if known else None
-        self.anchor.value = 0 if known else None
+        self._anchor.value = 0 if known else None
 
     def __repr__(self) -> str:
         return self.name
