@@ -201,3 +201,10 @@ def test_a_heap_of_wide_blobs_in_smoothed_noise_does_not_bury_the_spots():
     with pytest.warns(UserWarning, match="noise on the scale of a spot"):
         found = film.track(background=2).to_pandas()
     assert len(films.match(found, film.truth, 0.7)[1]) == 10
+
+
+def test_bright_spots_stay_single_where_a_local_background_is_tried_and_dropped():
+    rng = np.random.default_rng(2)
+    film = [lone_spots(rng, False, height, 30)[0] for height in (4, 20, 500)][-1]
+    film.frames = film.frames[1:2]
+    assert len(film.track()) == np.sum(film.truth["frame"] == 1)

@@ -193,8 +193,11 @@ class _Frame:
         for _ in range(MOST_PASSES):
             before = self.fit.residual
             self._update_ground()
+            if self.ground is None:  # The polynomial must then take up what the ground held.
+                self._refit(ROUGH)
+                break
             self.fit, self.errors = refit_groups(self.fit, ROUGH)[:2]
-            if self.ground is None or abs(self.model.smooth(self.fit.residual - before)).max() < 1:
+            if abs(self.model.smooth(self.fit.residual - before)).max() < 1:
                 break
 
     def _yield_to_ground(self, widest: float = np.inf) -> None:
