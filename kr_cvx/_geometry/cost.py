@@ -92,7 +92,7 @@ class Cost:
         For shifts (n, d) and spreads (k, n), the shapes are (d, n), (d, d, k, n) and (k, n).
         """
         length = lengths(shift)
-        valid = (length > 0) & (self.is_linear | (spread < length / 2))
+        valid = (length > SHORTEST_SQUARABLE) & (self.is_linear | (spread < length / 2))
         length = np.where(valid.any(axis=0), length, 1)
         unit, slope, spread = shift.T / length, self.slope(length), spread * valid
         shortest = np.maximum(length - spread, length / 2)

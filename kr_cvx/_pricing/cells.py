@@ -156,15 +156,16 @@ class Cells:
 
         Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by affine ones.
         """
-        if sign not in self._quadratics:
+        known = self._quadratics  # Another thread may put a new dictionary in its place.
+        if sign not in known:
             d = len(self.half)
             rows = np.empty((1 + 2 * d, len(self)))
             rows[0] = sign * self._affine[0] + (self._bounds[1] + self.allowance + self.remainder)
             rows[1 : 1 + d] = self._affine[1:]
             rows[1 + d :] = -2 * sign * self.coefficients[self.monomials.square]
             rows[1 + d :] -= 2 * self._bounds[2 : 2 + d]
-            self._quadratics[sign] = rows
-        return self._quadratics[sign]
+            known[sign] = rows
+        return known[sign]
 
     @property
     def largest(self) -> Array:
@@ -206,13 +207,12 @@ class Cells:
     @cached_property
     def lean(self) -> Array:
         """∇q over a typical curvature, shape (n, d), which steers `CostBounds.chord`."""
-        half, second = self.half, self.monomials.degrees == 2
-        scales = (half ** -self.monomials.powers[second]).prod(axis=1) * (CURVATURE / len(half))
-        gradient = self.linear / half
-        curvature = scales @ np.abs(self.coefficients[second]) + lengths(gradient) * (
-            EPS / half.min()
-        )
-        return gradient / (curvature + 1e-300)[:, None]
+        unit, second = self.half.min(), self.monomials.degrees == 2
+        shares = unit / self.half  # In this unit nothing overflows.
+        scales = (shares ** self.monomials.powers[second]).prod(axis=1) * (CURVATURE / len(shares))
+        gradient = self.linear * shares
+        curvature = scales @ np.abs(self.coefficients[second]) + EPS * self._bounds[0]
+        return gradient / (curvature + 1e-300)[:, None] * unit
 
     @cached_property
     def probe(self) -> Array:

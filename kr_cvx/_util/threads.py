@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from kr_cvx._util.limits import check_time
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -22,11 +24,17 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     """The function's results in order, from as many threads as there are free cores.
 
     An item should take a millisecond or more, in calls of NumPy on large arrays. Each sees the
-    caller's limits. After an error or Ctrl-C no other starts, and the first item's error is raised.
+    caller's limits. After an error, Ctrl-C or the time limit no other starts, and the first item's
+    error is raised.
     """
+
+    def in_time(item: Item) -> Result:
+        check_time()
+        return function(item)
+
     items = list(items)
     if len(items) < 2 or (count := min(len(items), _free_cores())) < 2:
-        return [function(item) for item in items]
+        return [in_time(item) for item in items]
     waiting, results, errors = list(enumerate(items))[::-1], {}, {}
 
     def work() -> None:
@@ -35,7 +43,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             while True:
                 number, item = waiting.pop()
                 try:
-                    results[number] = function(item)
+                    results[number] = in_time(item)
                 except Exception as error:
                     errors[number] = error
                     waiting.clear()
