@@ -10,6 +10,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 import kr_cvx as kr
 from kr_cvx._certificate import _lower_bound
+from kr_cvx._geometry.boundary import Boundary
 from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators import far_field
@@ -18,6 +19,7 @@ from kr_cvx._operators.series import Patches
 from kr_cvx._pricing import claims
 from kr_cvx._pricing.atoms import OPPOSITE, Atoms
 from kr_cvx._pricing.cells import Cells
+from kr_cvx._pricing.cuts import CutCells
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.maxima import WIDEST, Maxima
 from kr_cvx._pricing.pricing import Signed
@@ -174,6 +176,73 @@ def test_a_split_keeps_every_pair_of_children_that_passes_the_level(d, ways, p, 
         kept[tuple(claim.open.T)] = True
         assert kept[ratios > level].all()
         assert (ratios[kept] > level).mean() > 0.5
+
+
+@pytest.mark.parametrize("p", [1, 0.6, 0.1])
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_the_trapezoid_rule_bounds_the_cost_less_half_of_its_rise(d, p):
+    rng, spread = np.random.default_rng(10), np.array([1, 0.3, 0.2])[:d]
+    shift = rng.normal(size=(900, d)) * 10 ** rng.uniform(0, 2, (900, 1))
+    level, g = CostBounds.of(Cost(9, 0, p), shift, 0 * shift, spread).trapezoid()
+    steps = cube(d, 4) * spread
+    moves = shift[:, None] + steps
+    length = np.linalg.norm(moves, axis=2)
+    rest = length**p - p * length ** (p - 2) * np.vecdot(moves, steps) / 2
+    line = np.linalg.norm(shift, axis=1)[:, None] ** p + g @ steps.T / 2
+    assert (rest >= level[:, None] + g @ steps.T / 2).all()
+    assert (rest[level > -np.inf] > 0).all()
+    used = (line - rest).max(axis=1) / (np.linalg.norm(shift, axis=1) ** p - level)
+    assert d == 1 or used.max() > 0.95 * math.sqrt(3 / (4 - p))
+
+
+@pytest.mark.parametrize(("d", "terms"), [(1, 7), (2, 5), (3, 4)])
+def test_a_cell_encloses_q_less_half_of_its_rise_whatever_it_drops(d, terms):
+    rng, half, t = np.random.default_rng(11), np.array([0.5, 0.4, 0.45])[:d], cube(d, 5)
+    coefficients, powers = sparse_polynomials(d, terms, 300, rng)
+    q, gradient = jets(coefficients, powers, t)
+    for spare in (0, 1e3):
+        value, radius, *slopes = cells_of(coefficients, terms, half, spare).trapezoid
+        missed = q - np.vecdot(gradient, t) / 2 - value[:, None] - (t @ slopes).T
+        assert (np.abs(missed).max(axis=1) <= radius + 1e-14).all()
+
+
+@pytest.mark.parametrize("p", [1, 0.6])
+@pytest.mark.parametrize("kind", ["free", "box", "ball", "polytope", "kinks"])
+def test_a_level_just_below_the_best_pair_is_not_proven_even_on_a_wall(kind, p, monkeypatch):
+    """A random search finds that pair. No probe may raise the level, so only the bounds decide."""
+    monkeypatch.setattr(claims.Claim, "_lift", lambda *_: None)
+    sensors, axis = np.array([[1.07, 0.31], [-0.83, -0.47]]), np.linspace(-6, 6, 13)
+    operator, u = kr.Convolution(kr.Gaussian(1), sensors), np.array([70.0, -60])
+    if kind == "kinks":
+        table = operator.derivatives(lattice([axis, axis]), 0)[0].reshape(13, 13, 2)
+        operator = kr.SplineOperator([axis, axis], table, 1)
+    domain = {
+        "box": kr.Box([-0.4, -0.3], [0.5, 0.2]),
+        "ball": kr.Ball([0.1, 0], 0.5),
+        "polytope": kr.Polytope([[-0.5, -0.4], [0.6, 0], [0.3, 0.5], [-0.4, 0.2]]),
+    }.get(kind, kr.Box([-3.1, -2.7], [2.8, 3.3]))
+    pricing = Signed(linear_map(operator), Cost(99, 1, p), domain, kr.Measure.empty(2))
+    ends, rng = np.zeros((2, 2)), np.random.default_rng(12)
+    for size in 0.85 ** np.arange(100):
+        steps = size * rng.normal(size=(60, 2, 2)) * rng.integers(2, size=(60, 2, 2))
+        trials = domain.project((ends + steps).reshape(-1, 2))
+        trials = np.append(trials.reshape(60, 2, 2), [ends], axis=0)
+        cost = 1 + np.linalg.norm(trials[:, 0] - trials[:, 1], axis=1) ** p
+        ratios = dual(operator, u, trials) @ OPPOSITE / cost
+        ends, best = trials[ratios.argmax()], ratios.max()
+    prices = pricing.search(u)
+    for share in (1 - 1e-6, 1 + 1e-4):
+        told = replace(prices, atoms=prices.atoms[:1], violations=np.array([best * share - 1]))
+        with kr.limits(proof_cells=1e5):
+            assert bool(pricing.prove(told, (1e-9, 1e-9)).proven) == (share > 1)
+    if kind in ("free", "ball", "polytope"):  # However its cells lie around it, it stays open.
+        half, pairs = np.full(2, 0.01), np.arange(400).reshape(200, 2)
+        centres = (ends + half * rng.uniform(-1, 1, (200, 2, 2))).reshape(400, 2)
+        patches = pricing.operator.patches(u, 0 * u, centres, half, 1e-12)
+        cells = Cells.of(centres, np.zeros((400, 2, 2), dtype=bool), patches, half)
+        claim = claims.Pairs(pricing.cost, pairs, 0, best * (1 - 1e-6), smooth_above=0)
+        claim.prune(CutCells.within(cells, Boundary(domain)), exact=True)
+        assert len(claim.open) == 200
 
 
 @pytest.mark.parametrize("d", [2, 3])

@@ -13,6 +13,7 @@ from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 # The squares of lengths outside this range underflow or overflow.
 SHORTEST_SQUARABLE, LONGEST_SQUARABLE = 1e-150, 1e150
 BELOW = 1 - 8 * EPS  # Turns a computed cost into a lower bound on the true one.
+THIRD = 0.097  # Above a twelfth of 2/√3, which bounds r^p's third derivative over p(2 − p)·r^(p−3).
 
 
 def distances(first: Array, second: Array) -> Array:
@@ -126,8 +127,7 @@ class CostBounds:
 
     def least(self) -> Array:
         """The least cost."""
-        nearest = lengths(np.maximum(np.abs(self.shift) - self.spread, 0)) - self.rounding
-        return self.cost(np.maximum(nearest, 0)) * BELOW
+        return self.cost(self._nearest()) * BELOW
 
     def least_slope(self) -> Array | float:
         """The least derivative of the cost in the distance."""
@@ -160,6 +160,22 @@ class CostBounds:
         g = gradient * (most / np.maximum(size, most))[:, None]
         rise = np.einsum("ni,ni->n", g, self.shift) - np.minimum(size, most) * self.rounding
         return self.cost.beta * BELOW + rise, g
+
+    def trapezoid(self) -> tuple[Array, Array]:
+        """(c₀, g) with cost − δ·∇cost/2 ≥ c₀ + g·δ/2 for δ = x − y − shift, where that is positive.
+
+        The trapezoid rule errs by a twelfth of the third derivative. For near sets c₀ is −∞.
+        """
+        p, span = self.cost.p, lengths(self.spread) + self.rounding
+        distance, nearest = np.maximum(self.distance, span), np.maximum(self._nearest(), EPS * span)
+        share, slope = span / nearest, self.cost.slope(distance)
+        error = THIRD * p * (2 - p) * nearest**p * share * share * share
+        level = self.cost(distance) * BELOW - error - 2 * slope * self.rounding
+        return np.where(distance > span, level, -np.inf), self.shift * (slope / distance)[:, None]
+
+    def _nearest(self) -> Array:
+        nearest = lengths(np.maximum(np.abs(self.shift) - self.spread, 0)) - self.rounding
+        return np.maximum(nearest, 0)
 
     def _farthest(self) -> Array:
         return lengths(np.abs(self.shift) + self.spread) + self.rounding

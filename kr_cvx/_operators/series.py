@@ -83,7 +83,7 @@ def _norms(coefficients: Array) -> Array:
     """Each polynomial's size in the norm of `Series`."""
     size = np.abs(coefficients)
     for _ in range(coefficients.ndim - 1):
-        size = size @ np.arange(1.0, coefficients.shape[1] + 1) ** 2
+        size = size @ np.arange(1.0, coefficients.shape[1] + 1)
     return size
 
 
@@ -91,9 +91,9 @@ def _norms(coefficients: Array) -> Array:
 class Series:
     """Truncated Taylor series of many functions of one variable t in [−1, 1].
 
-    In the norm Σ (1 + j)²·|aⱼ|, `size` bounds each whole series, and `error` what separates it
+    In the norm Σ (1 + j)·|aⱼ|, `size` bounds each whole series, and `error` what separates it
     from `coefficients` (shape (terms, ...)): the tail and the rounding. That norm bounds a
-    function with two derivatives, and multiplies across axes.
+    function and its derivative, and multiplies across axes.
     """
 
     coefficients: Array
@@ -128,9 +128,9 @@ def terms_for(tail: Callable[[int, float], float], rho: float, precision: float)
 
 
 def gaussian_tail(terms: int, rho: float) -> float:
-    """A bound on Σ (1 + j)²·ρ^j/√j! over j ≥ terms, times Cramér's constant."""
-    ratio = rho * ((terms + 2) / (terms + 1)) ** 2 / math.sqrt(terms + 1)
-    first = (terms + 1) ** 2 * rho**terms / math.sqrt(math.factorial(terms))
+    """A bound on Σ (1 + j)·ρ^j/√j! over j ≥ terms, times Cramér's constant."""
+    ratio = rho * (terms + 2) / (terms + 1) ** 1.5
+    first = (terms + 1) * rho**terms / math.sqrt(math.factorial(terms))
     return CRAMER * first / (1 - ratio) if ratio < 1 else math.inf
 
 
@@ -140,13 +140,12 @@ def gaussian_size(z: Array | float, rho: Array | float) -> Array:
     For ρ ≤ 1 it falls as |z| grows beyond 3.
     """
     slope = np.abs(z) * rho + rho**2
-    return np.exp(slope - (z**2 + rho**2) / 2) * (1 + rho**2 + slope * (3 + slope))
+    return np.exp(slope - (z**2 + rho**2) / 2) * (1 + slope)
 
 
 def gaussian_size_beyond(radius: float, rho: float, dimension: int) -> float:
     """A bound on a product of one `gaussian_size` an axis, if some |z| is at least `radius`."""
-    slope = 3 * rho + rho**2
-    anywhere = math.exp(rho**2) * (1 + rho**2 + slope * (3 + slope))
+    anywhere = math.exp(rho**2) * (1 + 3 * rho + rho**2)
     return float(gaussian_size(radius, rho)) * anywhere ** (dimension - 1)
 
 
@@ -178,9 +177,9 @@ def gaussian_series(z: Array, rho: Array | float, terms: int) -> Series:
 
 
 def lorentzian_tail(terms: int, rho: float) -> float:
-    """A bound on Σ (1 + j)³·ρ^j over j ≥ terms."""
-    ratio = rho * ((terms + 2) / (terms + 1)) ** 3
-    return (terms + 1) ** 3 * rho**terms / (1 - ratio) if ratio < 1 else math.inf
+    """A bound on Σ (1 + j)·ρ^j over j ≥ terms."""
+    ratio = rho * (terms + 2) / (terms + 1)
+    return (terms + 1) * rho**terms / (1 - ratio) if ratio < 1 else math.inf
 
 
 def lorentzian_series(z: Array, rho: Array | float, terms: int) -> Series:
@@ -193,9 +192,7 @@ def lorentzian_series(z: Array, rho: Array | float, terms: int) -> Series:
         np.multiply(linear, a[j], out=a[j + 1])
         a[j + 1] -= quadratic * a[j - 1]
     # The majorant is a[0]/(1 − |linear|·t − quadratic·t²).
-    growth = 1 / (1 - np.abs(linear) - quadratic)
-    slope = (np.abs(linear) + 2 * quadratic) * growth
-    size = a[0] * growth * (1 + slope * (3 + 2 * slope) + 2 * quadratic * growth)
+    size = a[0] * (1 + quadratic) / (1 - np.abs(linear) - quadratic) ** 2
     tail = lorentzian_tail(terms, float(np.max(rho, initial=0))) * a[0]
     return Series(a, size, tail + size * ((12 * terms + 16) * EPS))
 

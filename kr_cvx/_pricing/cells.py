@@ -152,18 +152,19 @@ class Cells:
         return {}
 
     def quadratic(self, sign: int) -> Array:
-        """Rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2.
+        """Rows a, bᵢ and cᵢ > 0 with sign·q ≤ a/2 + Σ sign·bᵢ·tᵢ + cᵢ·(1 − tᵢ²)/2.
 
         Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by affine ones.
         """
         known = self._quadratics  # Another thread may put a new dictionary in its place.
         if sign not in known:
             d = len(self.half)
+            squares = sign * self.coefficients[self.monomials.square] + self._bounds[2 : 2 + d]
             rows = np.empty((1 + 2 * d, len(self)))
             rows[0] = sign * self._affine[0] + (self._bounds[1] + self.allowance + self.remainder)
+            rows[0] = 2 * (rows[0] + squares.sum(axis=0))
             rows[1 : 1 + d] = self._affine[1:]
-            rows[1 + d :] = -2 * sign * self.coefficients[self.monomials.square]
-            rows[1 + d :] -= 2 * self._bounds[2 : 2 + d]
+            np.maximum(-2 * squares, 1e-300, out=rows[1 + d :])
             known[sign] = rows
         return known[sign]
 
@@ -175,9 +176,23 @@ class Cells:
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         """Upper bounds on sign·(q(x) − tilt·(x − centre)) over the chosen cells.
 
-        `tilt` has the shape of `which` and a last axis of d, or broadcasts to that.
+        `tilt` has a row for each of them.
         """
-        return highest_of(self.quadratic(sign).take(which, axis=1), self.half, tilt)
+        rows = self.quadratic(sign).take(which, axis=1)
+        return highest_of(rows, 0.0 if tilt is None else tilt.T * self.half[:, None])
+
+    @property
+    def interior(self) -> Mask:
+        """The cells that keep their half-widths from the walls, give or take some roundings."""
+        return ~np.logical_or.reduce(self.walls, axis=(1, 2))
+
+    @cached_property
+    def trapezoid(self) -> Array:
+        """Rows a, r, bᵢ with q − t·∇q/2 within a + Σ bᵢ·tᵢ ± r. At a wall r is infinite."""
+        affine, missed = self.monomials.trapezoid
+        rows = affine @ self.coefficients
+        radius = self._sums(missed) + self.allowance + self.slope_error * (lengths(self.half) / 2)
+        return np.vstack([rows[0], np.where(self.interior, radius, np.inf), rows[1:]])
 
     def _corner_slopes(self, part: slice) -> Array:
         """The gradient's multilinear part at the corners of some cells, shape (2^d, d, n)."""
@@ -273,20 +288,17 @@ class Cells:
         return Cells(*places, error, slope_error, remainders, coefficients, kept, half)
 
 
-def highest_of(rows: Array, half: Array, tilt: Array | None) -> Array:
-    """`Cells.highest`, from rows of `Cells.quadratic`, which it overwrites."""
-    slope, bend = rows[1 : 1 + len(half)], rows[1 + len(half) :]
-    for axis in range(0 if tilt is None else len(half)):
-        slope[axis] -= tilt[..., axis] * half[axis]  # type: ignore[index]
+def highest_of(rows: Array, tilt: Array | float) -> Array:
+    """`Cells.highest` for a tilt in t, from rows of `Cells.quadratic`, which it overwrites.
+
+    On [−1, 1], b·t + c·(1 − t²)/2 is at most (m + b²/m)/2 with m = max(|b|, c).
+    """
+    slope, bend = rows[1 : 1 + len(rows) // 2], rows[1 + len(rows) // 2 :]
+    slope -= tilt
     np.abs(slope, out=slope)
-    slope += 1e-300
-    t = np.maximum(slope, bend)
-    np.divide(slope, t, out=t)
-    bend *= t
-    bend *= 0.5
-    slope -= bend
-    slope *= t
-    return rows[: 1 + len(half)].sum(axis=0)
+    np.maximum(slope, bend, out=bend)
+    slope *= slope / bend
+    return (np.full(len(rows), 0.5) @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:])
 
 
 def rows_of(array: NDArray[Any], which: Indices) -> NDArray[Any]:

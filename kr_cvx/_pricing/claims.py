@@ -116,8 +116,14 @@ class Slopes(Claim):
         self._keep(np.flatnonzero(cells.steepest[at] > self.level))
 
 
+@dataclass
 class Pairs(Claim):
-    """q(x) − q(y) ≤ level·c(x, y) within the reach."""
+    """q(x) − q(y) ≤ level·c(x, y) within the reach.
+
+    On `interior` cells with half-widths above `smooth_above`, nothing but q holds an end in place.
+    """
+
+    smooth_above: Array | float = np.inf
 
     def prune(self, cells: Cells, exact: bool) -> None:
         self._keep(self._undecided(cells))
@@ -147,22 +153,22 @@ class Pairs(Claim):
         )
         steps = shifts[..., 0].copy()
         drift = d * np.abs(shifts - steps[..., None]).max()
-        # With the children of a parent side by side, they are fetched at once.
-        steepest = children.steepest.reshape(each, count).T.copy()
-        families = [children.quadratic(sign).reshape(-1, each, count).mT.copy() for sign in (1, -1)]
+        steepest = children.steepest.reshape(each, count)
+        families = [children.quadratic(sign).reshape(-1, each, count) for sign in (1, -1)]
         leans, found = parents.lean, []
 
         def exceeding(part: slice) -> tuple[Indices, ...]:
-            ends = self.open[part].T
+            ends = self.open[part].T.copy()
             between = self._between(parents, *ends)
             cost, g = between.chord(rows_of(leans, ends[0]) + rows_of(leans, ends[1]))
-            tilt, least = self.level * g, self.level * between.least_slope()
-            rise, bounds = tilt @ steps, []
-            tilt = tilt.T.repeat(each, axis=1).T
+            tilt, least = self.level * g.T, self.level * between.least_slope()
+            rise, bounds = steps.T @ tilt, []
             for sign, family, own in zip((1, -1), families, ends, strict=True):
-                rows = family.take(own, axis=1).reshape(len(family), -1)
-                bound = highest_of(rows, children.half, tilt).reshape(-1, each) - sign * rise
-                bounds.append(np.where(least <= steepest.take(own, axis=0).T, bound.T, -np.inf))
+                bound = highest_of(
+                    family.take(own, axis=2), (tilt * children.half[:, None])[:, None]
+                )
+                bound -= sign * rise
+                bounds.append(np.where(steepest.take(own, axis=1) < least, -np.inf, bound))
             room = self.level * (cost - 4 * lengths(g) * (between.rounding + drift)) - bounds[1]
             # Most pairs close with their best children alone.
             items = np.flatnonzero(bounds[0].max(axis=0) > room.min(axis=0))
@@ -206,7 +212,18 @@ class Pairs(Claim):
         undecided &= exceeds(a, b, cheapest)
         slopes = cells.linear.T.take(a, axis=1) + cells.linear.T.take(b, axis=1)
         gradient = slopes.T / (2 * self.level * cells.half)
-        return left[undecided & exceeds(a, b, *between.along(gradient))]
+        undecided &= exceeds(a, b, *between.along(gradient))
+        if (cells.half > self.smooth_above).all():
+            undecided &= self._may_be_best(cells, a, b, between)
+        return left[undecided]
+
+    def _may_be_best(self, cells: Cells, a: Indices, b: Indices, between: CostBounds) -> Mask:
+        """At the best pair the gradient vanishes, so we may take half of δ·gradient off."""
+        cost, g = between.trapezoid()
+        heads, tails = cells.trapezoid.take(a, axis=1), cells.trapezoid.take(b, axis=1)
+        tilt = g.T * (self.level / 2 * cells.half)[:, None]
+        slopes = np.abs(heads[2:] - tilt) + np.abs(tails[2:] - tilt)
+        return heads[0] - tails[0] + (heads[1] + tails[1]) + slopes.sum(axis=0) > self.level * cost
 
 
 def _differences(points: Array, a: Indices, b: Indices) -> Array:

@@ -76,18 +76,19 @@ class CutCells(Cells):
     room: Array  # (c, k)
     places: Array  # (n, d): the probes, as values of t.
     has_probe: Mask  # (n,)
+    clear: Mask  # (n,): whether every wall is at least a half-width away.
 
     @staticmethod
     def within(cells: Cells, boundary: Boundary) -> CutCells:
         """The cells, with the walls that pass nearest to their centres."""
         count, d = cells.anchor.shape
         outside, places, kept = np.empty(count, dtype=bool), np.zeros((count, d)), []
-        has_probe = np.empty(count, dtype=bool)
+        has_probe, clear = np.empty((2, count), dtype=bool)
         for part in _parts(boundary, cells.anchor):
             room, normals = _room(boundary, cells.anchor[part], cells.offset[part], cells.half)
             reach = (1 + 16 * EPS) * np.abs(normals).sum(axis=2)
             outside[part], has_probe[part] = (room < -reach).any(axis=1), (room >= 0).all(axis=1)
-            cuts = room < reach
+            cuts, clear[part] = room < reach, (room > 2 * reach).all(axis=1)
             at = np.flatnonzero(cuts.any(axis=1) & ~outside[part])
             walls = at[:, None], first_of(np.where(cuts, room, np.inf)[at], d)
             kept.append((at + part.start, normals[walls] * cuts[walls][..., None], room[walls]))
@@ -117,7 +118,12 @@ class CutCells(Cells):
             room=room,
             places=places,
             has_probe=has_probe,
+            clear=clear,
         )
+
+    @property
+    def interior(self) -> Mask:
+        return self.clear
 
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         bound = self.whole.highest(which, sign, tilt)

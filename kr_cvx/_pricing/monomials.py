@@ -60,6 +60,12 @@ class Monomials:
         return np.vstack([np.ones(len(self)), higher, cross / 2, missed])
 
     @cached_property
+    def trapezoid(self) -> tuple[Array, Array]:
+        """`affine` for q − t·∇q/2, and the row that adds up what it misses, rounding included."""
+        factors = 1 - self.degrees / 2
+        return self.affine * factors, (self.bounds[1] + (len(self) + 16) * EPS) * np.abs(factors)
+
+    @cached_property
     def _curved(self) -> Array:
         """Whether each monomial's derivative along each axis holds a square, shape (d, J)."""
         return (self.powers - np.eye(self.d)[:, None]).max(axis=2) > 1

@@ -243,8 +243,9 @@ class Signed(Pricing):
             if self.cost.is_distance:
                 yield [*claims, Slopes(self.cost, tile[prover.is_steep[tile[:, 0]]], *start)]
             else:
-                pairs = np.column_stack([heads, steep[tails]])
-                yield [*claims, Pairs(self.cost, pairs, *start, maxima.of_kind(True, True))]
+                pairs, moved = np.column_stack([heads, steep[tails]]), maxima.of_kind(True, True)
+                smooth = prover.smooth_above
+                yield [*claims, Pairs(self.cost, pairs, *start, moved, smooth_above=smooth)]
 
 
 class Nonnegative(Pricing):

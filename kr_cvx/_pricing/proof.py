@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._geometry.domain import Domain
+from kr_cvx._geometry.domain import Domain, rounding_of
 from kr_cvx._operators.base import Bounded
 from kr_cvx._operators.series import Patches
 from kr_cvx._pricing.atoms import Atoms
@@ -28,7 +28,7 @@ TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and o
 # along each axis.
 AT_ONCE, ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 2**19, 6, 18, 10
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
-ON_MAXIMA = 0.26  # In resolutions. Cells this small may fit into the boxes of maxima.
+ON_MAXIMA = 0.13  # In resolutions. Cells this small may fit into the boxes of maxima.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 # What an open pair takes with all that is derived from it, and a cell for each term and each axis.
@@ -36,6 +36,7 @@ PAIR_BYTES, TERM_BYTES, AXIS_BYTES = 200, 12, 440
 FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
 WIDEST = 0.505  # In resolutions. The series' bounds hold up to this half-width.
 POINT = 1e-18  # In resolutions. Across a cell this small, even a kink is below rounding.
+CLEAR = 64  # In roundings of a position. Wider cells know whether they touch a wall.
 GENEROUS = 1 + 1e-9  # Widens what only selects cells, far beyond its rounding.
 
 
@@ -52,6 +53,8 @@ class Prover:
         The resolution-wide cells on which q may be steep, or larger than `scale`·α.
     is_steep : ndarray of bool
         The roots that can hold an end of a best move, since q may be as steep as the cost there.
+    smooth_above : ndarray
+        The half-widths above which neither a wall nor a kink meets an `interior` cell.
     """
 
     def __init__(self, space: Space, u: Array, slack: Array, scale: float, margin: float) -> None:
@@ -67,6 +70,9 @@ class Prover:
         self._budget = self._limit * max(1.0, counts.prod() / BUDGET_CELLS)
         self._exact = space.operator.piecewise or (
             counts.prod() * space.operator.footprint * 4 ** (len(sides) - 1) <= FEW_PRODUCTS
+        )
+        self.smooth_above = rounding_of(space.domain) * (
+            np.inf if space.operator.piecewise else CLEAR
         )
         self._spare, self._fine = SPARE * margin, EXACT
         self.roots = self._first_cells(counts.astype(np.intp), scale * space.cost.alpha)
