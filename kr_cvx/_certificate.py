@@ -11,7 +11,7 @@ from kr_cvx._pricing.search import Prices, Suprema
 from kr_cvx._problem import Problem, Terms, as_problem, clipped, feasible, terms_of
 from kr_cvx._util.arrays import EPS, Array, as_positive
 from kr_cvx._util.limits import memory_guard
-from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._util.threads import kept_threads, one_blas_thread
 
 # Sums of products of a few rounded numbers err by less than this, relative to their terms.
 ROUNDING = 32 * EPS
@@ -124,7 +124,8 @@ def certificate_of(
     if background.columns.size and u[background.weights == 0].any():
         prices = replace(prices, doubt="the loss has a slope where it had no curvature")
     else:
-        prices = pricing.prove(prices, (margin, margin * price), proof, (u, slack))
+        with kept_threads():
+            prices = pricing.prove(prices, (margin, margin * price), proof, (u, slack))
     bound = (
         _lower_bound(terms, u, slack, prices.proven) if prices.proven else estimate(terms, prices)
     )

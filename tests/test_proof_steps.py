@@ -16,16 +16,17 @@ from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators import far_field
 from kr_cvx._operators.base import linear_map
 from kr_cvx._operators.series import Patches
-from kr_cvx._pricing import claims
+from kr_cvx._pricing import claims, proof
 from kr_cvx._pricing.atoms import OPPOSITE, Atoms
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.cuts import CutCells
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.maxima import WIDEST, Maxima
-from kr_cvx._pricing.pricing import Signed
+from kr_cvx._pricing.pricing import Nonnegative, Signed
 from kr_cvx._pricing.proof import Prover
 from kr_cvx._pricing.search import Suprema
 from kr_cvx._problem import terms_of
+from kr_cvx._util import threads
 from tests.test_bounds import dual, landscape
 
 
@@ -157,7 +158,7 @@ def test_the_turn_of_a_chord_scales_with_the_unit_of_length(unit):
 def test_a_split_keeps_every_pair_of_children_that_passes_the_level(d, ways, p, monkeypatch):
     """The level lies just below a sampled ratio. With p = 1 a steeper pair needs no bound."""
     monkeypatch.setattr(claims, "MANY_PAIRS", 0)
-    monkeypatch.setattr(claims, "IN_CACHE", 32)
+    monkeypatch.setattr(claims, "AT_ONCE", 32)
     (operator, u, rng), count, t = landscape(d, 5), 10, cube(d, 2)
     centres, half = rng.uniform(1, 4, (count, d)), operator.resolution * np.full(d, 0.15)
     patches = linear_map(operator).patches(u, 0 * u, centres, half, 1e-12)
@@ -243,6 +244,73 @@ def test_a_level_just_below_the_best_pair_is_not_proven_even_on_a_wall(kind, p, 
         claim = claims.Pairs(pricing.cost, pairs, 0, best * (1 - 1e-6), smooth_above=0)
         claim.prune(CutCells.within(cells, Boundary(domain)), exact=True)
         assert len(claim.open) == 200
+
+
+def steep_prover():
+    (operator, u, _), box = landscape(2, 6), kr.Box([0, 0], [5, 5])
+    pricing = Signed(linear_map(operator), Cost(1, 0.1, 1), box, kr.Measure.empty(2))
+    return Prover(pricing, 9 * u, 0 * u, 1, 1e-10)
+
+
+@pytest.mark.parametrize("joined", [0, 200, 10**6])
+def test_the_tiles_hold_each_root_and_each_pair_within_the_reach_once(joined, monkeypatch):
+    monkeypatch.setattr(proof, "TILE_PAIRS", 100)
+    monkeypatch.setattr(proof, "FEW_PAIRS", joined)
+    prover = steep_prover()
+    ends, counts = prover.roots.anchor, np.zeros([len(prover.roots)] * 2)
+    roots, heads, tails = map(np.concatenate, zip(*prover.tiles(ends, 0), strict=True))
+    np.add.at(counts, (heads, tails), 1)
+    assert sorted(roots[:, 0]) == list(range(len(ends)))
+    near = np.linalg.norm(ends[:, None] - ends, axis=2) < 1.9
+    assert (counts == (near & prover.is_steep[:, None])).all()
+
+
+def test_a_crowded_claim_reaches_every_cell_once_and_gives_its_highest_level(monkeypatch):
+    class Counting(claims.Claim):
+        """It closes the grandchildren of the roots, and its level peaks at the point (2, 2)."""
+
+        def prune(self, cells, exact):
+            if cells.half[0] < 0.3 * prover.roots.half[0]:
+                seen.append(cells.centres[self.open[:, 0]])
+                self.level = max(self.level, -np.linalg.norm(seen[-1] - 2, axis=1).min())
+                self._keep(np.arange(0))
+
+    monkeypatch.setattr(proof, "CROWDED", 200)
+    prover, seen = steep_prover(), []
+    count = len(prover.roots)
+    level = prover.settle([Counting(None, np.arange(count)[:, None], 0, -np.inf)])
+    centres = np.concatenate(seen)
+    assert len(seen) > 8
+    assert len(centres) == len(np.unique(centres.round(6), axis=0)) == 16 * count
+    assert level == -np.linalg.norm(centres - 2, axis=1).min()
+
+
+@pytest.mark.parametrize("kind", [Signed, Nonnegative])
+def test_halved_claims_and_joined_tiles_in_threads_miss_no_atom(kind, monkeypatch):
+    """The proof is told of no atom, and must reach the best ones on a lattice."""
+    monkeypatch.setattr(threads, "_free_cores", lambda: 1 if threads._sharing.get() else 3)
+    for name, value in {
+        "CROWDED": 900,
+        "TILE_PAIRS": 100,
+        "TILE_CELLS": 20,
+        "AT_ONCE": 500,
+    }.items():
+        monkeypatch.setattr(proof, name, value)
+    monkeypatch.setattr("kr_cvx._pricing.cells.IN_CACHE", 2000)
+    nodes = 2.5 + 2.5 * cube(2, 21)
+    cost = 0.2 + np.linalg.norm(nodes[:, None] - nodes, axis=2)
+    for seed in range(3):
+        (operator, u, rng), box = landscape(2, seed), kr.Box([0, 0], [5, 5])
+        lines, q = rng.choice(len(nodes), 9, replace=False), dual(operator, u, nodes)
+        reference = kr.Measure(nodes[np.sort(lines)], np.ones(9))
+        pricing = kind(linear_map(operator), Cost(9, 0.2, 1), box, reference)
+        prices = pricing.search(u)
+        blind = replace(prices, atoms=prices.atoms[:0], violations=np.empty(0))
+        proven = pricing.prove(blind, (1e-3, 1e-3)).proven
+        if kind is Signed:
+            assert 1 <= proven.scale / ((q[:, None] - q) / cost).max() < 1.05
+        else:
+            assert (proven.gains >= (q - cost[np.sort(lines)]).max(axis=1)).all()
 
 
 @pytest.mark.parametrize("d", [2, 3])

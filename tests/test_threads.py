@@ -8,7 +8,7 @@ import pytest
 import kr_cvx as kr
 from kr_cvx._util import threads
 from kr_cvx._util.limits import OutOfTime, current_limits, time_limit
-from kr_cvx._util.threads import in_threads
+from kr_cvx._util.threads import in_threads, kept_threads
 
 PATIENCE = 30  # Seconds after which a test that waits for another thread gives up.
 
@@ -58,6 +58,27 @@ def test_an_interruption_leaves_no_thread_at_work(meeting):
     with pytest.raises(KeyboardInterrupt):
         in_threads(interrupted, range(9))
     assert [worker for worker in workers if worker.is_alive()] == [caller]
+
+
+def test_kept_threads_serve_many_calls_and_end_with_their_block(meeting):
+    def worker(_):
+        meeting.wait()
+        return threading.current_thread()
+
+    with kept_threads():
+        workers = {thread for _ in range(5) for thread in in_threads(worker, range(3))}
+    assert len(workers) <= threads.MOST_THREADS
+    assert [thread for thread in workers if thread.is_alive()] == [threading.current_thread()]
+
+
+@pytest.mark.usefixtures("meeting")
+def test_the_caller_does_all_the_work_if_no_thread_can_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with kept_threads():
+        assert [in_threads(abs, [-1, -2, 3]) for _ in range(2)] == [[1, 2, 3]] * 2
 
 
 @pytest.mark.parametrize("cores", [1, 3])

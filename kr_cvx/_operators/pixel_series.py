@@ -15,7 +15,7 @@ from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks
 
 # The pixels beyond a window, and the terms beyond those computed, get this share of the precision.
 UNSEEN = 1e-3
-IN_CACHE = 2**17  # Entries of the windows that are copied at once.
+IN_CACHE = 2**18  # Entries of the windows that are copied at once.
 
 Products = Callable[[Array, list[Indices], list[Array], Sequence[Indices]], Array]
 

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from kr_cvx._operators.series import ROUGH_SLOPE, Patches
 from kr_cvx._pricing.monomials import Monomials, monomials, shifts
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, cached_property, chunks, lengths, sums
+from kr_cvx._util.threads import in_threads
 
 NEGLIGIBLE = 0.5  # High terms are dropped once they add no more than this share to the error.
 CURVATURE = 3.0  # A typical curvature is this many times the quadratic terms' sizes for each axis.
-IN_CACHE = 2**16  # Coefficients that are bounded at once.
+IN_CACHE = 2**18  # Coefficients that are bounded at once.
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,14 @@ class Cells:
 
     def _in_parts(self, function: Callable[[slice], Array]) -> Array:
         """A function of runs of cells that stay in the cache, joined along its last axis."""
-        parts = [function(part) for part in chunks(len(self), len(self.monomials), IN_CACHE)]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        if self.coefficients.size <= IN_CACHE:
+            return function(slice(None))
+        parts = in_threads(function, chunks(len(self), len(self.monomials), IN_CACHE))
+        return np.concatenate(parts, axis=-1)
+
+    def _combined(self, rows: Array) -> Array:
+        """Sums of the coefficients, with these rows of weights."""
+        return self._in_parts(lambda part: rows @ self.coefficients[:, part])
 
     def _sums(self, rows: Array) -> Array:
         """Sums of the coefficients' sizes, with these rows of weights."""
@@ -145,7 +152,7 @@ class Cells:
 
     @cached_property
     def _affine(self) -> Array:
-        return self.monomials.affine @ self.coefficients
+        return self._combined(self.monomials.affine)
 
     @cached_property
     def _quadratics(self) -> dict[int, Array]:
@@ -189,9 +196,8 @@ class Cells:
     @cached_property
     def trapezoid(self) -> Array:
         """Rows a, r, bᵢ with q − t·∇q/2 within a + Σ bᵢ·tᵢ ± r. At a wall r is infinite."""
-        affine, missed = self.monomials.trapezoid
-        rows = affine @ self.coefficients
-        radius = self._sums(missed) + self.allowance + self.slope_error * (lengths(self.half) / 2)
+        rows = self._combined(self.monomials.trapezoid)
+        radius = self._bounds[-1] + self.allowance + self.slope_error * (lengths(self.half) / 2)
         return np.vstack([rows[0], np.where(self.interior, radius, np.inf), rows[1:]])
 
     def _corner_slopes(self, part: slice) -> Array:
@@ -203,16 +209,17 @@ class Cells:
     @property
     def _higher_slopes(self) -> Array:
         """Bounds on the rest of the gradient in t, shape (d, n)."""
-        return self._bounds[2 + len(self.half) :]
+        return self._bounds[2 + len(self.half) : -1]
 
     @cached_property
     def steepest(self) -> Array:
         """Upper bounds on |∇q|. The gradient's multilinear part is longest at a corner."""
+        higher = self._higher_slopes
 
         def longest(part: slice) -> Array:
             sizes = self._corner_slopes(part)
             np.abs(sizes, out=sizes)
-            sizes += self._higher_slopes[:, part]
+            sizes += higher[:, part]
             sizes *= 1 / self.half[:, None]
             return np.einsum("cin,cin->cn", sizes, sizes).max(axis=0)
 

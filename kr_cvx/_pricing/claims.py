@@ -5,7 +5,10 @@ is certain, and raises the level where a probe shows that it must be higher. doc
 has the argument.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +17,7 @@ from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.cells import Cells, highest_of, rows_of
 from kr_cvx._pricing.maxima import Maxima
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths, widest
 from kr_cvx._util.threads import in_threads
 
 # A level rises this share beyond a violation that is found: the gap needs no more digits.
@@ -22,7 +25,7 @@ OVERSHOOT = 1e-3
 # On exact cells a level clears a probe by this many allowances, so that subdivision ends.
 CLEARANCE = 3.0
 MANY_PAIRS = 2**11  # From these, children are first tried under their parents' bound on the cost.
-IN_CACHE = 2**13  # Pairs that are bounded at once.
+AT_ONCE = 2**15  # Pairs that are bounded together. With fewer, threads gain nothing.
 WITNESSES = 64  # The most probes that one round reports.
 
 
@@ -53,6 +56,14 @@ class Claim:
         if self._maximum is None:
             self._maximum = self.maxima.nearest(cells.centres[self.open], self.lines, unit)
         self._keep(np.flatnonzero(~self.maxima.cover(self._maximum, cells, self.open, self.lines)))
+
+    def halves(self, cells: Cells) -> tuple[Claim, Claim]:
+        """Claims on two sides of a plane. Each has its own level, and they share the witnesses."""
+        places, halves = cells.centres[self.open[:, 0]].T, (copy(self), copy(self))
+        order = places[widest(places)].argsort(kind="stable")
+        for half, which in zip(halves, np.array_split(order, 2), strict=True):
+            half._keep(which)
+        return halves
 
     def renumber(self, numbers: Indices) -> None:
         self.open = numbers[self.open]
@@ -180,7 +191,7 @@ class Pairs(Claim):
             combination, item = np.divmod(places, max(len(items), 1))
             return items[item] + part.start, *np.divmod(combination, each)
 
-        parts = in_threads(exceeding, chunks(len(self.open), each, 2 * IN_CACHE))
+        parts = in_threads(exceeding, chunks(len(self.open), each, 2 * AT_ONCE))
         items, *choices = map(np.concatenate, zip(*parts, strict=True))
         self._keep(items)
         self.open += count * np.column_stack(choices)
@@ -191,10 +202,13 @@ class Pairs(Claim):
         return CostBounds.of(self.cost, coarse, fine, 2 * cells.half)
 
     def _undecided(self, cells: Cells) -> Indices:
+        # These are computed here, or else each thread would compute them.
+        _ = cells.steepest, cells.lean, self._is_smooth(cells) and cells.trapezoid
+
         def exceeding(part: slice) -> Indices:
             return part.start + self._exceeding(cells, *self.open[part].T)
 
-        return np.concatenate(in_threads(exceeding, chunks(len(self.open), 1, IN_CACHE)))
+        return np.concatenate(in_threads(exceeding, chunks(len(self.open), 1, AT_ONCE)))
 
     def _exceeding(self, cells: Cells, a: Indices, b: Indices) -> Indices:
         between = self._between(cells, a, b)
@@ -213,9 +227,12 @@ class Pairs(Claim):
         slopes = cells.linear.T.take(a, axis=1) + cells.linear.T.take(b, axis=1)
         gradient = slopes.T / (2 * self.level * cells.half)
         undecided &= exceeds(a, b, *between.along(gradient))
-        if (cells.half > self.smooth_above).all():
+        if self._is_smooth(cells):
             undecided &= self._may_be_best(cells, a, b, between)
         return left[undecided]
+
+    def _is_smooth(self, cells: Cells) -> bool:
+        return len(cells.half) > 1 and bool((cells.half > self.smooth_above).all())
 
     def _may_be_best(self, cells: Cells, a: Indices, b: Indices, between: CostBounds) -> Mask:
         """At the best pair the gradient vanishes, so we may take half of δ·gradient off."""

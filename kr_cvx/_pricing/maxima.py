@@ -14,8 +14,8 @@ from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths, quic
 
 # In resolutions: the half-width of the first box that is tried. Beyond 3D it would take too many
 # terms, and is NARROW.
-WIDEST, NARROW = 0.5, 0.125
-SHARES = 0.5 ** np.append(np.arange(0, 3, 0.5), np.arange(3, 11))  # Those of it that are tried.
+WIDEST, NARROW = 0.25, 0.125
+SHARES = 0.5 ** np.append(np.arange(0, 2, 0.5), np.arange(2, 10))  # Those of it that are tried.
 AT_ONCE = 2**16  # Entries of the matrices that are factorised together.
 DEFINITE = 1e-9  # Relative to its entries: what a matrix must keep beyond being definite.
 

@@ -8,7 +8,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, runs
+from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, chunks, runs
+from kr_cvx._util.threads import in_threads
 
 FEW_MONOMIALS = 64  # Up to these, a dense matrix is the faster one along an axis.
 FEW_ENTRIES = 2**20  # Up to these, one dense matrix for all axes is faster still.
@@ -52,18 +53,20 @@ class Monomials:
         """Rows that add up the coefficients' sizes.
 
         They give all terms; what `affine` misses of those beyond the second degree; for each axis
-        half of the cross terms that hold it; and for each axis what `corner_slopes` misses.
+        half of the cross terms that hold it; for each axis what `corner_slopes` misses; and what
+        `trapezoid` misses.
         """
         higher = (self.degrees > 2) * (1 - self.affine.sum(axis=0))
         cross = (self.degrees == 2) & (self.powers.T == 1)
-        missed = self.powers.T * (self._curved / 2 + (len(self) + 16) * EPS)
-        return np.vstack([np.ones(len(self)), higher, cross / 2, missed])
+        rounding = (len(self) + 16) * EPS
+        missed = self.powers.T * (self._curved / 2 + rounding)
+        rest = (higher + rounding) * np.abs(1 - self.degrees / 2)
+        return np.vstack([np.ones(len(self)), higher, cross / 2, missed, rest])
 
     @cached_property
-    def trapezoid(self) -> tuple[Array, Array]:
-        """`affine` for q − t·∇q/2, and the row that adds up what it misses, rounding included."""
-        factors = 1 - self.degrees / 2
-        return self.affine * factors, (self.bounds[1] + (len(self) + 16) * EPS) * np.abs(factors)
+    def trapezoid(self) -> Array:
+        """`affine` for q − t·∇q/2."""
+        return self.affine * (1 - self.degrees / 2)
 
     @cached_property
     def _curved(self) -> Array:
@@ -113,8 +116,18 @@ class Monomials:
         if ways not in self._recentrings:
             self._recentrings[ways] = self._recentring(ways)
         *first, last = self._recentrings[ways]
-        rows = last.shape[0] // len(self) * kept
-        return (last[:rows] @ _through(first, coefficients)).reshape(kept, -1)
+        last = last[: last.shape[0] // len(self) * kept]
+        children = np.empty((kept * ways**self.d, coefficients.shape[1]))
+
+        def fill(part: slice) -> None:
+            if first or sparse.issparse(last):
+                own = last @ _through(first, coefficients[:, part])
+                children[:, part] = own.reshape(len(children), -1)
+            else:
+                np.matmul(last, coefficients[:, part], out=children[:, part])
+
+        in_threads(fill, chunks(coefficients.shape[1], len(self) * ways**self.d))
+        return children.reshape(kept, -1)
 
     def _recentring(self, ways: int) -> list[Matrix]:
         matrices = [self._along(axis, ways) for axis in reversed(range(self.d))]

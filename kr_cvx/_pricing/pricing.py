@@ -104,8 +104,7 @@ class Pricing(Space, ABC):
             maxima = self._maxima(prover, prices, Suprema(scale, gains))
             for claims in self._claims(prover, Suprema(scale, gains), margins, maxima):
                 witnesses += [claim.witnesses for claim in claims]  # Settling fills these lists.
-                prover.settle(claims)
-                highest = max(highest, *(claim.level for claim in claims))
+                highest = max(highest, prover.settle(claims))
             prices = replace(prices, proven=Suprema(highest, gains))
         except (NoProof, TooLargeError) as reason:
             prices = replace(prices, doubt=str(reason))

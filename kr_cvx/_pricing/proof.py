@@ -1,6 +1,6 @@
 """Bound the dual function over the whole domain, by branch and bound. See docs/method/proof.md."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import numpy as np
@@ -24,15 +24,18 @@ from kr_cvx._util.threads import in_threads
 # REFINED resolutions. So is all of a problem with few products.
 ROUGH, EXACT, CLOUDED, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.15, 0.02, 2e4
 TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
+FEW_PAIRS = 2**18  # Tiles are joined up to so many pairs, since threads need long arrays.
 # So many coefficients are made at once. A root, a maximum and a refined cell have about so many
 # along each axis.
-AT_ONCE, ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 2**19, 6, 18, 10
+AT_ONCE, ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 2**20, 6, 15, 10
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
 ON_MAXIMA = 0.13  # In resolutions. Cells this small may fit into the boxes of maxima.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 # What an open pair takes with all that is derived from it, and a cell for each term and each axis.
 PAIR_BYTES, TERM_BYTES, AXIS_BYTES = 200, 12, 440
+# Claims are halved before they take the memory of CROWDED pairs, if each item leaves GROWTH.
+CROWDED, GROWTH = 2**20, 8
 FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
 WIDEST = 0.505  # In resolutions. The series' bounds hold up to this half-width.
 POINT = 1e-18  # In resolutions. Across a cell this small, even a kink is below rounding.
@@ -125,45 +128,70 @@ class Prover:
         radius = self._reach + cells_across * 1.001 * lengths(roots.half)
         each = min(len(ends), float(np.prod(2 * radius / self._width + 1)))
         order = KDTree(roots.anchor).indices  # Compact tiles share few partners.
+        start = 0
+        pairs: list[Indices] = []
         for part in chunks(len(roots), max(each, TILE_PAIRS / TILE_CELLS), TILE_PAIRS):
             heads = order[part][self.is_steep[order[part]]]
             near = KDTree(roots.anchor[heads]).sparse_distance_matrix(
                 tree, radius, output_type="ndarray"
             )
-            yield order[part, None], heads[near["i"]], near["j"]
+            held = sum(own.shape[1] for own in pairs) + len(near)
+            if pairs and (held > FEW_PAIRS or part.stop - start > TILE_CELLS):
+                yield order[start : part.start, None], *np.hstack(pairs)
+                start, pairs = part.start, []
+            pairs.append(np.array([heads[near["i"]], near["j"]]))
+        yield order[start:, None], *np.hstack(pairs)
 
-    def settle(self, claims: list[Claim]) -> None:
-        """Prune and subdivide until none of the claims is open on any cell."""
-        d, exact, cells = self._operator.dimension, self._exact, self.roots
-        ways, resolution = 8 if d == 1 else 2, self._operator.resolution
-        claims = [claim for claim in claims if len(claim.open)]
-        cells = _restrict(cells, claims)
-        while claims:
-            check_time()
-            parts, width = self._parts_of(cells), float(np.max(cells.half / resolution))
-            for claim in claims:
-                claim.prune(parts, exact)
-                if width < ON_MAXIMA:
-                    claim.leave_maxima(cells, resolution)
-            if not (claims := [claim for claim in claims if len(claim.open)]):
-                return
-            parents = _restrict(cells, claims)
-            clouded = parents.error.max() > CLOUDED * self._space.cost.alpha * width**2
-            if not exact and (clouded or width < REFINED):
-                exact, parents = True, self._refined(parents)
-            children, terms = len(parents) * ways**d, len(parents.coefficients)
-            work = children * terms / 16
-            held = children * (TERM_BYTES * terms + AXIS_BYTES * d) / PAIR_BYTES
-            self._afford(np.inf if width < FINEST else work, held)
-            cells = parents.split(ways, self._spare)
-            if cells.remainder.any():
-                cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
-            for claim in claims:
-                work += len(claim.open) * ways**d / 2
-                claim.subdivide(parents, cells, self._afford)
-                work += len(claim.open)
-            self._budget -= work
-            claims = [claim for claim in claims if len(claim.open)]
+    def settle(self, claims: list[Claim]) -> float:
+        """Prune and subdivide until no claim is open on any cell, and return the highest level.
+
+        Claims that grow crowded are divided, and their halves settled one after the other.
+        """
+        waiting = self._pruned(claims, _restrict(self.roots, claims), self._exact)
+        highest = max(claim.level for claim in claims)
+        while waiting:
+            claims, cells, exact = waiting.pop()
+            items = max(len(claim.open) for claim in claims)
+            if items > 1 and max(_held(cells), GROWTH * items) > CROWDED:
+                for half in map(_open, zip(*(c.halves(cells) for c in claims), strict=True)):
+                    waiting.append((half, _restrict(cells, half), exact))
+            else:
+                waiting += self._pruned(claims, *self._subdivided(claims, cells, exact))
+                highest = max(highest, *(claim.level for claim in claims))
+        return highest
+
+    def _pruned(
+        self, claims: list[Claim], cells: Cells, exact: bool
+    ) -> list[tuple[list[Claim], Cells, bool]]:
+        """The claims that pruning leaves open, if any, with their cells."""
+        if not (claims := _open(claims)):
+            return []
+        check_time()
+        parts, resolution = self._parts_of(cells), self._operator.resolution
+        for claim in claims:
+            claim.prune(parts, exact)
+            if np.max(cells.half / resolution) < ON_MAXIMA:
+                claim.leave_maxima(cells, resolution)
+        return [(left, _restrict(cells, left), exact)] if (left := _open(claims)) else []
+
+    def _subdivided(self, claims: list[Claim], parents: Cells, exact: bool) -> tuple[Cells, bool]:
+        """The children, to which the claims move on, and whether they are expanded to rounding."""
+        d, width = len(parents.half), float(np.max(parents.half / self._operator.resolution))
+        clouded = parents.error.max() > CLOUDED * self._space.cost.alpha * width**2
+        if not exact and (clouded or width < REFINED):
+            exact, parents = True, self._refined(parents)
+        each = _ways(d) ** d
+        work = each * parents.coefficients.size / 16
+        self._afford(np.inf if width < FINEST else work, _held(parents))
+        cells = parents.split(_ways(d), self._spare)
+        if cells.remainder.any():
+            cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
+        for claim in claims:
+            work += len(claim.open) * each / 2
+            claim.subdivide(parents, cells, self._afford)
+            work += len(claim.open)
+        self._budget -= work
+        return cells, exact
 
     def _refined(self, cells: Cells) -> Cells:
         centres = cells.centres
@@ -236,6 +264,21 @@ class Prover:
         if not (np.isfinite(error).all() and np.isfinite(patches.coefficients).all()):
             raise NoProof("the dual function overflows")  # A NaN would pass every comparison.
         return patches
+
+
+def _open(claims: Iterable[Claim]) -> list[Claim]:
+    return [claim for claim in claims if len(claim.open)]
+
+
+def _ways(d: int) -> int:
+    """The parts into which a split cuts each axis."""
+    return 8 if d == 1 else 2
+
+
+def _held(parents: Cells) -> float:
+    """The memory that their children take, counted in open pairs."""
+    d, terms = len(parents.half), len(parents.coefficients)
+    return len(parents) * _ways(d) ** d * (TERM_BYTES * terms + AXIS_BYTES * d) / PAIR_BYTES
 
 
 def _blocks(counts: Indices) -> list[tuple[Indices, Indices]]:

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -18,14 +19,15 @@ Result = TypeVar("Result")
 
 MOST_THREADS = 4  # More would only wait for Python's lock between NumPy's calls.
 _sharing = ContextVar("kr_cvx_sharing", default=False)
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("kr_cvx_pool", default=None)
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """The function's results in order, from as many threads as there are free cores.
 
-    An item should take a millisecond or more, in calls of NumPy on large arrays. Each sees the
-    caller's limits. After an error, Ctrl-C or the time limit no other starts, and the first item's
-    error is raised.
+    An item should consist of calls of NumPy on 30,000 entries or more; shorter calls lose more by
+    handing over Python's lock. Each item sees the caller's limits. After an error, Ctrl-C or the
+    time limit no other starts, and the first item's error is raised.
     """
 
     def in_time(item: Item) -> Result:
@@ -48,19 +50,30 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
                     errors[number] = error
                     waiting.clear()
 
-    others = [threading.Thread(target=copy_context().run, args=[work]) for _ in range(count - 1)]
-    try:
-        with suppress(RuntimeError):  # With no thread to be had, this one does it all.
-            for thread in others:
-                thread.start()
-        copy_context().run(work)
-    finally:
-        waiting.clear()
-        for thread in filter(threading.Thread.is_alive, others):
-            thread.join()
+    with kept_threads() as pool:
+        others: list[Future[None]] = []
+        try:
+            try:
+                others.extend(pool.submit(copy_context().run, work) for _ in range(count - 1))
+            except RuntimeError:  # With no thread to be had, this one does the rest.
+                pool.shutdown()
+            copy_context().run(work)
+        finally:
+            waiting.clear()
+            wait(others)
     if errors:
         raise errors[min(errors)]
     return [results[number] for number in range(len(items))]
+
+
+@contextmanager
+def kept_threads() -> Iterator[ThreadPoolExecutor]:
+    """Keep the threads of `in_threads` until the block ends, since a new one is slow to start."""
+    with ExitStack() as stack:
+        if (pool := _pool.get()) is None:
+            pool = stack.enter_context(ThreadPoolExecutor(MOST_THREADS - 1))
+            stack.callback(_pool.reset, _pool.set(pool))
+        yield pool
 
 
 def _free_cores() -> int:
