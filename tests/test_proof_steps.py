@@ -294,9 +294,10 @@ def test_halved_claims_and_joined_tiles_in_threads_miss_no_atom(kind, monkeypatc
         "TILE_PAIRS": 100,
         "TILE_CELLS": 20,
         "AT_ONCE": 500,
+        "IN_BLOCK": 500,
     }.items():
         monkeypatch.setattr(proof, name, value)
-    monkeypatch.setattr("kr_cvx._pricing.cells.IN_CACHE", 2000)
+    monkeypatch.setattr("kr_cvx._pricing.cells.IN_CACHE", 500)
     nodes = 2.5 + 2.5 * cube(2, 21)
     cost = 0.2 + np.linalg.norm(nodes[:, None] - nodes, axis=2)
     for seed in range(3):

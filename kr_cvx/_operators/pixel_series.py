@@ -27,7 +27,8 @@ def pixel_patches(
     rho, aim = float(np.max(half / sigma)), max(UNSEEN * precision, EPS / 16)
     radius = series.gaussian_radius(rho, aim)
     computed = series.terms_for(series.gaussian_tail, rho, aim)
-    distinct, index = zip(*(np.unique(x, return_inverse=True) for x in centres.T), strict=True)
+    distinct = [np.unique(x) for x in centres.T]
+    index = [own.searchsorted(x) for own, x in zip(distinct, centres.T, strict=True)]
     first, crop, factors = [], [], []
     for width, size, x, h in zip(sigma.tolist(), u.shape, distinct, half, strict=True):
         start, z = window_offsets(x, (radius + 0.01) * width, size)

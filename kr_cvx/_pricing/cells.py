@@ -16,7 +16,8 @@ from kr_cvx._util.threads import in_threads
 
 NEGLIGIBLE = 0.5  # High terms are dropped once they add no more than this share to the error.
 CURVATURE = 3.0  # A typical curvature is this many times the quadratic terms' sizes for each axis.
-IN_CACHE = 2**18  # Coefficients that are bounded at once.
+IN_CACHE = 2**17  # Coefficients that are bounded at once.
+MANY_RUNS = 8  # From so many runs of them, threads gain.
 
 
 @dataclass(frozen=True)
@@ -94,10 +95,9 @@ class Cells:
 
     def _in_parts(self, function: Callable[[slice], Array]) -> Array:
         """A function of runs of cells that stay in the cache, joined along its last axis."""
-        if self.coefficients.size <= IN_CACHE:
-            return function(slice(None))
-        parts = in_threads(function, chunks(len(self), len(self.monomials), IN_CACHE))
-        return np.concatenate(parts, axis=-1)
+        runs = list(chunks(len(self), len(self.monomials), IN_CACHE))
+        parts = in_threads(function, runs) if len(runs) >= MANY_RUNS else list(map(function, runs))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     def _combined(self, rows: Array) -> Array:
         """Sums of the coefficients, with these rows of weights."""

@@ -120,7 +120,7 @@ class Monomials:
         children = np.empty((kept * ways**self.d, coefficients.shape[1]))
 
         def fill(part: slice) -> None:
-            if first or sparse.issparse(last):
+            if sparse.issparse(last) or first:
                 own = last @ _through(first, coefficients[:, part])
                 children[:, part] = own.reshape(len(children), -1)
             else:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kr_cvx._geometry.domain import Domain, rounding_of
 from kr_cvx._operators.base import Bounded
@@ -15,7 +14,7 @@ from kr_cvx._pricing.claims import Claim
 from kr_cvx._pricing.cuts import CutCells, KinkedCells, meets
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.maxima import Maxima
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths, quick_tree
 from kr_cvx._util.limits import check_memory, check_time, current_limits
 from kr_cvx._util.threads import in_threads
 
@@ -25,9 +24,9 @@ from kr_cvx._util.threads import in_threads
 ROUGH, EXACT, CLOUDED, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.15, 0.02, 2e4
 TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
 FEW_PAIRS = 2**18  # Tiles are joined up to so many pairs, since threads need long arrays.
-# So many coefficients are made at once. A root, a maximum and a refined cell have about so many
-# along each axis.
-AT_ONCE, ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 2**20, 6, 15, 10
+# So many coefficients are made at once: for a block of the first cells, and for other cells.
+IN_BLOCK, AT_ONCE = 2**21, 2**19
+ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 6, 15, 10  # About so many are made along each axis.
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
 ON_MAXIMA = 0.13  # In resolutions. Cells this small may fit into the boxes of maxima.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
@@ -124,15 +123,15 @@ class Prover:
 
         A pair is listed if it is within the reach, give or take so many half-diagonals of a cell.
         """
-        roots, tree = self.roots, KDTree(ends)
+        roots, tree = self.roots, quick_tree(ends)
         radius = self._reach + cells_across * 1.001 * lengths(roots.half)
         each = min(len(ends), float(np.prod(2 * radius / self._width + 1)))
-        order = KDTree(roots.anchor).indices  # Compact tiles share few partners.
+        order = quick_tree(roots.anchor).indices  # Compact tiles share few partners.
         start = 0
         pairs: list[Indices] = []
         for part in chunks(len(roots), max(each, TILE_PAIRS / TILE_CELLS), TILE_PAIRS):
             heads = order[part][self.is_steep[order[part]]]
-            near = KDTree(roots.anchor[heads]).sparse_distance_matrix(
+            near = quick_tree(roots.anchor[heads]).sparse_distance_matrix(
                 tree, radius, output_type="ndarray"
             )
             held = sum(own.shape[1] for own in pairs) + len(near)
@@ -283,7 +282,7 @@ def _held(parents: Cells) -> float:
 
 def _blocks(counts: Indices) -> list[tuple[Indices, Indices]]:
     """Blocks of a lattice, as near to cubes as they can be: their lower and upper corners."""
-    parts, most = np.ones_like(counts), max(AT_ONCE / ROOT_TERMS ** len(counts), 1)
+    parts, most = np.ones_like(counts), max(IN_BLOCK / ROOT_TERMS ** len(counts), 1)
     while np.ceil(counts / parts).prod() > most:
         parts[np.argmax(counts / parts)] += 1
     numbers = np.indices(parts.tolist()).reshape(len(parts), -1).T
