@@ -246,6 +246,14 @@ def test_a_level_just_below_the_best_pair_is_not_proven_even_on_a_wall(kind, p, 
         assert len(claim.open) == 200
 
 
+def test_a_move_that_presses_against_a_wall_is_proven_within_a_small_budget():
+    """A chord that followed the gradient there would take seven times the cells."""
+    blur = linear_map(kr.Convolution(kr.Gaussian(1), [[1.5, 0.3, 0.1], [0.2, 0.9, -0.2]]))
+    pricing = Signed(blur, Cost(99, 0.3, 1), kr.Ball([0, 0, 0], 1), kr.Measure.empty(3))
+    with kr.limits(proof_cells=7e5):
+        assert pricing.prove(pricing.search(np.array([150.0, -20])), (1e-9, 1e-9)).proven
+
+
 def steep_prover():
     (operator, u, _), box = landscape(2, 6), kr.Box([0, 0], [5, 5])
     pricing = Signed(linear_map(operator), Cost(1, 0.1, 1), box, kr.Measure.empty(2))

@@ -188,7 +188,7 @@ class Cells:
         rows = self.quadratic(sign).take(which, axis=1)
         return highest_of(rows, 0.0 if tilt is None else tilt.T * self.half[:, None])
 
-    @property
+    @cached_property
     def interior(self) -> Mask:
         """The cells that keep their half-widths from the walls, give or take some roundings."""
         return ~np.logical_or.reduce(self.walls, axis=(1, 2))
@@ -228,13 +228,16 @@ class Cells:
 
     @cached_property
     def lean(self) -> Array:
-        """∇q over a typical curvature, shape (n, d), which steers `CostBounds.chord`."""
+        """∇q over a typical curvature, shape (n, d), which steers `CostBounds.chord`.
+
+        It is zero beside a wall or a kink, where the gradient need not lie along a best move.
+        """
         unit, second = self.half.min(), self.monomials.degrees == 2
         shares = unit / self.half  # In this unit nothing overflows.
         scales = (shares ** self.monomials.powers[second]).prod(axis=1) * (CURVATURE / len(shares))
         gradient = self.linear * shares
         curvature = scales @ np.abs(self.coefficients[second]) + EPS * self._bounds[0]
-        return gradient / (curvature + 1e-300)[:, None] * unit
+        return gradient / (curvature + 1e-300)[:, None] * (unit * self.interior)[:, None]
 
     @cached_property
     def probe(self) -> Array:

@@ -173,12 +173,9 @@ class Pairs(Claim):
             between = self._between(parents, *ends)
             cost, g = between.chord(rows_of(leans, ends[0]) + rows_of(leans, ends[1]))
             tilt, least = self.level * g.T, self.level * between.least_slope()
-            rise, bounds = steps.T @ tilt, []
+            rise, across, bounds = steps.T @ tilt, (tilt * children.half[:, None])[:, None], []
             for sign, family, own in zip((1, -1), families, ends, strict=True):
-                bound = highest_of(
-                    family.take(own, axis=2), (tilt * children.half[:, None])[:, None]
-                )
-                bound -= sign * rise
+                bound = highest_of(family.take(own, axis=2), across) - sign * rise
                 bounds.append(np.where(steepest.take(own, axis=1) < least, -np.inf, bound))
             room = self.level * (cost - 4 * lengths(g) * (between.rounding + drift)) - bounds[1]
             # Most pairs close with their best children alone.

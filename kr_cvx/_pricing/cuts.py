@@ -121,9 +121,9 @@ class CutCells(Cells):
             clear=clear,
         )
 
-    @property
+    @cached_property
     def interior(self) -> Mask:
-        return self.clear
+        return self.clear & self.whole.interior
 
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         bound = self.whole.highest(which, sign, tilt)
@@ -246,6 +246,10 @@ class KinkedCells(Cells):
     @cached_property
     def _probe(self) -> Array:
         return self.places
+
+    @cached_property
+    def interior(self) -> Mask:
+        return super().interior & ~self.creased.any(axis=1)
 
     @cached_property
     def probed(self) -> Array:

@@ -73,9 +73,8 @@ class Prover:
         self._exact = space.operator.piecewise or (
             counts.prod() * space.operator.footprint * 4 ** (len(sides) - 1) <= FEW_PRODUCTS
         )
-        self.smooth_above = rounding_of(space.domain) * (
-            np.inf if space.operator.piecewise else CLEAR
-        )
+        roundings = np.inf if space.operator.piecewise else CLEAR
+        self.smooth_above = roundings * rounding_of(space.domain)
         self._spare, self._fine = SPARE * margin, EXACT
         self.roots = self._first_cells(counts.astype(np.intp), scale * space.cost.alpha)
         self.is_steep = self._steep(self.roots)
