@@ -281,14 +281,16 @@ def test_a_crowded_claim_reaches_every_cell_once_and_gives_its_highest_level(mon
             if cells.half[0] < 0.3 * prover.roots.half[0]:
                 seen.append(cells.centres[self.open[:, 0]])
                 self.level = max(self.level, -np.linalg.norm(seen[-1] - 2, axis=1).min())
+                levels.append(self.level)
                 self._keep(np.arange(0))
 
     monkeypatch.setattr(proof, "CROWDED", 200)
-    prover, seen = steep_prover(), []
+    prover, seen, levels = steep_prover(), [], []
     count = len(prover.roots)
     level = prover.settle([Counting(None, np.arange(count)[:, None], 0, -np.inf)])
     centres = np.concatenate(seen)
     assert len(seen) > 8
+    assert levels == sorted(levels)
     assert len(centres) == len(np.unique(centres.round(6), axis=0)) == 16 * count
     assert level == -np.linalg.norm(centres - 2, axis=1).min()
 

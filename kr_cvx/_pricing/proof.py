@@ -154,8 +154,11 @@ class Prover:
                 for half in map(_open, zip(*(c.halves(cells) for c in claims), strict=True)):
                     waiting.append((half, _restrict(cells, half), exact))
             else:
-                waiting += self._pruned(claims, *self._subdivided(claims, cells, exact))
+                left = self._pruned(claims, *self._subdivided(claims, cells, exact))
                 highest = max(highest, *(claim.level for claim in claims))
+                for claim in chain.from_iterable(later for later, _, _ in waiting):
+                    claim.level = highest  # Or else each half would find violators of its own.
+                waiting += left
         return highest
 
     def _pruned(
