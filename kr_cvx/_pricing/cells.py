@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from kr_cvx._operators.series import ROUGH_SLOPE, Patches
 from kr_cvx._pricing.monomials import Monomials, monomials, shifts
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, cached_property, chunks, lengths, sums
+from kr_cvx._util.threads import in_threads
 
 NEGLIGIBLE = 0.5  # High terms are dropped once they add no more than this share to the error.
 CURVATURE = 3.0  # A typical curvature is this many times the quadratic terms' sizes for each axis.
-IN_CACHE = 2**16  # Coefficients that are bounded at once.
+IN_CACHE = 2**17  # Coefficients that are bounded at once.
+MANY_RUNS = 8  # From so many runs of them, threads gain.
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,13 @@ class Cells:
 
     def _in_parts(self, function: Callable[[slice], Array]) -> Array:
         """A function of runs of cells that stay in the cache, joined along its last axis."""
-        parts = [function(part) for part in chunks(len(self), len(self.monomials), IN_CACHE)]
+        runs = list(chunks(len(self), len(self.monomials), IN_CACHE))
+        parts = in_threads(function, runs) if len(runs) >= MANY_RUNS else list(map(function, runs))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def _combined(self, rows: Array) -> Array:
+        """Sums of the coefficients, with these rows of weights."""
+        return self._in_parts(lambda part: rows @ self.coefficients[:, part])
 
     def _sums(self, rows: Array) -> Array:
         """Sums of the coefficients' sizes, with these rows of weights."""
@@ -145,26 +152,28 @@ class Cells:
 
     @cached_property
     def _affine(self) -> Array:
-        return self.monomials.affine @ self.coefficients
+        return self._combined(self.monomials.affine)
 
     @cached_property
     def _quadratics(self) -> dict[int, Array]:
         return {}
 
     def quadratic(self, sign: int) -> Array:
-        """Rows a, bᵢ, cᵢ with sign·q ≤ a + Σ sign·bᵢ·tᵢ − cᵢ·tᵢ²/2.
+        """Rows a, bᵢ and cᵢ > 0 with sign·q ≤ a/2 + Σ sign·bᵢ·tᵢ + cᵢ·(1 − tᵢ²)/2.
 
         Cross terms are bounded by |tᵢtⱼ| ≤ (tᵢ² + tⱼ²)/2, and higher terms by affine ones.
         """
-        if sign not in self._quadratics:
+        known = self._quadratics  # Another thread may put a new dictionary in its place.
+        if sign not in known:
             d = len(self.half)
+            squares = sign * self.coefficients[self.monomials.square] + self._bounds[2 : 2 + d]
             rows = np.empty((1 + 2 * d, len(self)))
             rows[0] = sign * self._affine[0] + (self._bounds[1] + self.allowance + self.remainder)
+            rows[0] = 2 * (rows[0] + squares.sum(axis=0))
             rows[1 : 1 + d] = self._affine[1:]
-            rows[1 + d :] = -2 * sign * self.coefficients[self.monomials.square]
-            rows[1 + d :] -= 2 * self._bounds[2 : 2 + d]
-            self._quadratics[sign] = rows
-        return self._quadratics[sign]
+            np.maximum(-2 * squares, 1e-300, out=rows[1 + d :])
+            known[sign] = rows
+        return known[sign]
 
     @property
     def largest(self) -> Array:
@@ -174,9 +183,22 @@ class Cells:
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:
         """Upper bounds on sign·(q(x) − tilt·(x − centre)) over the chosen cells.
 
-        `tilt` has the shape of `which` and a last axis of d, or broadcasts to that.
+        `tilt` has a row for each of them.
         """
-        return highest_of(self.quadratic(sign).take(which, axis=1), self.half, tilt)
+        rows = self.quadratic(sign).take(which, axis=1)
+        return highest_of(rows, 0.0 if tilt is None else tilt.T * self.half[:, None])
+
+    @cached_property
+    def interior(self) -> Mask:
+        """The cells that keep their half-widths from the walls, give or take some roundings."""
+        return ~np.logical_or.reduce(self.walls, axis=(1, 2))
+
+    @cached_property
+    def trapezoid(self) -> Array:
+        """Rows a, r, bᵢ with q − t·∇q/2 within a + Σ bᵢ·tᵢ ± r. At a wall r is infinite."""
+        rows = self._combined(self.monomials.trapezoid)
+        radius = self._bounds[-1] + self.allowance + self.slope_error * (lengths(self.half) / 2)
+        return np.vstack([rows[0], np.where(self.interior, radius, np.inf), rows[1:]])
 
     def _corner_slopes(self, part: slice) -> Array:
         """The gradient's multilinear part at the corners of some cells, shape (2^d, d, n)."""
@@ -187,16 +209,17 @@ class Cells:
     @property
     def _higher_slopes(self) -> Array:
         """Bounds on the rest of the gradient in t, shape (d, n)."""
-        return self._bounds[2 + len(self.half) :]
+        return self._bounds[2 + len(self.half) : -1]
 
     @cached_property
     def steepest(self) -> Array:
         """Upper bounds on |∇q|. The gradient's multilinear part is longest at a corner."""
+        higher = self._higher_slopes
 
         def longest(part: slice) -> Array:
             sizes = self._corner_slopes(part)
             np.abs(sizes, out=sizes)
-            sizes += self._higher_slopes[:, part]
+            sizes += higher[:, part]
             sizes *= 1 / self.half[:, None]
             return np.einsum("cin,cin->cn", sizes, sizes).max(axis=0)
 
@@ -205,14 +228,16 @@ class Cells:
 
     @cached_property
     def lean(self) -> Array:
-        """∇q over a typical curvature, shape (n, d), which steers `CostBounds.chord`."""
-        half, second = self.half, self.monomials.degrees == 2
-        scales = (half ** -self.monomials.powers[second]).prod(axis=1) * (CURVATURE / len(half))
-        gradient = self.linear / half
-        curvature = scales @ np.abs(self.coefficients[second]) + lengths(gradient) * (
-            EPS / half.min()
-        )
-        return gradient / (curvature + 1e-300)[:, None]
+        """∇q over a typical curvature, shape (n, d), which steers `CostBounds.chord`.
+
+        It is zero beside a wall or a kink, where the gradient need not lie along a best move.
+        """
+        unit, second = self.half.min(), self.monomials.degrees == 2
+        shares = unit / self.half  # In this unit nothing overflows.
+        scales = (shares ** self.monomials.powers[second]).prod(axis=1) * (CURVATURE / len(shares))
+        gradient = self.linear * shares
+        curvature = scales @ np.abs(self.coefficients[second]) + EPS * self._bounds[0]
+        return gradient / (curvature + 1e-300)[:, None] * (unit * self.interior)[:, None]
 
     @cached_property
     def probe(self) -> Array:
@@ -273,20 +298,17 @@ class Cells:
         return Cells(*places, error, slope_error, remainders, coefficients, kept, half)
 
 
-def highest_of(rows: Array, half: Array, tilt: Array | None) -> Array:
-    """`Cells.highest`, from rows of `Cells.quadratic`, which it overwrites."""
-    slope, bend = rows[1 : 1 + len(half)], rows[1 + len(half) :]
-    for axis in range(0 if tilt is None else len(half)):
-        slope[axis] -= tilt[..., axis] * half[axis]  # type: ignore[index]
+def highest_of(rows: Array, tilt: Array | float) -> Array:
+    """`Cells.highest` for a tilt in t, from rows of `Cells.quadratic`, which it overwrites.
+
+    On [−1, 1], b·t + c·(1 − t²)/2 is at most (m + b²/m)/2 with m = max(|b|, c).
+    """
+    slope, bend = rows[1 : 1 + len(rows) // 2], rows[1 + len(rows) // 2 :]
+    slope -= tilt
     np.abs(slope, out=slope)
-    slope += 1e-300
-    t = np.maximum(slope, bend)
-    np.divide(slope, t, out=t)
-    bend *= t
-    bend *= 0.5
-    slope -= bend
-    slope *= t
-    return rows[: 1 + len(half)].sum(axis=0)
+    np.maximum(slope, bend, out=bend)
+    slope *= slope / bend
+    return (np.full(len(rows), 0.5) @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:])
 
 
 def rows_of(array: NDArray[Any], which: Indices) -> NDArray[Any]:

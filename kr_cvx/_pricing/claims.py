@@ -5,7 +5,10 @@ is certain, and raises the level where a probe shows that it must be higher. doc
 has the argument.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +17,7 @@ from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.cells import Cells, highest_of, rows_of
 from kr_cvx._pricing.maxima import Maxima
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths, widest
 from kr_cvx._util.threads import in_threads
 
 # A level rises this share beyond a violation that is found: the gap needs no more digits.
@@ -22,7 +25,7 @@ OVERSHOOT = 1e-3
 # On exact cells a level clears a probe by this many allowances, so that subdivision ends.
 CLEARANCE = 3.0
 MANY_PAIRS = 2**11  # From these, children are first tried under their parents' bound on the cost.
-IN_CACHE = 2**13  # Pairs that are bounded at once.
+AT_ONCE = 2**15  # Pairs that are bounded together. With fewer, threads gain nothing.
 WITNESSES = 64  # The most probes that one round reports.
 
 
@@ -53,6 +56,14 @@ class Claim:
         if self._maximum is None:
             self._maximum = self.maxima.nearest(cells.centres[self.open], self.lines, unit)
         self._keep(np.flatnonzero(~self.maxima.cover(self._maximum, cells, self.open, self.lines)))
+
+    def halves(self, cells: Cells) -> tuple[Claim, Claim]:
+        """Claims on two sides of a plane. Each has its own level, and they share the witnesses."""
+        places, halves = cells.centres[self.open[:, 0]].T, (copy(self), copy(self))
+        order = places[widest(places)].argsort(kind="stable")
+        for half, which in zip(halves, np.array_split(order, 2), strict=True):
+            half._keep(which)
+        return halves
 
     def renumber(self, numbers: Indices) -> None:
         self.open = numbers[self.open]
@@ -116,8 +127,14 @@ class Slopes(Claim):
         self._keep(np.flatnonzero(cells.steepest[at] > self.level))
 
 
+@dataclass
 class Pairs(Claim):
-    """q(x) − q(y) ≤ level·c(x, y) within the reach."""
+    """q(x) − q(y) ≤ level·c(x, y) within the reach.
+
+    On `interior` cells with half-widths above `smooth_above`, nothing but q holds an end in place.
+    """
+
+    smooth_above: Array | float = np.inf
 
     def prune(self, cells: Cells, exact: bool) -> None:
         self._keep(self._undecided(cells))
@@ -147,22 +164,19 @@ class Pairs(Claim):
         )
         steps = shifts[..., 0].copy()
         drift = d * np.abs(shifts - steps[..., None]).max()
-        # With the children of a parent side by side, they are fetched at once.
-        steepest = children.steepest.reshape(each, count).T.copy()
-        families = [children.quadratic(sign).reshape(-1, each, count).mT.copy() for sign in (1, -1)]
+        steepest = children.steepest.reshape(each, count)
+        families = [children.quadratic(sign).reshape(-1, each, count) for sign in (1, -1)]
         leans, found = parents.lean, []
 
         def exceeding(part: slice) -> tuple[Indices, ...]:
-            ends = self.open[part].T
+            ends = self.open[part].T.copy()
             between = self._between(parents, *ends)
             cost, g = between.chord(rows_of(leans, ends[0]) + rows_of(leans, ends[1]))
-            tilt, least = self.level * g, self.level * between.least_slope()
-            rise, bounds = tilt @ steps, []
-            tilt = tilt.T.repeat(each, axis=1).T
+            tilt, least = self.level * g.T, self.level * between.least_slope()
+            rise, across, bounds = steps.T @ tilt, (tilt * children.half[:, None])[:, None], []
             for sign, family, own in zip((1, -1), families, ends, strict=True):
-                rows = family.take(own, axis=1).reshape(len(family), -1)
-                bound = highest_of(rows, children.half, tilt).reshape(-1, each) - sign * rise
-                bounds.append(np.where(least <= steepest.take(own, axis=0).T, bound.T, -np.inf))
+                bound = highest_of(family.take(own, axis=2), across) - sign * rise
+                bounds.append(np.where(steepest.take(own, axis=1) < least, -np.inf, bound))
             room = self.level * (cost - 4 * lengths(g) * (between.rounding + drift)) - bounds[1]
             # Most pairs close with their best children alone.
             items = np.flatnonzero(bounds[0].max(axis=0) > room.min(axis=0))
@@ -174,7 +188,7 @@ class Pairs(Claim):
             combination, item = np.divmod(places, max(len(items), 1))
             return items[item] + part.start, *np.divmod(combination, each)
 
-        parts = in_threads(exceeding, chunks(len(self.open), each, 2 * IN_CACHE))
+        parts = in_threads(exceeding, chunks(len(self.open), each, 2 * AT_ONCE))
         items, *choices = map(np.concatenate, zip(*parts, strict=True))
         self._keep(items)
         self.open += count * np.column_stack(choices)
@@ -185,10 +199,13 @@ class Pairs(Claim):
         return CostBounds.of(self.cost, coarse, fine, 2 * cells.half)
 
     def _undecided(self, cells: Cells) -> Indices:
+        # These are computed here, or else each thread would compute them.
+        _ = cells.steepest, cells.lean, self._is_smooth(cells) and cells.trapezoid
+
         def exceeding(part: slice) -> Indices:
             return part.start + self._exceeding(cells, *self.open[part].T)
 
-        return np.concatenate(in_threads(exceeding, chunks(len(self.open), 1, IN_CACHE)))
+        return np.concatenate(in_threads(exceeding, chunks(len(self.open), 1, AT_ONCE)))
 
     def _exceeding(self, cells: Cells, a: Indices, b: Indices) -> Indices:
         between = self._between(cells, a, b)
@@ -206,7 +223,21 @@ class Pairs(Claim):
         undecided &= exceeds(a, b, cheapest)
         slopes = cells.linear.T.take(a, axis=1) + cells.linear.T.take(b, axis=1)
         gradient = slopes.T / (2 * self.level * cells.half)
-        return left[undecided & exceeds(a, b, *between.along(gradient))]
+        undecided &= exceeds(a, b, *between.along(gradient))
+        if self._is_smooth(cells):
+            undecided &= self._may_be_best(cells, a, b, between)
+        return left[undecided]
+
+    def _is_smooth(self, cells: Cells) -> bool:
+        return len(cells.half) > 1 and bool((cells.half > self.smooth_above).all())
+
+    def _may_be_best(self, cells: Cells, a: Indices, b: Indices, between: CostBounds) -> Mask:
+        """At the best pair the gradient vanishes, so we may take half of δ·gradient off."""
+        cost, g = between.trapezoid()
+        heads, tails = cells.trapezoid.take(a, axis=1), cells.trapezoid.take(b, axis=1)
+        tilt = g.T * (self.level / 2 * cells.half)[:, None]
+        slopes = np.abs(heads[2:] - tilt) + np.abs(tails[2:] - tilt)
+        return heads[0] - tails[0] + (heads[1] + tails[1]) + slopes.sum(axis=0) > self.level * cost
 
 
 def _differences(points: Array, a: Indices, b: Indices) -> Array:

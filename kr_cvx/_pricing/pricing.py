@@ -104,8 +104,7 @@ class Pricing(Space, ABC):
             maxima = self._maxima(prover, prices, Suprema(scale, gains))
             for claims in self._claims(prover, Suprema(scale, gains), margins, maxima):
                 witnesses += [claim.witnesses for claim in claims]  # Settling fills these lists.
-                prover.settle(claims)
-                highest = max(highest, *(claim.level for claim in claims))
+                highest = max(highest, prover.settle(claims))
             prices = replace(prices, proven=Suprema(highest, gains))
         except (NoProof, TooLargeError) as reason:
             prices = replace(prices, doubt=str(reason))
@@ -250,8 +249,9 @@ class Signed(Pricing):
             if self.cost.is_distance:
                 yield [*claims, Slopes(self.cost, tile[prover.is_steep[tile[:, 0]]], *start)]
             else:
-                pairs = np.column_stack([heads, steep[tails]])
-                yield [*claims, Pairs(self.cost, pairs, *start, maxima.of_kind(True, True))]
+                pairs, moved = np.column_stack([heads, steep[tails]]), maxima.of_kind(True, True)
+                smooth = prover.smooth_above
+                yield [*claims, Pairs(self.cost, pairs, *start, moved, smooth_above=smooth)]
 
 
 class Nonnegative(Pricing):

@@ -1,12 +1,11 @@
 """Bound the dual function over the whole domain, by branch and bound. See docs/method/proof.md."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from kr_cvx._geometry.domain import Domain
+from kr_cvx._geometry.domain import Domain, rounding_of
 from kr_cvx._operators.base import Bounded
 from kr_cvx._operators.series import Patches
 from kr_cvx._pricing.atoms import Atoms
@@ -15,7 +14,7 @@ from kr_cvx._pricing.claims import Claim
 from kr_cvx._pricing.cuts import CutCells, KinkedCells, meets
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.maxima import Maxima
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths, quick_tree
 from kr_cvx._util.limits import check_memory, check_time, current_limits
 from kr_cvx._util.threads import in_threads
 
@@ -24,18 +23,22 @@ from kr_cvx._util.threads import in_threads
 # REFINED resolutions. So is all of a problem with few products.
 ROUGH, EXACT, CLOUDED, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.15, 0.02, 2e4
 TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
-# So many coefficients are made at once. A root, a maximum and a refined cell have about so many
-# along each axis.
-AT_ONCE, ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 2**19, 6, 18, 10
+FEW_PAIRS = 2**18  # Tiles are joined up to so many pairs, since threads need long arrays.
+# So many coefficients are made at once: for a block of the first cells, and for other cells.
+IN_BLOCK, AT_ONCE = 2**21, 2**19
+ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 6, 15, 10  # About so many are made along each axis.
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
-ON_MAXIMA = 0.26  # In resolutions. Cells this small may fit into the boxes of maxima.
+ON_MAXIMA = 0.13  # In resolutions. Cells this small may fit into the boxes of maxima.
 BUDGET_CELLS = 2e4  # The limit "proof_cells" holds for each this many first cells.
 OPEN_SHARE = 0.25  # At most this share of that limit is open at once, which bounds the memory.
 # What an open pair takes with all that is derived from it, and a cell for each term and each axis.
 PAIR_BYTES, TERM_BYTES, AXIS_BYTES = 200, 12, 440
+# Claims are halved before they take the memory of CROWDED pairs, if each item leaves GROWTH.
+CROWDED, GROWTH = 2**20, 8
 FINEST = 1e-13  # In resolutions. Cells this small cannot be told apart.
 WIDEST = 0.505  # In resolutions. The series' bounds hold up to this half-width.
 POINT = 1e-18  # In resolutions. Across a cell this small, even a kink is below rounding.
+CLEAR = 64  # In roundings of a position. Wider cells know whether they touch a wall.
 GENEROUS = 1 + 1e-9  # Widens what only selects cells, far beyond its rounding.
 
 
@@ -52,6 +55,8 @@ class Prover:
         The resolution-wide cells on which q may be steep, or larger than `scale`·α.
     is_steep : ndarray of bool
         The roots that can hold an end of a best move, since q may be as steep as the cost there.
+    smooth_above : ndarray
+        The half-widths above which neither a wall nor a kink meets an `interior` cell.
     """
 
     def __init__(self, space: Space, u: Array, slack: Array, scale: float, margin: float) -> None:
@@ -68,6 +73,8 @@ class Prover:
         self._exact = space.operator.piecewise or (
             counts.prod() * space.operator.footprint * 4 ** (len(sides) - 1) <= FEW_PRODUCTS
         )
+        roundings = np.inf if space.operator.piecewise else CLEAR
+        self.smooth_above = roundings * rounding_of(space.domain)
         self._spare, self._fine = SPARE * margin, EXACT
         self.roots = self._first_cells(counts.astype(np.intp), scale * space.cost.alpha)
         self.is_steep = self._steep(self.roots)
@@ -115,49 +122,77 @@ class Prover:
 
         A pair is listed if it is within the reach, give or take so many half-diagonals of a cell.
         """
-        roots, tree = self.roots, KDTree(ends)
+        roots, tree = self.roots, quick_tree(ends)
         radius = self._reach + cells_across * 1.001 * lengths(roots.half)
         each = min(len(ends), float(np.prod(2 * radius / self._width + 1)))
-        order = KDTree(roots.anchor).indices  # Compact tiles share few partners.
+        order = quick_tree(roots.anchor).indices  # Compact tiles share few partners.
+        start = 0
+        pairs: list[Indices] = []
         for part in chunks(len(roots), max(each, TILE_PAIRS / TILE_CELLS), TILE_PAIRS):
             heads = order[part][self.is_steep[order[part]]]
-            near = KDTree(roots.anchor[heads]).sparse_distance_matrix(
+            near = quick_tree(roots.anchor[heads]).sparse_distance_matrix(
                 tree, radius, output_type="ndarray"
             )
-            yield order[part, None], heads[near["i"]], near["j"]
+            held = sum(own.shape[1] for own in pairs) + len(near)
+            if pairs and (held > FEW_PAIRS or part.stop - start > TILE_CELLS):
+                yield order[start : part.start, None], *np.hstack(pairs)
+                start, pairs = part.start, []
+            pairs.append(np.array([heads[near["i"]], near["j"]]))
+        yield order[start:, None], *np.hstack(pairs)
 
-    def settle(self, claims: list[Claim]) -> None:
-        """Prune and subdivide until none of the claims is open on any cell."""
-        d, exact, cells = self._operator.dimension, self._exact, self.roots
-        ways, resolution = 8 if d == 1 else 2, self._operator.resolution
-        claims = [claim for claim in claims if len(claim.open)]
-        cells = _restrict(cells, claims)
-        while claims:
-            check_time()
-            parts, width = self._parts_of(cells), float(np.max(cells.half / resolution))
-            for claim in claims:
-                claim.prune(parts, exact)
-                if width < ON_MAXIMA:
-                    claim.leave_maxima(cells, resolution)
-            if not (claims := [claim for claim in claims if len(claim.open)]):
-                return
-            parents = _restrict(cells, claims)
-            clouded = parents.error.max() > CLOUDED * self._space.cost.alpha * width**2
-            if not exact and (clouded or width < REFINED):
-                exact, parents = True, self._refined(parents)
-            children, terms = len(parents) * ways**d, len(parents.coefficients)
-            work = children * terms / 16
-            held = children * (TERM_BYTES * terms + AXIS_BYTES * d) / PAIR_BYTES
-            self._afford(np.inf if width < FINEST else work, held)
-            cells = parents.split(ways, self._spare)
-            if cells.remainder.any():
-                cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
-            for claim in claims:
-                work += len(claim.open) * ways**d / 2
-                claim.subdivide(parents, cells, self._afford)
-                work += len(claim.open)
-            self._budget -= work
-            claims = [claim for claim in claims if len(claim.open)]
+    def settle(self, claims: list[Claim]) -> float:
+        """Prune and subdivide until no claim is open on any cell, and return the highest level.
+
+        Claims that grow crowded are divided, and their halves settled one after the other.
+        """
+        waiting = self._pruned(claims, _restrict(self.roots, claims), self._exact)
+        highest = max(claim.level for claim in claims)
+        while waiting:
+            claims, cells, exact = waiting.pop()
+            items = max(len(claim.open) for claim in claims)
+            if items > 1 and max(_held(cells), GROWTH * items) > CROWDED:
+                for half in map(_open, zip(*(c.halves(cells) for c in claims), strict=True)):
+                    waiting.append((half, _restrict(cells, half), exact))
+            else:
+                left = self._pruned(claims, *self._subdivided(claims, cells, exact))
+                highest = max(highest, *(claim.level for claim in claims))
+                for claim in chain.from_iterable(later for later, _, _ in waiting):
+                    claim.level = highest  # Or else each half would find violators of its own.
+                waiting += left
+        return highest
+
+    def _pruned(
+        self, claims: list[Claim], cells: Cells, exact: bool
+    ) -> list[tuple[list[Claim], Cells, bool]]:
+        """The claims that pruning leaves open, if any, with their cells."""
+        if not (claims := _open(claims)):
+            return []
+        check_time()
+        parts, resolution = self._parts_of(cells), self._operator.resolution
+        for claim in claims:
+            claim.prune(parts, exact)
+            if np.max(cells.half / resolution) < ON_MAXIMA:
+                claim.leave_maxima(cells, resolution)
+        return [(left, _restrict(cells, left), exact)] if (left := _open(claims)) else []
+
+    def _subdivided(self, claims: list[Claim], parents: Cells, exact: bool) -> tuple[Cells, bool]:
+        """The children, to which the claims move on, and whether they are expanded to rounding."""
+        d, width = len(parents.half), float(np.max(parents.half / self._operator.resolution))
+        clouded = parents.error.max() > CLOUDED * self._space.cost.alpha * width**2
+        if not exact and (clouded or width < REFINED):
+            exact, parents = True, self._refined(parents)
+        each = _ways(d) ** d
+        work = each * parents.coefficients.size / 16
+        self._afford(np.inf if width < FINEST else work, _held(parents))
+        cells = parents.split(_ways(d), self._spare)
+        if cells.remainder.any():
+            cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
+        for claim in claims:
+            work += len(claim.open) * each / 2
+            claim.subdivide(parents, cells, self._afford)
+            work += len(claim.open)
+        self._budget -= work
+        return cells, exact
 
     def _refined(self, cells: Cells) -> Cells:
         centres = cells.centres
@@ -232,9 +267,24 @@ class Prover:
         return patches
 
 
+def _open(claims: Iterable[Claim]) -> list[Claim]:
+    return [claim for claim in claims if len(claim.open)]
+
+
+def _ways(d: int) -> int:
+    """The parts into which a split cuts each axis."""
+    return 8 if d == 1 else 2
+
+
+def _held(parents: Cells) -> float:
+    """The memory that their children take, counted in open pairs."""
+    d, terms = len(parents.half), len(parents.coefficients)
+    return len(parents) * _ways(d) ** d * (TERM_BYTES * terms + AXIS_BYTES * d) / PAIR_BYTES
+
+
 def _blocks(counts: Indices) -> list[tuple[Indices, Indices]]:
     """Blocks of a lattice, as near to cubes as they can be: their lower and upper corners."""
-    parts, most = np.ones_like(counts), max(AT_ONCE / ROOT_TERMS ** len(counts), 1)
+    parts, most = np.ones_like(counts), max(IN_BLOCK / ROOT_TERMS ** len(counts), 1)
     while np.ceil(counts / parts).prod() > most:
         parts[np.argmax(counts / parts)] += 1
     numbers = np.indices(parts.tolist()).reshape(len(parts), -1).T
