@@ -13,7 +13,6 @@ import sys
 import tarfile
 import tempfile
 import time
-from functools import cache
 from pathlib import Path
 
 from measuring import Targets, machine, options
@@ -23,10 +22,7 @@ ROOT, BASELINE = Path(__file__).resolve().parents[1], "80f25cf"
 MODELS = ("signed", "non-negative")
 FIRST_ANSWER = "import kr_cvx as kr; kr.solve(kr.examples.experiment_1())"
 SAME_OPTIMUM, STARTS = 1e-8, 9
-ROUNDS, ENOUGH = (
-    3,
-    4.0,
-)  # The most processes for a job, and the seconds that are enough.
+ROUNDS, ENOUGH = 3, 8.0  # The most processes for a job, and the seconds that are enough.
 CLOCKS = {"wall": time.perf_counter, "cpu": lambda: sum(os.times()[2:4])}  # For child processes.
 
 
@@ -36,7 +32,6 @@ class Bench:
     def __init__(self, earlier, today, data, clock):
         self.earlier, self.today, self.data, self.clock = earlier, today, data, clock
         self.targets = Targets()
-        self.run = cache(self._run)
 
     def python(self, code, *arguments, cores=None):
         """What Python prints with the package in the folder `code`, on so many cores."""
@@ -51,7 +46,8 @@ class Bench:
             check=True,
         ).stdout
 
-    def _run(self, job, code=None, cores=None):
+    def run(self, job, code=None, cores=None):
+        """A job's figures, from a new process."""
         code, script = code or self.today, ROOT / "validation" / "speed_jobs.py"
         figures = json.loads(self.python(code, script, job, self.data, cores=cores))
         if not Path(figures["code"]).is_relative_to(code):
@@ -60,14 +56,16 @@ class Bench:
             self.targets.check(f"{job} is proven", "no", False)
         return figures | {"seconds": figures[self.clock]}
 
+    def in_turn(self, *calls):
+        """The quickest figures for each list of arguments of `run`. The lists take turns."""
+        rounds = []
+        while len(rounds) < ROUNDS and sum(each[0]["seconds"] for each in rounds) < ENOUGH:
+            rounds.append([self.run(*call) for call in calls])
+        return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
+
     def against_earlier(self, job, least=None):
         """A row with both times. The optima must agree."""
-        pairs = [(self.run(job, self.earlier), self.run(job))]
-        while len(pairs) < ROUNDS and sum(pair[0]["seconds"] for pair in pairs) < ENOUGH:
-            pairs.append((self._run(job, self.earlier), self._run(job)))  # In turn, for fairness.
-        before, now = (
-            min(runs, key=lambda run: run["seconds"]) for runs in zip(*pairs, strict=True)
-        )
+        before, now = self.in_turn([job, self.earlier], [job])
         ratio, miss = before["seconds"] / now["seconds"], now["objective"] / before["objective"] - 1
         if abs(miss) > SAME_OPTIMUM:
             self.targets.check(f"{job}: the same optimum", f"{miss:.1e}", False)
@@ -125,7 +123,7 @@ def large(bench):
 def cores(bench):
     rows = []
     for job in ("frame, signed", "volume, signed", "large frame, signed"):
-        one, every = bench.run(job, cores=1)["wall"], bench.run(job)["wall"]
+        one, every = (each["wall"] for each in bench.in_turn([job, None, 1], [job]))
         rows.append([job, f"{one:#.3g}", f"{every:#.3g}", f"{one / every:.2f}"])
     print_markdown(["Job", "One core (s)", f"{os.cpu_count()} cores (s)", "Ratio"], rows)
 
@@ -133,12 +131,12 @@ def cores(bench):
 def proof(bench):
     rows = []
     for model in MODELS:
-        solve, both = bench.run(f"volume, no proof, {model}"), bench.run(f"volume, {model}")
+        solve, both = bench.in_turn([f"volume, no proof, {model}"], [f"volume, {model}"])
         share = both["seconds"] / solve["seconds"] - 1
         rows.append(
-            [model, seconds(solve), seconds(both), f"{share:.1f}", f"{both['megabytes']:.0f}"]
+            [model, seconds(solve), seconds(both), f"{share:.2f}", f"{both['megabytes']:.0f}"]
         )
-        bench.targets.check(f"volume, {model}: proof within the solve", f"{share:.1f}", share <= 1)
+        bench.targets.check(f"volume, {model}: proof within the solve", f"{share:.2f}", share <= 1)
     print_markdown(["Volume", "No proof (s)", "Proven (s)", "Proof ÷ solve", "Peak MB"], rows)
 
 
@@ -146,7 +144,7 @@ def growth(bench):
     rows = []
     for name in ("pseudo-Voigt", "scattered sensors", "SplineKernel", "Fourier"):
         jobs = [f"{name}, {size}" for size in ("small", "large")]
-        (few, many), most = map(bench.run, jobs), 30 if name == "Fourier" else 15
+        (many, few), most = bench.in_turn(jobs[1:], jobs[:1]), 30 if name == "Fourier" else 15
         longer, larger = many["seconds"] / few["seconds"], many["added"] / few["added"]
         bench.targets.check(f"{name}: at most {most} × the time", f"{longer:.1f}", longer <= most)
         if name != "Fourier":
@@ -159,11 +157,13 @@ def growth(bench):
 
 def density(bench):
     jobs = ["density, 1,000", "density, 10,000", "density, Grid(2001)"]
-    few, many, grid = map(bench.run, jobs)
+    few, many, grid = runs = bench.in_turn(*([job] for job in jobs))
     faster, longer = grid["seconds"] / few["seconds"], many["seconds"] / few["seconds"]
     bench.targets.check("density: faster than Grid(2001)", f"{faster:.1f}", faster > 1)
     bench.targets.check("density: at most 15 × the time", f"{longer:.1f}", longer <= 15)
-    rows = [[job, seconds(bench.run(job)), f"{bench.run(job)['objective']:.8f}"] for job in jobs]
+    rows = [
+        [job, seconds(run), f"{run['objective']:.8f}"] for job, run in zip(jobs, runs, strict=True)
+    ]
     print_markdown(["Job", "Seconds", "Objective"], rows)
 
 

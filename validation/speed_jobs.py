@@ -14,7 +14,7 @@ from measuring import peak_megabytes
 
 import kr_cvx as kr
 
-ENOUGH, LONG, MOST_RUNS = 1.0, 2.0, 60  # In seconds: of all runs, and of one that is not repeated.
+ENOUGH, LONG, MOST_RUNS = 1.0, 12.0, 60  # In seconds: of all runs, and of one that is not repeated.
 FRAME, LARGE, VOLUME = ((256, 256), 300), ((1024, 1024), 5000), ((64, 64, 32), 100)
 SEARCH = {"proof": False}
 # Each job's problem, from the folder of public data, and the options of AGCG or another method.
