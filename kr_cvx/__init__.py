@@ -5,14 +5,11 @@ import typing as _typing
 
 from kr_cvx import examples
 from kr_cvx._certificate import Certificate, certify
-from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
 from kr_cvx._geometry.domain import Box, Domain
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._geometry.shapes import Ball, Polytope
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._io.reading import FileWarning, read_lines, read_measure, read_spectrum
-from kr_cvx._io.saving import load
 from kr_cvx._losses.background import polynomial_background, spline_background
 from kr_cvx._losses.losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._operators.base import Operator
@@ -29,9 +26,6 @@ from kr_cvx._solution import History, Solution
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.errors import ConvergenceWarning, SolverError, TooLargeError
 from kr_cvx._util.limits import limits
-from kr_cvx._workflows.batches import Failure, pairwise_distances, solve_many
-from kr_cvx._workflows.best_atom import best_atom
-from kr_cvx._workflows.compare import Comparison, compare
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm, estimate_noise
 from kr_cvx._workflows.quadrature import l2_measurement
 from kr_cvx._workflows.solve import solve, solve_path
@@ -39,9 +33,15 @@ from kr_cvx._workflows.solve import solve, solve_path
 if _typing.TYPE_CHECKING:
     from kr_cvx import plot as plot
     from kr_cvx._cvxpy.atom import kr_norm
+    from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
     from kr_cvx._films import Tracks, track
+    from kr_cvx._io.reading import FileWarning, read_lines, read_measure, read_spectrum
+    from kr_cvx._io.saving import load
     from kr_cvx._modelling import MeasureVariable, Model
     from kr_cvx._spectra import LineFit, LineSeries, fit, fit_series
+    from kr_cvx._workflows.batches import Failure, pairwise_distances, solve_many
+    from kr_cvx._workflows.best_atom import best_atom
+    from kr_cvx._workflows.compare import Comparison, compare
 
 __version__ = "0.2.0"
 
@@ -114,7 +114,7 @@ __all__ = [
     "track",
 ]
 
-# These load CVXPY or more of SciPy, which takes up to a second, so each waits for its first use.
+# A solve needs none of these, and some take a second to load, so each waits for its first use.
 _LAZY = {
     "kr_norm": "_cvxpy.atom",
     "MeasureVariable": "_modelling",
@@ -125,6 +125,19 @@ _LAZY = {
     "LineSeries": "_spectra",
     "track": "_films",
     "Tracks": "_films",
+    "Diagnosis": "_diagnose.diagnose",
+    "diagnose": "_diagnose.diagnose",
+    "FileWarning": "_io.reading",
+    "read_lines": "_io.reading",
+    "read_measure": "_io.reading",
+    "read_spectrum": "_io.reading",
+    "load": "_io.saving",
+    "Failure": "_workflows.batches",
+    "pairwise_distances": "_workflows.batches",
+    "solve_many": "_workflows.batches",
+    "best_atom": "_workflows.best_atom",
+    "Comparison": "_workflows.compare",
+    "compare": "_workflows.compare",
 }
 
 
