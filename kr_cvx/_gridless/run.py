@@ -34,7 +34,8 @@ CONTENDING = 0.9  # If only the worst violator is inserted, lesser shares of it 
 # until the violation is GENTLE, and then raised by that factor in a few stages of a few steps.
 STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 # Most problems end within a few steps. After those, a slide that does not gain many times as much
-# as the step's insertion did is not worth its cost, and the next few steps go without one.
+# as the step's insertion did, nor cuts the violation so many times, is not worth its cost. The next
+# few steps then go without one.
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 # After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
 FAR, FIRST_SLIDES = 0.5, 8
@@ -168,7 +169,7 @@ class Run:
 class SlidingRun(Run):
     """A run in which the atoms also move."""
 
-    _next_slide: int = 0
+    _poor_slide: int = -PAUSE  # The step whose slide was not worth its cost.
 
     def descend(self) -> str:
         """As in `Run`. A crowded reference starts from the solution for its lines in bins."""
@@ -188,6 +189,10 @@ class SlidingRun(Run):
         clear = self.rows[-1].violation <= NEAR_TIE * self.task.tol
         late = sum(met) > TIE_STEPS or len(self.rows) > self.max_iterations or self._stalled()
         return super().converged() and (clear or late)
+
+    def prove(self, prices: Prices) -> Prices:
+        self._poor_slide = -PAUSE  # Any violator that the proof finds is a new one.
+        return super().prove(prices)
 
     def insert(self, prices: Prices) -> Iterate:
         """As in `Run`, unless the first step does better through problems of smaller γ."""
@@ -215,7 +220,10 @@ class SlidingRun(Run):
         """Slide and merge, unless the last slide gained little and inserting still gains."""
         task, step, objective = self.task, len(self.rows), self.iterate.objective(self.task)
         inserting = self.rows[-1].objective - objective
-        if step < self._next_slide and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
+        since = step - self._poor_slide
+        if since == 1 and WORTHWHILE * self.rows[-1].violation < self.rows[-2].violation:
+            self._poor_slide = -PAUSE
+        elif since < PAUSE and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
             return self.iterate
         if step < TRIAL_STEPS and self.rows[-1].violation > FAR:
             iterate = slide(task, self.iterate, FIRST_SLIDES, corrections=0)
@@ -224,7 +232,7 @@ class SlidingRun(Run):
         corrections = CORRECTIONS * (step >= TRIAL_STEPS)
         iterate = merge_duplicates(task, slide(task, self.iterate, corrections=corrections))
         if step >= TRIAL_STEPS and objective - iterate.objective(task) < WORTHWHILE * inserting:
-            self._next_slide = step + PAUSE
+            self._poor_slide = step
         return iterate
 
     def _easier_tasks(self, violation: float) -> list[Task]:
