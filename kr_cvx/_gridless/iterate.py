@@ -42,7 +42,8 @@ class Task(Terms):
     def u(self, fitted: Array) -> Array:
         """−∇F."""
         if self.is_quadratic:
-            return self._constant_curvature * (self.loss.data.ravel() - fitted)
+            misfit = self.loss.data.ravel() - fitted
+            return np.multiply(misfit, self._constant_curvature, out=misfit)
         return -self.loss.gradient(fitted)
 
 

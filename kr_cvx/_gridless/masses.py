@@ -198,7 +198,8 @@ def solve_masses(
                 break
             # Updating u, where that is exact, keeps digits that data − fit would cancel.
             mass, background = new_mass, background + step[count:]
-            fitted, u = fitted + change, u - pushed
+            fitted += change
+            u = np.subtract(u, pushed, out=pushed)
             continue
         length = step_length(task.loss, fitted, change, float(costs @ step[:count]))
         mass = new_mass if length == 1 else mass + length * (new_mass - mass)

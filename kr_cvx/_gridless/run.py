@@ -16,7 +16,7 @@ from kr_cvx._gridless.binning import Binning
 from kr_cvx._gridless.iterate import Iterate, Mixture, Task
 from kr_cvx._gridless.masses import fit_masses, unfitted
 from kr_cvx._gridless.merging import merge_duplicates
-from kr_cvx._gridless.sliding import CORRECTIONS, slide
+from kr_cvx._gridless.sliding import MOST_STEPS, slide
 from kr_cvx._losses.losses import is_quadratic, with_gamma
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.search import Prices
@@ -39,6 +39,7 @@ STIFF, GENTLE, STAGES, STAGE_STEPS = 3e4, 100.0, 7, 8
 TRIAL_STEPS, WORTHWHILE, PAUSE = 6, 10, 20
 # After an early violation this FAR, more atoms will follow, so a slide takes only so many steps.
 FAR, FIRST_SLIDES = 0.5, 8
+UNFINISHED = 0.05  # After this one, masses that a slide left inexact can wait for an insertion.
 # Among crowded lines a slide stops at the next line that would join its move. So the solve in bins,
 # which are fewer and can be divided, must reach this violation, in at most so many steps.
 BINNED, BINNED_STEPS = 1e-4, 12
@@ -225,13 +226,13 @@ class SlidingRun(Run):
             self._poor_slide = -PAUSE
         elif since < PAUSE and inserting > NEAR_TIE * task.tol * abs(objective) / 10:
             return self.iterate
-        if step < TRIAL_STEPS and self.rows[-1].violation > FAR:
-            iterate = slide(task, self.iterate, FIRST_SLIDES, corrections=0)
-            # Masses that the slide left inexact can wait for the next insertion.
-            return iterate if iterate.residual == np.inf else merge_duplicates(task, iterate)
-        corrections = CORRECTIONS * (step >= TRIAL_STEPS)
-        iterate = merge_duplicates(task, slide(task, self.iterate, corrections=corrections))
-        if step >= TRIAL_STEPS and objective - iterate.objective(task) < WORTHWHILE * inserting:
+        if step < TRIAL_STEPS:
+            violation = self.rows[-1].violation
+            iterate = slide(task, self.iterate, FIRST_SLIDES if violation > FAR else MOST_STEPS, 0)
+            can_wait = iterate.residual == np.inf and violation > UNFINISHED
+            return iterate if can_wait else merge_duplicates(task, iterate)
+        iterate = merge_duplicates(task, slide(task, self.iterate))
+        if objective - iterate.objective(task) < WORTHWHILE * inserting:
             self._poor_slide = step
         return iterate
 
