@@ -21,7 +21,7 @@ from speed_jobs import OTHERS
 ROOT, BASELINE = Path(__file__).resolve().parents[1], "80f25cf"
 MODELS = ("signed", "non-negative")
 FIRST_ANSWER = "import kr_cvx as kr; kr.solve(kr.examples.experiment_1())"
-SAME_OPTIMUM, STARTS = 1e-8, 9
+SAME_OPTIMUM, STARTS = 1e-8, 25
 ROUNDS, ENOUGH = 3, 8.0  # The most processes for a job, and the seconds that are enough.
 CLOCKS = {"wall": time.perf_counter, "cpu": lambda: sum(os.times()[2:4])}  # For child processes.
 

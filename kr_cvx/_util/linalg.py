@@ -9,8 +9,6 @@ import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dpotrs
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix, cached_property
 from kr_cvx._util.errors import SolverError
@@ -185,6 +183,8 @@ class _FactoredSubsystems(Subsystems):
     """By Woodbury's formula, in time that is linear in the number of variables."""
 
     def _solver(self, chosen: Mask, ridge: float) -> Solver | None:
+        from scipy.sparse.linalg import splu  # Loading it takes as long as a small solve.
+
         scale, plus = self._scale * chosen, self._matrix.plus
         easy = sparse.diags_array(np.where(chosen, max(ridge, WOODBURY_RIDGE), 1))
         if plus is not None:
@@ -207,6 +207,8 @@ class _FactoredSubsystems(Subsystems):
 def components(count: int, first: Indices, second: Indices) -> Indices:
     """Label the connected components of a graph given by its edges."""
     if len(first) > 300:
+        from scipy.sparse.csgraph import connected_components  # It loads scipy.sparse.linalg.
+
         graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
         return connected_components(graph, directed=False)[1].astype(np.intp)
     # SciPy's overhead is several times this loop on a small graph.
