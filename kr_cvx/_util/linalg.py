@@ -206,7 +206,7 @@ class _FactoredSubsystems(Subsystems):
 
 def components(count: int, first: Indices, second: Indices) -> Indices:
     """Label the connected components of a graph given by its edges."""
-    if len(first) > 300:
+    if len(first) > 300 and count > 100:
         from scipy.sparse.csgraph import connected_components  # It loads scipy.sparse.linalg.
 
         graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
