@@ -26,6 +26,7 @@ TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and o
 FEW_PAIRS = 2**18  # Tiles are joined up to so many pairs, since threads need long arrays.
 # So many coefficients are made at once: for a block of the first cells, and for other cells.
 IN_BLOCK, AT_ONCE = 2**21, 2**19
+POINTS_AT_ONCE = 2**15
 ROOT_TERMS, MAXIMUM_TERMS, REFINED_TERMS = 6, 15, 10  # About so many are made along each axis.
 SPARE = 1 / 256  # The share of a margin that one expansion or split may leave out.
 ON_MAXIMA = 0.13  # In resolutions. Cells this small may fit into the boxes of maxima.
@@ -82,12 +83,15 @@ class Prover:
             self._exact = False  # Smaller cells are expanded with less rounding.
 
     def at(self, points: Array) -> tuple[Array, Array]:
-        """q at some points, and bounds on its error."""
-        if not len(points):
-            return np.empty(0), np.empty(0)
-        patches = self._patches(points, self._operator.resolution * POINT, EXACT)
-        error = patches.error + patches.rough + patches.kinked
-        return patches.coefficients.reshape(len(points), -1)[:, 0], error
+        """q at some points, and bounds on its error. Each point is charged to the budget."""
+        values, errors = np.empty((2, len(points)))
+        self._afford(len(points))
+        self._budget -= len(points)
+        for part in chunks(len(points), 1, POINTS_AT_ONCE) if len(points) else ():
+            patches = self._patches(points[part], self._operator.resolution * POINT, EXACT)
+            values[part] = patches.coefficients.reshape(len(patches.error), -1)[:, 0]
+            errors[part] = patches.error + patches.rough + patches.kinked
+        return values, errors
 
     def maxima(self, atoms: Atoms, multiplier: Array, allowed: Array) -> Maxima:
         """`Maxima.around` for these atoms, if there are any and q is no spline."""
