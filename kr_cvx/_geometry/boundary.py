@@ -13,6 +13,7 @@ from kr_cvx._geometry.domain import Box, Domain, corners_of, rounding_of, walls_
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 
 TOUCHING = 2.0  # In roundings. A point this near a wall is on it.
+BESIDE = 2.0**26  # In roundings. A point this near a kink is put on it, if pushed against it.
 GRAZING = 1e-9  # A wall that meets less than this share of a force does not hold it.
 PARALLEL = 1e-6  # Walls at a smaller angle make no corner.
 LANDING_STEPS = 6  # Newton's method needs this many to land where a curved wall meets a kink.
@@ -181,7 +182,9 @@ class KinkedBoundary(Boundary):
         return np.where(self.domain.contains(stopped)[:, None], stopped, new).reshape(shape)
 
     def across(self, points: Array, forces: Array) -> Array:
-        """The points, each on the far side of any plane against which its force pushes it."""
+        """The points, each on the far side of any plane that holds a share of its force."""
+        if not self.fills_box:
+            points, forces = self._settled(points, forces)
         low, high = self._piece(points)
         reach = TOUCHING * self._rounding
         hopped = np.where((forces < 0) & (points - low <= reach), _below(low), points)
@@ -190,6 +193,30 @@ class KinkedBoundary(Boundary):
         hopped = np.where(within, hopped, points)
         inside = self.domain.contains(hopped.reshape(-1, self.domain.dimension))
         return np.where(inside.reshape(*points.shape[:-1], 1), hopped, points)
+
+    def _settled(self, points: Array, forces: Array) -> tuple[Array, Array]:
+        """Points beside planes, put on all that holds them, and the planes' shares of their forces.
+
+        A slanted wall can turn a force towards a plane, or away from it. And a point just short of
+        such a corner would jam, since each of its steps is cut and bent.
+        """
+        shape, d = points.shape, self.domain.dimension
+        points, shares = points.reshape(-1, d).copy(), np.zeros((points.size // d, d))
+        depths, normals, _ = self._walls(points)
+        near = depths <= BESIDE * self.rounding(normals)
+        if len(at := np.flatnonzero(near[:, self.count :].any(axis=1))):
+            rows, walls = np.arange(len(at))[:, None], first_of(~near[at], near.sum(axis=1).max())
+            sides = (normals[at] * near[at, :, None])[rows, walls]
+            pressure = pressures(sides, forces.reshape(-1, d)[at])
+            shares[at] = np.einsum("nk,nki->ni", pressure * (walls >= self.count), sides)
+            inverse, landed = np.linalg.pinv(sides * (pressure > 0)[..., None]), points[at]
+            low, high = self._piece(landed)
+            for _ in range(2):  # The second step is for curved walls.
+                gaps = np.where(pressure > 0, self._walls(landed)[0][rows, walls], 0)
+                landed = np.clip(landed + np.einsum("nik,nk->ni", inverse, gaps), low, high)
+            inside = self.domain.contains(landed)
+            points[at[inside]] = landed[inside]
+        return points.reshape(shape), shares.reshape(shape)
 
     def _piece(self, points: Array) -> tuple[Array, Array]:
         """The least and the largest coordinates in the piece of each point."""
