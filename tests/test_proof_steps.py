@@ -260,6 +260,17 @@ def steep_prover():
     return Prover(pricing, 9 * u, 0 * u, 1, 1e-10)
 
 
+def test_values_at_points_are_made_in_parts_and_charged_to_the_budget(monkeypatch):
+    monkeypatch.setattr(proof, "POINTS_AT_ONCE", 64)
+    (operator, u, _), points = landscape(2, 6), np.random.default_rng(0).uniform(0, 5, (250, 2))
+    with kr.limits(proof_cells=1000):
+        prover = steep_prover()
+    for _ in range(4):
+        assert prover.at(points)[0] == pytest.approx(dual(operator, 9 * u, points), abs=1e-11)
+    with pytest.raises(proof.NoProof, match="budget"):
+        prover.at(points)
+
+
 @pytest.mark.parametrize("joined", [0, 200, 10**6])
 def test_the_tiles_hold_each_root_and_each_pair_within_the_reach_once(joined, monkeypatch):
     monkeypatch.setattr(proof, "TILE_PAIRS", 100)

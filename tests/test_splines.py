@@ -8,10 +8,12 @@ import pytest
 from scipy.interpolate import make_interp_spline
 
 import kr_cvx as kr
+from kr_cvx._geometry.boundary import KinkedBoundary
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._io.kernels import read_kernel
 from kr_cvx._operators.base import linear_map
 from kr_cvx._operators.series import ROUGH_SLOPE
+from tests.recipes import Recipe, build
 
 HEAT, OPTIMUM = kr.examples.experiment_1(), 25.24818994779
 
@@ -155,6 +157,27 @@ def test_straight_pieces_have_the_optimum_of_a_grid_on_their_nodes(per_sigma, no
     solution, grid = kr.solve(problem), kr.solve(problem, kr.Grid(points=operator.axes[0]))
     assert solution.proven
     assert solution.objective == pytest.approx(grid.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("short", [0, 1e-14, 1e-10])
+@pytest.mark.parametrize("domain", [kr.Polytope([[0, 0], [2, 0], [0, 2]]), kr.Ball([0, 0], 2**0.5)])
+def test_a_wall_that_turns_a_force_towards_a_kink_takes_the_point_across(domain, short):
+    """At (1, 1) the wall runs along (−1, 1), so a force more up than right leads left."""
+    boundary = KinkedBoundary(domain, [np.array([1.0]), np.array([0.5])])
+    points = domain.project(np.array([[1 + short, 1 - short]] * 2))
+    left, right = boundary.across(points, np.array([[0.2, 1], [1, 0.2]]))
+    assert left[0] < 1 <= right[0]
+    assert left == pytest.approx([1, 1], abs=1e-15)
+
+
+def test_the_search_finds_moves_that_end_where_kinks_meet_a_sphere():
+    """The value is that of the proof, which takes several times as long."""
+    table = {"kernel": "tabulated", "degree": 1, "shape": "ball", "spacing": 0.9317436922740892}
+    norm = {"p": 0.8, "beta": 0.03402446440246574, "reach": 15.021395128719957}
+    data = {"lines": 4, "noise": 0.05, "strength": 9.918081346809382}
+    traits = frozenset({"near-coincident lines"})
+    problem = build(Recipe(2561433720, 3, 2.5, traits=traits, **table, **norm, **data))
+    assert kr.solve(problem, kr.AGCG(proof=False)).objective == pytest.approx(10.24975635, rel=1e-8)
 
 
 def test_flat_ridges_of_a_bilinear_table_are_proven():
