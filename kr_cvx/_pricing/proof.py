@@ -84,10 +84,12 @@ class Prover:
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """q at some points, and bounds on its error. Each point is charged to the budget."""
-        values, errors = np.empty((2, len(points)))
+        if not len(points):
+            return np.empty(0), np.empty(0)
         self._afford(len(points))
         self._budget -= len(points)
-        for part in chunks(len(points), 1, POINTS_AT_ONCE) if len(points) else ():
+        values, errors = np.empty((2, len(points)))
+        for part in chunks(len(points), 1, POINTS_AT_ONCE):
             patches = self._patches(points[part], self._operator.resolution * POINT, EXACT)
             values[part] = patches.coefficients.reshape(len(patches.error), -1)[:, 0]
             errors[part] = patches.error + patches.rough + patches.kinked
