@@ -284,7 +284,7 @@ def test_ctrl_c_returns_the_last_round(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("kr_cvx._modelling.generation.Generation.insert", interrupt)
+    monkeypatch.setattr("kr_cvx._gridless.conic.generation.Generation.insert", interrupt)
     with pytest.warns(kr.ConvergenceWarning, match="interrupted"):
         result = known.on_experiment_1("noise ball").solve()
     assert 0 < result.bound <= 25.014166 <= result.objective < 26

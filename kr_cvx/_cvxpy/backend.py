@@ -4,7 +4,10 @@ The caller measures that iterate's accuracy, which tells more than the solver's 
 """
 
 import ctypes
+import math
+import pickle
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -16,14 +19,14 @@ from functools import partial
 from types import FrameType, SimpleNamespace
 from typing import Any
 
-import clarabel
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._cvxpy.internals import clarabel_cones
+from kr_cvx._cvxpy import clarabel_call
 from kr_cvx._util.arrays import Array
 from kr_cvx._util.errors import SolverError, import_extra
+from kr_cvx._util.limits import OutOfTime
 
 ECOS_LIMIT, ECOS_NUMERICAL, ECOS_INTERRUPTED = -1, (-2, -3), -4  # Its exit flags.
 SCS_INTERRUPTED = -5
@@ -42,6 +45,10 @@ class Settings:
     careful: bool
     deadline: float
     verbose: bool
+    # Nothing stops Clarabel while it orders and factorises a matrix, which for more entries than
+    # this can take many seconds. So under a deadline it then runs in a process of its own,
+    entries_in_process: int = 300_000
+    grace: float = 0.2  # which may overrun by this share of its time, to hand over its iterate.
 
 
 def check_installed(solver: str) -> None:
@@ -61,6 +68,11 @@ def run(program: cp.Problem, settings: Settings, may_fail: bool = False) -> bool
     solver, interrupted = settings.solver, False
     try:
         data, chain, inverse = program.get_problem_data(solver, canon_backend="COO", solver_opts={})
+        if solver == "HIGHS" and data.get("P") is not None and data["P"].count_nonzero():
+            raise ValueError(
+                "solver: HIGHS can cycle without end on a quadratic objective, so it takes linear "
+                'programs only; use solver="CLARABEL"'
+            )
         if solver == "CLARABEL":
             result, interrupted = _clarabel(data, settings)
         else:
@@ -73,9 +85,13 @@ def run(program: cp.Problem, settings: Settings, may_fail: bool = False) -> bool
     except cp.SolverError as error:
         if interrupted:
             raise KeyboardInterrupt from None
+        if time.perf_counter() > settings.deadline:
+            raise OutOfTime from None
         raise SolverError(f"{solver} failed on the grid's program: {error}") from error
     if interrupted and not _has_iterate(program):
         raise KeyboardInterrupt
+    if program.status == cp.USER_LIMIT and solver == "HIGHS":  # It has no iterate to give.
+        raise OutOfTime
     if program.status not in cp.settings.SOLUTION_PRESENT and not may_fail:
         raise SolverError(
             f"{solver} called the grid's program {program.status}; try another solver, or AGCG"
@@ -95,31 +111,64 @@ def _clarabel(data: dict[str, Any], settings: Settings) -> tuple[SimpleNamespace
     quadratic = data.get("P", sparse.csc_array((len(data["c"]),) * 2))
     cones = clarabel_cones(data["dims"])
     found, interrupted = clarabel_solve(quadratic, data["c"], data["A"], data["b"], cones, settings)
-    result = {
-        name: getattr(found, name) for name in ("x", "z", "obj_val", "solve_time", "iterations")
-    }
-    status = found.status if "Infeasible" in str(found.status) else "AlmostSolved"
-    return SimpleNamespace(status=status, **result), interrupted
+    if "Infeasible" not in found.status:
+        found.status = "AlmostSolved"
+    return found, interrupted
+
+
+def clarabel_cones(dims: Any) -> list[clarabel_call.Cone]:
+    """CVXPY's counts of cones, as a list of them."""
+    linear = [("zero", dims.zero), ("nonnegative", dims.nonneg)]
+    return [
+        *(cone for cone in linear if cone[1]),
+        *(("second order", size) for size in dims.soc),
+        *(("semidefinite", side) for side in dims.psd),
+        *[("exponential",)] * dims.exp,
+        *(("power", exponent) for exponent in dims.p3d),
+        *(("product of powers", exponents, 1) for exponents in dims.pnd),
+    ]
 
 
 def clarabel_solve(
     p: Any, c: Array, a: Any, b: Array, cones: list[Any], settings: Settings, small: bool = False
-) -> tuple[Any, bool]:
+) -> tuple[SimpleNamespace, bool]:
     """Clarabel's result, and whether Ctrl-C stopped it, for which CVXPY gives no way."""
-    options = clarabel.DefaultSettings()
-    options.verbose, options.iterative_refinement_enable = settings.verbose, settings.careful
-    options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.accuracy
-    options.tol_infeas_rel = min(options.tol_infeas_rel, settings.accuracy)
-    options.min_switch_step_length = 1e-3  # At its default, exponential cones often stall early.
-    if small:  # Its own choice of factorisation is several times slower on a few dense columns.
-        options.direct_solve_method = "qdldl"
-    solver = clarabel.DefaultSolver(sparse.triu(p, format="csc"), c, a, b, cones, options)
+    options = {
+        "verbose": settings.verbose,
+        "iterative_refinement_enable": settings.careful,
+        **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), settings.accuracy),
+        "tol_infeas_rel": min(1e-8, settings.accuracy),
+        "min_switch_step_length": 1e-3,  # At its default, exponential cones often stall early.
+        # Its own choice of factorisation is several times slower on a few dense columns.
+        "direct_solve_method": "qdldl" if small else "auto",
+    }
+    arrays = sparse.triu(p, format="csc"), c, a, b
+    if math.isfinite(settings.deadline) and a.nnz > settings.entries_in_process:
+        return _clarabel_apart(arrays, cones, options, settings), False
     with _deferred_signals() as raised:
-        solver.set_termination_callback(
-            lambda _: bool(raised) or time.perf_counter() > settings.deadline
+        found = clarabel_call.solve(
+            arrays, cones, options, lambda: bool(raised) or time.perf_counter() > settings.deadline
         )
-        found = solver.solve()
-    return found, bool(raised)
+    return SimpleNamespace(**found), bool(raised)
+
+
+def _clarabel_apart(
+    arrays: tuple[Any, ...], cones: list[Any], options: dict[str, Any], settings: Settings
+) -> SimpleNamespace:
+    """Clarabel's result from another process, which is ended if it overruns the deadline."""
+    left = settings.deadline - time.perf_counter()
+    if left <= 0:
+        raise OutOfTime
+    call = pickle.dumps((arrays, cones, options | {"verbose": False}, time.time() + left))
+    command = [sys.executable, "-P", clarabel_call.__file__]
+    try:
+        done = subprocess.run(command, input=call, capture_output=True, timeout=left * (1 + settings.grace))
+    except subprocess.TimeoutExpired:
+        raise OutOfTime from None
+    if done.returncode:
+        reason = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise SolverError(f"CLARABEL ended with code {done.returncode} ({reason}); use fewer nodes")
+    return SimpleNamespace(**pickle.loads(done.stdout))
 
 
 def _other(call: Callable[[dict[str, float]], Any], settings: Settings) -> tuple[Any, bool]:
@@ -127,6 +176,9 @@ def _other(call: Callable[[dict[str, float]], Any], settings: Settings) -> tuple
     with _one_at_a_time, _deferred_signals() as raised:
         if settings.solver == "ECOS":
             result, taken = _ecos(call, settings.accuracy)
+        elif settings.solver == "HIGHS":
+            result = call({"time_limit": max(settings.deadline - time.perf_counter(), 0)})
+            taken = False
         else:
             result = call({})
             taken = _reports_interrupt(settings.solver, result)

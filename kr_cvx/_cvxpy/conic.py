@@ -1,46 +1,45 @@
-"""A CVXPY problem as a conic program in good units, which can be extended and solved quickly.
+"""A compiled program in good units, which can be extended and solved quickly.
 
-CVXPY compiles the problem once. Columns and rows are then added as plain arrays.
+CVXPY compiles a problem once. Columns and rows are then added as plain arrays.
 """
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from types import SimpleNamespace
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
-import clarabel
-import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kr_cvx._cvxpy import backend
-from kr_cvx._cvxpy.internals import clarabel_cones
-from kr_cvx._cvxpy.scaling import SharedUnit, choose_units
-from kr_cvx._util.arrays import Array, Indices
+from kr_cvx._cvxpy.certificates import Directions, System
+from kr_cvx._cvxpy.compiled import Compiled, Values
+from kr_cvx._cvxpy.restated import through_cvxpy
+from kr_cvx._cvxpy.scaling import Units, row_units
+from kr_cvx._util.arrays import Array, Indices, Mask
 from kr_cvx._util.limits import check_time, deadline
 
-# A certificate counts if it rules out every point up to one over this, in the program's units.
-CERTAIN = 1e-9
-ACCURACY = 1e-12  # What the solver is asked for. It stops sooner if it can get no further.
-TRUSTED = 1e-8  # Dual variables that miss their equations by more give no bound.
-OWN_TERMS = 1e-6  # The share of its own terms by which a constraint may be missed, in any units.
-PLAIN_CONES = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
-DISTANT = 100.0  # In the program's units: a bound or a coordinate that is far from their scale.
-WIDEST = 1e6  # The largest factor by which an objective is brought towards 1.
+
+class Found(Enum):
+    """What a solver came back with."""
+
+    SOLUTION = auto()  # However rough.
+    FARKAS = auto()  # A certificate that no point is feasible, checked entry by entry.
+    RAY = auto()  # A direction x in which the objective may fall for ever. It is not checked.
+    NOTHING = auto()
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A solver's last iterate, with its errors measured afresh.
+    """A solver's last iterate in the program's units, with its errors measured afresh.
 
     The program is: minimise ½xᵀPx + cᵀx with s = b − Ax in the cones. y is the dual of that.
     """
 
-    status: str  # "solved", however roughly; or, with a checked certificate, why not.
+    found: Found
     x: Array
     y: Array
     s: Array
@@ -48,95 +47,104 @@ class Answer:
     lower: float  # The dual value, less what its residual could be worth at the optimum.
     error: float  # How far s misses the cones, relative to its terms.
 
+    @property
+    def is_solution(self) -> bool:
+        return self.found is Found.SOLUTION
+
 
 class Conic:
-    """A problem that minimises, compiled and scaled: x = units·x′, and objective = unit·value."""
+    """A compiled program in given units: x = units.columns·x′, objective = units.objective·value."""
 
-    def __init__(self, problem: cp.Problem, shared: Sequence[SharedUnit] = ()) -> None:
-        self.problem = problem
-        data, self._chain, self._inverse = problem.get_problem_data(
-            "CLARABEL",
-            ignore_dpp=True,
-            canon_backend="COO" if _is_flat(problem) else None,
-            solver_opts={},
-        )
-        layout, self.dims, count = data[cp.settings.PARAM_PROB], data["dims"], len(data["c"])
-        self._first = layout.var_id_to_col
-        quadratic = sparse.csc_array(data.get("P", (count, count)))
-        blocks = [constraint.size for constraint in layout.constraints]
-        row = np.arange(len(data["b"]))
-        inequality = (self.dims.zero <= row) & (row < self.dims.zero + self.dims.nonneg)
-        void = inequality & (data["b"] == np.inf)
-        a, b = sparse.diags_array(1.0 * ~void) @ data["A"], np.where(void, 1, data["b"])
-        if not all(np.isfinite(each).all() for each in (a.data, b, data["c"], quadratic.data)):
-            raise ValueError("the model holds an infinite number that is no bound; take it out")
-        self._rows, self.units, self.unit = choose_units(
-            quadratic, data["c"], a, b, self.dims, blocks, self._first, shared
-        )
-        columns, b = sparse.diags_array(self.units), self._rows(b)
-        # A solver judges every row beside the largest constant, so a distant bound is divided down.
-        self.divisors = np.where(inequality, np.maximum(b / DISTANT, 1), 1)
-        self.A = sparse.coo_array(sparse.diags_array(1 / self.divisors) @ self._rows(a) @ columns)
-        self.b, self.c = b / self.divisors, data["c"] * self.units / self.unit
-        self.P = sparse.coo_array(columns @ quadratic @ columns / self.unit)
-        self._starts = np.unique(np.cumsum([0, *blocks]))[:-1]
-        self.cones = clarabel_cones(self.dims)
-        self.offset = self._invert(np.zeros(count), np.zeros(len(self.b))).opt_val / self.unit
+    distant = 100.0  # A bound or a coordinate that is so many units large is far from their scale.
 
-    def columns(self, variable: cp.Variable) -> Indices:
-        """Where a variable without attributes stands in x."""
-        return self._first[variable.id] + np.arange(variable.size)
+    def __init__(self, compiled: Compiled, units: Units) -> None:
+        self.compiled = compiled
+        self.units = units
+        cones = compiled.cones
+        columns = sparse.diags_array(units.columns)
+        self._rows = cones.in_units(row_units(compiled, units, self.distant))
+        self.system = System.of(self._rows @ compiled.A @ columns, self._rows @ compiled.b, cones)
+        # These two are in the solver's form of the cones.
+        self.A = sparse.coo_array(cones.turn_back @ self.system.A)
+        self.b: Array = cones.turn_back @ self.system.b
+        self.cones = backend.clarabel_cones(cones.dims)
+        self.c: Array = compiled.c * units.columns / units.objective
+        self.P = sparse.coo_array(columns @ compiled.P @ columns / units.objective)
+        self.offset = compiled.offset / units.objective
 
-    @property
+    @cached_property
     def least_coefficient(self) -> float:
         """The size of the objective's smallest term at x = 1, and at most 1."""
         sizes = np.abs(np.append(self.c, self.P.diagonal()))
         return float(sizes[sizes > 0].min(initial=1))
 
-    def meets(self, answer: Answer, columns: Indices, values: Array) -> bool:
-        """Whether each constraint with a constant holds in its own terms, with some x replaced.
+    def variables_at(self, x: Array) -> Values:
+        """The values of the problem's variables, in the user's units."""
+        return self.compiled.variables_at(self.units.columns * x[: len(self.c)])
 
-        `Answer.error` judges by the program's units, in which those terms may all be tiny.
+    def duals_at(self, y: Array) -> Values:
+        """The dual values of the problem's constraints, in the user's units."""
+        turned = self.compiled.cones.turn_back @ y[: len(self.b)]
+        return self.compiled.duals_at(self.units.objective * (self._rows.T @ turned))
+
+    def is_ray(self, x: Array, fixed: Array) -> bool:
+        """Whether the objective falls for ever along x; see `Mending.versions` for `fixed`."""
+        cone = replace(self.system, b=np.zeros(len(self.b))).extended(self.P)
+        return Directions().descends(cone, self.c, x, fixed)
+
+    def first_block(self, ray: Array) -> float:
+        """The multiple of a direction at which it meets a bound; infinite if it never does."""
+        rates = self.system.A @ ray
+        blocking = self.system.is_inequality & (self.system.b > 0) & (rates > 0)
+        with np.errstate(over="ignore"):
+            return float(np.min(self.system.b[blocking] / rates[blocking], initial=np.inf))
+
+    def overlooked(self, answer: Answer, free: Mask) -> float:
+        """What the `free` columns could still gain, with costs too small for the solver to see.
+
+        Each column is tried alone. Only rows that bind may balance its cost.
         """
-        x = answer.x[: len(self.c)].copy()
-        x[columns] = values
-        s, sizes = self.b - self.A @ x, abs(self.A) @ np.abs(x) + np.abs(self.b)
-        outside = _outside(self.cones, s, np.abs(s - answer.s[: len(s)]))
-        worst, size, constant = np.maximum.reduceat([outside, sizes, abs(self.b)], self._starts, 1)
-        return bool(((worst <= OWN_TERMS * size) | (constant == 0)).all())
-
-    def unpack(self, x: Array, y: Array) -> None:
-        """Fill in the values of the problem's variables, and its constraints' duals."""
-        dual = self.unit * self._rows.transposed(y[: len(self.b)] / self.divisors)
-        with warnings.catch_warnings(action="ignore"):  # CVXPY evaluates the objective here.
-            self.problem.unpack(self._invert(self.units * x[: len(self.c)], dual))
-
-    def _invert(self, x: Array, y: Array) -> Any:
-        found = SimpleNamespace(status="Solved", x=x, z=y, obj_val=0.0, solve_time=0, iterations=0)
-        return self._chain.invert(found, self._inverse)
-
-
-def _is_flat(problem: cp.Problem) -> bool:
-    """Whether CVXPY's fastest way to compile is safe, as it is without matrix variables."""
-    return all(variable.ndim < 2 for variable in problem.variables())
+        count, a = len(self.b), self.A
+        s, y = answer.s[:count], answer.y[:count]
+        is_inequality = self.system.is_inequality
+        y = np.where(is_inequality & (y < s), 0, y)
+        slopes = self.c + a.T @ y
+        unbalanced = np.abs(slopes) > (np.abs(self.c) + abs(a).T @ np.abs(y)) / self.distant
+        unbalanced &= free & (self.P.diagonal() == 0)
+        unbalanced[a.col[~is_inequality[a.row]]] = False
+        blocking = unbalanced[a.col] & (a.data * slopes[a.col] < 0)
+        room = np.full(len(slopes), np.inf)
+        np.minimum.at(room, a.col[blocking], s[a.row[blocking]] / np.abs(a.data[blocking]))
+        return float(np.abs(slopes[unbalanced]) @ room[unbalanced])
 
 
 class Extension:
     """A conic program with further variables and constraints. The objective may be weighted."""
 
-    def __init__(self, conic: Conic, weight: float = 1.0) -> None:
-        self._conic, self._weight = conic, weight
-        self._c, self._b, self._cones = [weight * conic.c], [conic.b], list(conic.cones)
+    accuracy = 1e-12  # What the solver is asked for. It stops sooner if it can get no further.
+    trusted = 1e-8  # Dual variables that miss their equations by more give no bound.
+    widest = 1e6  # The largest factor by which an objective is brought towards 1.
+
+    def __init__(self, conic: Conic, weight: float = 1.0, small: bool = True) -> None:
+        """A `small` extension adds a few dense columns at most."""
+        self._conic = conic
+        self._small = small
+        self._weight = weight
+        self._c = [weight * conic.c]
         self._curvatures = [np.zeros(len(conic.c))]
+        self._b = [conic.b]
+        self._cones = list(conic.cones)
         self._entries = [(conic.A.row, conic.A.col, conic.A.data)]
 
-    def variables(self, count: int, cost: float = 0.0, curvature: Array | float = 0.0) -> Indices:
+    def variables(
+        self, count: int, cost: Array | float = 0.0, curvature: Array | float = 0.0
+    ) -> Indices:
         """The columns of new variables x, each of which adds cost·x + curvature·x²/2."""
         self._c.append(np.full(count, cost))
         self._curvatures.append(np.full(count, curvature))
         return sum(map(len, self._c[:-1])) + np.arange(count)
 
-    def nonnegative(self, count: int, cost: float = 0.0) -> tuple[Indices, Indices]:
+    def nonnegative(self, count: int, cost: Array | float = 0.0) -> tuple[Indices, Indices]:
         """The same for variables that are at least zero, and the rows that say so."""
         columns, rows = self.variables(count, cost), self.inequalities(np.zeros(count))
         self.add(rows, columns, 1.0)
@@ -144,16 +152,31 @@ class Extension:
 
     def equations(self, constants: Array) -> Indices:
         """The rows of new constraints: constant + what `add` adds = 0."""
-        return self._constrain(constants, [clarabel.ZeroConeT(len(constants))])
+        return self._constrain(constants, [("zero", len(constants))])
 
     def inequalities(self, constants: Array) -> Indices:
         """The same for ≥ 0."""
-        return self._constrain(constants, [clarabel.NonnegativeConeT(len(constants))])
+        return self._constrain(constants, [("nonnegative", len(constants))])
 
     def add(self, rows: ArrayLike, columns: ArrayLike, factors: ArrayLike) -> None:
         """Add factor·x[column] to each row. The arguments broadcast."""
         i, j, values = (each.ravel() for each in np.broadcast_arrays(rows, columns, factors))
         self._entries.append((i, j, -values))
+
+    def add_to_objective(self, costs: Array) -> None:
+        """Add costs on the program's own columns."""
+        self._c[0] = self._c[0] + costs
+
+    def include(self, program: Compiled, units: Array) -> Indices:
+        """Add the constraints of a linear program on new variables in these units. Returns those."""
+        columns = self.variables(len(program.c))
+        factors = 1 / row_units(program, Units(units, 1.0), 1.0)
+        b = factors * program.b
+        is_equation = program.cones.is_equation
+        rows = np.append(self.equations(b[is_equation]), self.inequalities(b[~is_equation]))
+        a = program.A.tocoo()
+        self.add(rows[a.row], columns[a.col], -a.data * factors[a.row] * units[a.col])
+        return columns
 
     def _constrain(self, constants: Array, cones: list[Any]) -> Indices:
         self._b.append(constants)
@@ -163,109 +186,81 @@ class Extension:
     def solve(
         self,
         size: float,
-        accuracy: float = ACCURACY,
+        accuracy: float | None = None,
         solver: str = "CLARABEL",
         verbose: bool = False,
     ) -> Answer:
-        """The answer of a solver, for an objective of about this size.
-
-        Any solver but Clarabel takes only a program that was not extended.
-        """
-        conic, size = self._conic, float(np.clip(size, 1 / WIDEST, WIDEST))
-        c, b, weight = np.concatenate(self._c) / size, np.concatenate(self._b), self._weight / size
+        """The answer of a solver, for an objective of about this size."""
+        conic = self._conic
+        size = float(np.clip(size, 1 / self.widest, self.widest))
+        weight = self._weight / size
+        c = np.concatenate(self._c) / size
+        b = np.concatenate(self._b)
         i, j, values = map(np.concatenate, zip(*self._entries, strict=True))
         a = sparse.csc_array((values, (i, j)), shape=(len(b), len(c)))
         p = sparse.csc_array((weight * conic.P.data, conic.P.coords), shape=(len(c),) * 2)
         p += sparse.diags_array(np.concatenate(self._curvatures) / size, format="csc")
-        settings = backend.Settings(solver, accuracy, True, deadline(), verbose)
+        settings = backend.Settings(solver, accuracy or self.accuracy, True, deadline(), verbose)
         if solver == "CLARABEL":
-            extended = len(b) > len(conic.b)
-            found, interrupted = backend.clarabel_solve(p, c, a, b, self._cones, settings, extended)
+            last, interrupted = backend.clarabel_solve(p, c, a, b, self._cones, settings, self._small)
         else:
-            found, interrupted = _through_cvxpy(p, c, a, b, conic.dims, settings)
+            last, interrupted = through_cvxpy(p, c, a, b, conic.system.cones, self._is_equation(), settings)
         if interrupted:
             raise KeyboardInterrupt
         check_time()
-        x, y, s = np.array(found.x), np.array(found.z), np.array(found.s)
+
+        x, y, s = np.array(last.x), np.array(last.z), np.array(last.s)
         with np.errstate(all="ignore"):
-            px, ax, ay, sizes = p @ x, a @ x, a.T @ y, abs(a)
-            if "PrimalInfeasible" in str(found.status):
-                status = "infeasible" if _largest(ay) < CERTAIN * -(b @ y) else "failed"
-            elif "DualInfeasible" in str(found.status):
-                distant = conic.divisors * (conic.divisors > 1) * np.maximum(ax[: len(conic.b)], 0)
-                miss = max(_largest(ax + s), _largest(px), _largest(distant))
-                status = "unbounded" if miss * _largest(c) < CERTAIN * -(c @ x) else "failed"
+            if "PrimalInfeasible" in str(last.status):
+                found = Found.FARKAS if self._is_refuted(a, b, y) else Found.NOTHING
+            elif not np.isfinite(x @ x + y @ y):
+                found = Found.NOTHING
             else:
-                status = "solved" if np.isfinite(x @ x + y @ y) else "failed"
-            offset, residual = weight * conic.offset, np.abs(px + c + ay)
+                found = Found.RAY if "DualInfeasible" in str(last.status) else Found.SOLUTION
+            px = p @ x
+            ax = a @ x
+            sizes = abs(a)
+            offset = weight * conic.offset
+            residual = np.abs(px + c + a.T @ y)
             # A coordinate that has run far may be on its way to an infimum at infinity.
-            extent = np.abs(x) * np.clip(np.abs(x), 1, DISTANT)
+            extent = np.abs(x) * np.clip(np.abs(x), 1, conic.distant)
             lower = offset - x @ px / 2 - b @ y - residual @ extent
-            if not _largest(residual / np.maximum(sizes.T @ np.abs(y) + np.abs(c), 1)) < TRUSTED:
+            terms = np.maximum(sizes.T @ np.abs(y) + np.abs(c), 1)
+            if not _largest(residual / terms) < self.trusted:
                 lower = -np.inf
-            outside = _outside(self._cones, b - ax, np.abs(ax + s - b))
+            outside = self._outside(b - ax, np.abs(ax + s - b))
             error = _largest(outside / np.maximum(sizes @ np.abs(x) + np.abs(b), 1))
             value = offset + x @ px / 2 + c @ x
-            return Answer(status, x, size * y, s, size * float(value), size * float(lower), error)
+            return Answer(found, x, size * y, s, size * float(value), size * float(lower), error)
 
+    def _outside(self, s: Array, at_most: Array) -> Array:
+        """How far s is from the cones: `at_most`, or exactly for linear and second-order ones."""
+        cones = self._conic.system.cones
+        is_inequality = np.append(cones.is_inequality, ~self._is_equation()[len(cones) :])
+        distances = np.where(is_inequality, np.maximum(-s, 0), at_most)
+        if len(heads := cones.heads):
+            stop = heads[-1] + cones.dims.soc[-1]
+            squares = s[:stop] ** 2
+            squares[heads] = 0
+            distances[heads[0] : stop] = 0
+            distances[heads] = np.maximum(np.sqrt(np.add.reduceat(squares, heads)) - s[heads], 0)
+        return distances
 
-def _outside(cones: list[Any], s: Array, at_most: Array) -> Array:
-    """How far s is from the cones: `at_most`, or exactly for linear and second-order ones."""
-    first, distances = 0, at_most.copy()
-    for cone in cones:
-        if not isinstance(cone, PLAIN_CONES):
-            break
-        rows, first = slice(first, first + cone.dim), first + cone.dim
-        if isinstance(cone, clarabel.SecondOrderConeT):
-            distances[rows] = 0
-            distances[rows.start] = max(np.linalg.norm(s[rows][1:]) - s[rows.start], 0)
-        elif isinstance(cone, clarabel.NonnegativeConeT):
-            distances[rows] = np.maximum(-s[rows], 0)
-    return distances
+    def _is_equation(self) -> Mask:
+        added = self._cones[len(self._conic.cones) :]
+        kinds = np.array([name == "zero" for name, _ in added], dtype=bool)
+        each = np.repeat(kinds, np.array([size for _, size in added], dtype=np.intp))
+        return np.append(self._conic.system.is_equation, each)
+
+    def _is_refuted(self, a: Any, b: Array, y: Array) -> bool:
+        """Whether y is a Farkas certificate of the rows b − a·x."""
+        own = self._conic.system
+        count = len(own.b)
+        system = own.extended(a.tocsr()[count:], b[count:], self._is_equation()[count:])
+        return Directions().refutes(system, np.append(own.cones.turn_back @ y[:count], y[count:]))
 
 
 def _largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0))
 
 
-def _through_cvxpy(
-    p: Any, c: Array, a: Any, b: Array, dims: Any, settings: backend.Settings
-) -> tuple[SimpleNamespace, bool]:
-    """The program restated in CVXPY for another solver, with an answer in Clarabel's form."""
-    if dims.psd or dims.p3d or dims.pnd or (settings.solver == "HIGHS" and (dims.soc or dims.exp)):
-        raise ValueError(f'solver: the model has cones that need "CLARABEL", not {settings.solver}')
-    x, a = cp.Variable(len(c)), sparse.csr_array(a)
-    starts = np.cumsum([0, dims.zero, dims.nonneg, *dims.soc])
-
-    def slack(rows: Indices) -> cp.Expression:
-        return b[rows] - a[rows] @ x
-
-    places: list[list[Indices]] = [[np.arange(*starts[:2])], [np.arange(*starts[1:3])]]
-    constraints = [-slack(places[0][0]) == 0, slack(places[1][0]) >= 0]
-    for size in set(dims.soc):
-        heads = starts[2:-1][np.equal(dims.soc, size)]
-        tails = (heads[:, None] + np.arange(1, size)).ravel()
-        places.append([heads, tails])
-        rest = cp.reshape(slack(tails), (len(heads), size - 1), order="C")
-        constraints.append(cp.SOC(slack(heads), rest, axis=1))
-    places.append([starts[-1] + k + 3 * np.arange(dims.exp) for k in range(3)])
-    constraints.append(cp.ExpCone(*map(slack, places[-1])))
-    used = [(rows, each) for rows, each in zip(places, constraints, strict=True) if len(rows[0])]
-    objective, bent = c @ x, np.flatnonzero(p.diagonal())
-    if p.nnz == len(bent) > 0:
-        objective += cp.sum_squares(cp.multiply(np.sqrt(p.diagonal()[bent] / 2), x[bent]))
-    elif p.nnz:
-        objective += cp.quad_form(x[bent], cp.psd_wrap(p[bent][:, bent].toarray() / 2))
-    program = cp.Problem(cp.Minimize(objective), [each for _, each in used])
-    interrupted, y = backend.run(program, settings, may_fail=True), np.zeros(len(b))
-    for rows, constraint in used:
-        for part, dual in zip(rows, constraint.dual_variables, strict=True):
-            y[part] = np.nan if dual.value is None else np.ravel(dual.value)
-    point = np.full(len(c), np.nan) if x.value is None else x.value
-    s = b - a @ point  # As far as it misses the linear cones, it counts as an error.
-    s[: starts[1]], s[starts[1] : starts[2]] = 0, np.maximum(s[starts[1] : starts[2]], 0)
-    for rows, constraint in used if x.value is not None else ():
-        if len(rows) > 1:
-            s[rows[0]] += np.ravel(constraint.violation())
-    status = "PrimalInfeasible" if "infeasible" in program.status else program.status
-    return SimpleNamespace(status=status, x=point, z=y, s=s), interrupted

@@ -19,14 +19,15 @@ SumOfEntries = import_private("cvxpy.atoms.affine.sum", "Sum")
 Negation = import_private("cvxpy.atoms.affine.unary_operators", "NegExpression")
 Quotient = import_private("cvxpy.atoms.affine.binary_operators", "DivExpression")
 Product = import_private("cvxpy.atoms.affine.binary_operators", "MulExpression")
+AffineAtom = import_private("cvxpy.atoms.affine.affine_atom", "AffAtom")
+Imaginary = import_private("cvxpy.atoms.affine.imag", "imag")
+Perspective = import_private("cvxpy.atoms.perspective", "PerspectiveAtom", "perspective")
+PRODUCTS = Product, Quotient, cp.multiply, cp.kron, cp.convolve
 Promotion = import_private("cvxpy.atoms.affine.promote", "Promote")
 HuberAtom = type(cp.huber(0))
 Power = import_private("cvxpy.atoms.elementwise.power", "Power")
 Pnorm = import_private("cvxpy.atoms.pnorm", "Pnorm")
 known_nonnegative = import_private("cvxpy.atoms.affine.wraps", "nonneg_wrap")
-clarabel_cones = import_private(
-    "cvxpy.reductions.solvers.conic_solvers.clarabel_conif", "dims_to_solver_cones"
-)
 
 __all__ = ["Atom"]
 

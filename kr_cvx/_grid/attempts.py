@@ -13,6 +13,7 @@ from kr_cvx._losses.losses import dual_terms, is_quadratic, least_value
 from kr_cvx._problem import Problem
 from kr_cvx._util.arrays import EPS, Array
 from kr_cvx._util.errors import SolverError
+from kr_cvx._util.limits import OutOfTime
 
 # A sum of rounded products errs by about this share of the sum of their sizes.
 ROUNDING = 16 * EPS
@@ -96,6 +97,8 @@ class Attempts:
             except SolverError as failure:
                 failures.append(failure)
                 interrupted = False
+            except OutOfTime:
+                break
             except KeyboardInterrupt:
                 interrupted = True
             if interrupted:

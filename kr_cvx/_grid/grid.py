@@ -51,7 +51,7 @@ class Grid:
     tol : float
         The relative gap on the nodes within which the status is "optimal".
     time_limit : float, optional
-        In seconds, for Clarabel only. It is checked between the solver's iterations.
+        In seconds, building included, for Clarabel and HiGHS.
 
     Examples
     --------
@@ -83,8 +83,10 @@ class Grid:
         if not isinstance(solver, str):
             raise ValueError(f'solver must be a name such as "CLARABEL" or "ECOS", not {solver!r}')
         chain = as_flag("chain", chain)
-        if time_limit is not None and solver.upper() != "CLARABEL":
-            raise ValueError('time_limit needs solver="CLARABEL"; leave it out for other solvers')
+        if time_limit is not None and solver.upper() not in ("CLARABEL", "HIGHS"):
+            raise ValueError(
+                'time_limit needs solver="CLARABEL" or "HIGHS"; leave it out for other solvers'
+            )
         set_fields(
             self,
             counts=None if counts is None else _as_counts(counts),

@@ -10,14 +10,15 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from kr_cvx._cvxpy.internals import Perspective
 from kr_cvx._grid.grid import Grid
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._modelling.gridless import obstacle, solve_gridless
 from kr_cvx._modelling.on_grid import solve_on_grid
-from kr_cvx._modelling.outline import Outline, nodes_of
+from kr_cvx._modelling.translation import Translation, nodes_of
 from kr_cvx._modelling.problems import Shortcut, recognised, restated
 from kr_cvx._modelling.result import ModelResult
-from kr_cvx._modelling.variable import Distance, MeasureVariable
+from kr_cvx._modelling.variable import Distance, MeasureVariable, Term
 from kr_cvx._problem import Problem, as_problem
 from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._util.limits import memory_guard
@@ -73,7 +74,7 @@ class Model:
                 "constraints must be a list of CVXPY constraints, such as [m.mass <= 1]"
             )
         _check_rules(objective, listed)
-        self._outline = Outline(objective, listed)
+        self._outline = Translation(objective, listed)
         self._shortcut: Shortcut | None = None
         _check_unknowns(self._outline)
 
@@ -157,9 +158,15 @@ def _check_rules(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Cons
             )
 
 
-def _check_unknowns(outline: Outline) -> None:
+def _check_unknowns(outline: Translation) -> None:
     if not outline.slots:
         raise ValueError("the model has no MeasureVariable; solve it with cvxpy.Problem")
+    for node in nodes_of([outline.original.objective, *outline.original.constraints]):
+        if isinstance(node, Perspective) and any(isinstance(k, Term) for k in nodes_of(node.f)):
+            raise ValueError(
+                f"perspective cannot take {node.f}, which holds a measure; equate the measure's term "
+                "with an ordinary variable, and give it that"
+            )
     if outline.original.is_mixed_integer():
         raise ValueError("the model has integer variables, so it is not convex; relax them")
     for slots in outline.slots:
@@ -171,7 +178,7 @@ def _check_unknowns(outline: Outline) -> None:
                 )
 
 
-def _check_constants(outline: Outline) -> None:
+def _check_constants(outline: Translation) -> None:
     for leaf in (*outline.original.parameters(), *outline.original.constants()):
         value: Any = leaf.value
         if value is None:

@@ -14,8 +14,8 @@ from scipy import sparse
 from kr_cvx._cvxpy import internals
 from kr_cvx._cvxpy.losses import expression_of
 from kr_cvx._losses.losses import Huber, LeastSquares
-from kr_cvx._modelling.cuts import Bound
-from kr_cvx._modelling.outline import Outline
+from kr_cvx._gridless.conic.cuts import Bound
+from kr_cvx._modelling.translation import Translation, nodes_of
 from kr_cvx._modelling.result import ModelResult, Solved
 from kr_cvx._modelling.variable import Distance, Measured, MeasureVariable
 from kr_cvx._problem import Problem
@@ -36,7 +36,7 @@ class Shortcut:
     factor: float = 1.0
     constant: float = 0.0
 
-    def solve(self, outline: Outline, method: Method, progress: bool) -> ModelResult:
+    def solve(self, outline: Translation, method: Method, progress: bool) -> ModelResult:
         """Solve the problem, from the measure's present value, and fill in the variables."""
         (slots,) = outline.slots
         solution = solve_quietly(self.problem, method, slots.measure.value, progress)
@@ -81,9 +81,11 @@ def restated(problem: Problem) -> tuple[cp.Minimize, Shortcut]:
     return cp.Minimize(cost), Shortcut(problem, free)
 
 
-def recognised(outline: Outline) -> Shortcut | None:
+def recognised(outline: Translation) -> Shortcut | None:
     """The model as a problem, if it is a squared or Huber misfit plus a norm, and no more."""
-    if outline.constraints or len(outline.slots) != 1:
+    if outline.original.constraints or len(outline.slots) != 1:
+        return None
+    if any(each.is_complex() for each in nodes_of(outline.original.objective.args[0]) if isinstance(each, cp.Expression)):
         return None
     constant = 0.0
     norms: list[tuple[float, Any]] = []

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._geometry.measure import Dipoles, Measure
-from kr_cvx._modelling.cuts import Bound
-from kr_cvx._modelling.outline import Outline, Slots
+from kr_cvx._gridless.conic.cuts import Bound
+from kr_cvx._modelling.translation import Translation, Slots
 from kr_cvx._modelling.variable import MeasureVariable
 from kr_cvx._operators.base import Operator
 from kr_cvx._pricing.atoms import Atoms
@@ -38,11 +38,11 @@ class Solved:
     shown: tuple[Operator | None, Array | None, Array]  # What to draw: operator, data and fit.
 
     @staticmethod
-    def of(outline: Outline, slots: Slots, measure: Measure, u: Array) -> Solved:
+    def of(outline: Translation, slots: Slots, measure: Measure, u: Array) -> Solved:
         """That of a measure, while the model's variables have their values."""
-        operator = max(slots.operators, key=lambda each: each.size, default=None)
+        operator = max(slots.unknown.operators, key=lambda each: each.size, default=None)
         fit = (None, np.empty(0)) if operator is None else outline.fit_of(operator, slots.measure)
-        return Solved(measure, u, slots.pricings[0], slots.norms, (operator, *fit))
+        return Solved(measure, u, slots.unknown.pricings[0], list(slots.unknown.norms), (operator, *fit))
 
     @property
     def reference(self) -> Measure:
@@ -206,10 +206,11 @@ class ModelResult:
 
 
 def empty_result(
-    outline: Outline, status: str, method: str, tol: float, seconds: float
+    outline: Translation, status: str, method: str, tol: float, seconds: float
 ) -> ModelResult:
-    """The result that has no measures. It also takes the variables' values away."""
-    outline.clear()
+    """The result that has no measures. If none exist, the variables lose their values."""
+    if status in ("infeasible", "unbounded"):
+        outline.clear()
     objective = outline.sign * (-math.inf if status == "unbounded" else math.inf)
     return ModelResult(
         status=status,

@@ -134,12 +134,37 @@ class MeasureVariable(_Unknown):
 
     def __init__(self, domain: Domain, nonneg: bool = False, *, name: str | None = None) -> None:
         check_domain(domain)
-        self.domain, self.nonneg = domain, as_flag("nonneg", nonneg)
+        self._domain = domain
+        self._nonneg = as_flag("nonneg", nonneg)
         self.name = f"measure{next(_numbers)}" if name is None else str(name)
         self._variable, self._reference = self, Measure.empty(domain.dimension)
         # CVXPY takes an expression without a variable for a constant.
         self._anchor = cp.Variable(name=self.name)
         self._value: Measure | None = None
+
+    @property
+    def domain(self) -> Domain:
+        """Where the measure lives."""
+        return self._domain
+
+    @domain.setter
+    def domain(self, _: Domain) -> None:
+        self._refuse_change("domain")
+
+    @property
+    def nonneg(self) -> bool:
+        """Whether m ≥ 0 is required."""
+        return self._nonneg
+
+    @nonneg.setter
+    def nonneg(self, _: bool) -> None:
+        self._refuse_change("nonneg")
+
+    def _refuse_change(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"{name} of {self} cannot change, since its expressions rest on it; make a new "
+            f"MeasureVariable with that {name}, and build the model again"
+        )
 
     @property
     def value(self) -> Measure | None:

@@ -1,13 +1,12 @@
 """The atoms that a finite program may use: the first ones, the next ones, and the few last."""
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import Measure, distinct_points
-from kr_cvx._modelling.link import Link, PricedDual, Reading
+from kr_cvx._gridless.conic.link import Link, PricedDual, Reading
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
 from kr_cvx._util.linalg import components
@@ -16,21 +15,30 @@ from kr_cvx._util.linalg import components
 # within which they do, since any dip between them is rounding; and within which they are equal.
 FIRST_SPACING, NEAR, SAME, EQUAL = 0.5, 0.75, 1e-3, 1e-6
 FIRST_ENTRIES = 20_000  # If the first Diracs would have more responses, there are none.
-CLOSE, REFIT_STEPS = 0.1, 6  # The distance within which `refitted` joins ends, and its steps.
+CLOSE = 0.1  # Ends this near are tried as one.
 FAINT = 1e-5  # A share of the largest mass.
 SPARE = 40  # Unused atoms keep the duals in check. So many stay, beside one for each in use.
 
 
-def first_atoms(link: Link, start: tuple[Atoms, Array] | None) -> Atoms:
-    """Each line's staying and vanishing, Diracs all over a small domain, and a start's atoms."""
-    pricing, stays = link.pricing, link.stays
-    domain, operator = pricing.domain, pricing.operator
-    parts = [stays, Atoms.diracs(stays.ends[:, 0], -1, stays.line)]
+def first_points(link: Link) -> Array:
+    """Points all over the domain, if it is small."""
+    domain = link.oracle.domain
+    operator = link.oracle.operator
     counts = np.ceil((domain.upper - domain.lower) / (FIRST_SPACING * operator.resolution)) + 1
-    if counts.prod() * operator.footprint * len(pricing.signs) <= FIRST_ENTRIES:
-        points = lattice(list(map(np.linspace, domain.lower, domain.upper, counts.astype(int))))
-        parts += [Atoms.diracs(domain.project(points), sign) for sign in pricing.signs]
-    return distinct(link, Atoms.join(*parts, *(start or ())[:1]))
+    if counts.prod() * operator.footprint * len(link.oracle.signs) > FIRST_ENTRIES:
+        return np.empty((0, domain.dimension))
+    return domain.project(lattice(list(map(np.linspace, domain.lower, domain.upper, counts.astype(int)))))
+
+
+def first_atoms(link: Link, start: Atoms | None) -> Atoms:
+    """Each line's staying and vanishing, Diracs at the first points, and a start's atoms."""
+    stays = link.stays
+    points = first_points(link)
+    parts = [stays, Atoms.diracs(stays.ends[:, 0], -1, stays.line)]
+    parts += [Atoms.diracs(points, sign) for sign in link.oracle.signs]
+    if start is not None:
+        parts.append(start)
+    return distinct(link, Atoms.join(*parts))
 
 
 def distinct(link: Link, atoms: Atoms) -> Atoms:
@@ -69,10 +77,10 @@ def movers(link: Link, reading: Reading) -> tuple[Atoms, Array]:
         twins = dual.violations(between) >= np.minimum(own[first], own[second])
         twins |= np.abs(keys[first] - keys[second]).max(axis=1) <= SAME
         first, second = first[twins], second[twins]
-    leader, means = _means(atoms.ends, mass, first, second)
+    leader, centres = means(atoms.ends, mass, first, second)
     kept, spread = np.unique(leader), np.zeros(atoms.present.shape)
-    np.maximum.at(spread, leader, lengths((atoms.ends - means) / resolution))
-    merged = atoms[kept].moved_to(pricing.domain.project(means[kept]))
+    np.maximum.at(spread, leader, lengths((atoms.ends - centres) / resolution))
+    merged = atoms[kept].moved_to(pricing.domain.project(centres[kept]))
     return _pressed(dual, merged, spread[kept] + SAME), sums(leader, mass)[kept]
 
 
@@ -93,16 +101,15 @@ def _pressed(dual: PricedDual, atoms: Atoms, distance: Array) -> Atoms:
 
 def is_faint(reading: Reading) -> Mask:
     """The atoms in use that may be an interior point's dust all the same."""
-    return (
-        reading.used & ~reading.atoms.stays & (reading.mass < FAINT * reading.mass.max(initial=0))
-    )
+    small = reading.amount < FAINT * reading.amount.max(initial=0)
+    return reading.used & ~reading.atoms.stays & small
 
 
-def cleaned(link: Link, reading: Reading, with_faint: bool) -> Atoms:
+def cleaned(link: Link, reading: Reading, with_faint: bool, within: float) -> Atoms:
     """The atoms in use, with ends that nearly meet joined, and no more than the rows need."""
     chosen = (reading.used & (with_faint | ~is_faint(reading))) | reading.atoms.stays
     atoms, mass = reading.atoms[chosen], reading.mass[chosen]
-    atoms, mass = _joined(link, atoms, mass, SAME)
+    atoms, mass = _joined(link, atoms, mass, within)
     if np.count_nonzero(~atoms.stays) <= len(link.z) + len(link.held):
         return atoms
     # Many mixtures give the same z and cost. Active-set least squares finds one with few atoms.
@@ -113,49 +120,23 @@ def cleaned(link: Link, reading: Reading, with_faint: bool) -> Atoms:
     return atoms[(nnls(rows, rows @ mass, maxiter=50 * len(mass))[0] > 0) | atoms.stays]
 
 
-def refitted(link: Link, reading: Reading, z: Array) -> Atoms:
-    """The atoms in use, with close ends joined and then moved together until they give z.
-
-    Where m ≥ 0 and z leave only one measure, atoms of different costs must share its points. Prices
-    push them apart, and no finite dual holds them together; Gauss-Newton steps need no dual.
-    """
-    chosen = (reading.used & ~is_faint(reading)) | reading.atoms.stays
-    atoms, mass = _joined(link, reading.atoms[chosen], reading.mass[chosen], CLOSE)
-    pricing, operator = link.pricing, link.pricing.operator
-    measure = pricing.measure_of(atoms, mass * link.unit)
-    points, weights, count = measure.points, measure.weights / link.unit, len(measure)
-    if not count or count * (1 + operator.dimension) > operator.size:
-        return atoms
-    ends = atoms.ends[atoms.movable]
-    owner = KDTree(points).query(ends)[1]
-    free = np.isin(np.arange(count), owner)
-    for _ in range(REFIT_STEPS):
-        rows = sparse.csr_array(operator.respond(points, 1).matrix(1)).toarray() / link.heights
-        scale = np.append(np.ones(count), np.outer(operator.resolution, weights * free))
-        step = np.linalg.lstsq(rows.T * scale, z - weights @ rows[:count])[0]
-        moves = np.clip(step[count:].reshape(-1, count).T, -CLOSE, CLOSE) * free[:, None]
-        points = pricing.domain.project(points + moves * operator.resolution)
-        weights = weights + step[:count]
-    moved = atoms.ends.copy()
-    moved[atoms.movable] = points[owner]
-    return atoms.moved_to(moved)
-
-
 def _joined(link: Link, atoms: Atoms, mass: Array, distance: float) -> tuple[Atoms, Array]:
     """The atoms and masses after ends of one sign within this distance have been made one."""
     index, side = np.nonzero(atoms.movable)
     points, ends = atoms.ends[index, side], atoms.ends.copy()
     keys = np.column_stack([points / link.pricing.operator.resolution, side])
     pairs = KDTree(keys).query_pairs(distance, output_type="ndarray")
-    ends[index, side] = link.pricing.domain.project(_means(points, mass[index], *pairs.T)[1])
+    ends[index, side] = link.pricing.domain.project(means(points, mass[index], *pairs.T)[1])
     atoms = atoms.moved_to(ends)
     first, same = distinct_points(atoms.keys(np.ones(points.shape[1])))
     return atoms[first], sums(same, mass)
 
 
 def measure_of(link: Link, reading: Reading, least: Array | float) -> Measure:
-    """The measure of the atoms with more than the `least` mass, in the user's units."""
-    kept = reading.mass > least
+    """The measure of the atoms with more than the `least` amount, in the user's units."""
+    kept = reading.amount > least
+    # A line that is dust beside the other masses keeps its options all the same.
+    kept |= ~np.isin(reading.atoms.line, [FREE, *reading.atoms.line[kept]]) & (reading.amount > 0)
     atoms, mass = reading.atoms[kept], reading.mass[kept] * link.unit
     # The options of a line add up to its mass only as exactly as the solver works.
     weights = np.append(link.pricing.reference.weights, 0)
@@ -165,7 +146,7 @@ def measure_of(link: Link, reading: Reading, least: Array | float) -> Measure:
     )
 
 
-def _means(values: Array, mass: Array, first: Indices, second: Indices) -> tuple[Indices, Array]:
+def means(values: Array, mass: Array, first: Indices, second: Indices) -> tuple[Indices, Array]:
     """For each row, the first one that a chain of pairs joins it to, and their weighted mean.
 
     Averaging offsets leaves a coordinate that all share, as on a wall, exactly as it is.

@@ -10,12 +10,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from kr_cvx._cvxpy.conic import Answer, Conic, Extension
+from kr_cvx._cvxpy.compiled import Values
+from kr_cvx._cvxpy.conic import Answer, Extension, Found
 from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import spread_points
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._modelling.link import SHARE, Link, Reading
+from kr_cvx._gridless.conic.link import SHARE, Link, Reading
 from kr_cvx._operators.base import Bounded
+from kr_cvx._outline.scaled import Scaled
 from kr_cvx._pricing.ascent import has_kink
 from kr_cvx._pricing.pricing import Nonnegative
 from kr_cvx._pricing.search import Prices
@@ -40,19 +42,19 @@ class Cut:
     @staticmethod
     def search(link: Link, reading: Reading) -> Cut:
         """The cut from the local maxima that a search finds in a reading's dual function."""
-        dual = link.dual(reading)
-        return Cut(link, reading, link.pricing.search_in(dual, SEARCH_ACCURACY), dual.price)
+        dual = replace(link.dual(reading), space=link.oracle)
+        return Cut(link, reading, link.oracle.search_in(dual, SEARCH_ACCURACY), dual.price)
 
     def proven(self, size: float, wanted: bool | None) -> Cut:
         """The cut with margins that cost an objective of this size a share of the tolerance."""
-        link, prices, alpha = self.link, self.prices, self.link.pricing.cost.alpha
+        link, prices, alpha = self.link, self.prices, self.link.oracle.cost.alpha
         allowed = SHARE * link.tol * size / self.price
         margin = np.clip(allowed / (alpha * max(self.reading.cost, 1)), 64 * EPS, 1 / EPS)
         if prices.violation <= 0:  # Then the slope stays below τ.
             margin = min(margin, max(SHARE * link.tol / self.reading.leverage, 64 * EPS))
         gain = np.clip(allowed / max(link.held.sum(), 1), 64 * EPS * alpha, alpha / EPS)
         margins = max(margin, 1e-3 * prices.violation), max(gain, 1e-3 * alpha * prices.violation)
-        prices = link.pricing.prove(prices, margins, wanted)
+        prices = link.oracle.prove(prices, margins, wanted)
         if not prices.smooth and (height := np.abs(prices.scan.values).max() / alpha) > 1:
             # At a small price, what looked like a kink may be the rounding of a large q.
             dual = replace(prices.dual, u=prices.dual.u / height)
@@ -64,7 +66,7 @@ class Cut:
     @cached_property
     def terms(self) -> tuple[Array, float, float]:
         """The weights, the slope and the constant, in the objective's unit."""
-        link, pricing = self.link, self.link.pricing
+        link, pricing = self.link, self.link.oracle
         suprema = pricing.suprema(self.prices)
         paid = pricing.line_prices(suprema.gains / suprema.scale) @ np.abs(
             pricing.reference.weights
@@ -73,13 +75,18 @@ class Cut:
         weights = self.price * self.prices.dual.u * link.heights
         return weights, scale * pricing.cost.alpha, float(-scale * paid / link.unit)
 
+    @property
+    def overcharge(self) -> float:
+        """By how much the slope passes the dual of t."""
+        return max(self.terms[1] - self.reading.duals.tau * self.link.oracle.cost.alpha, 0.0)
+
     def excess(self, t: float | None = None) -> float:
         """How far below the duals' own value a measure with at most this t can bring the objective.
 
         By default t is a guess at the optimum's.
         """
         (weights, slope, constant), link, reading = self.terms, self.link, self.reading
-        rate = max(slope - reading.duals.tau * link.pricing.cost.alpha, 0.0)
+        rate = self.overcharge
         own = float(reading.duals.profits @ link.held + weights @ link.fixed)
         t = reading.cost + rate / slope if t is None else t
         return (rate * t if rate else 0) + max(constant - own, 0)
@@ -128,24 +135,36 @@ class Priced:
 
 @dataclass(frozen=True)
 class Bound:
-    """A lower bound on the minimised objective, and why it is only an estimate, if it is."""
+    """A lower bound on the minimised objective, and why it is only an estimate, if it is.
+
+    It is in the user's unit.
+    """
 
     value: float
     doubt: str
 
 
 @dataclass(frozen=True)
+class DualValues:
+    """The duals of each measure's z, and of the constraints, in the user's units."""
+
+    u: list[Array]
+    constraints: Values
+
+
+@dataclass(frozen=True)
 class Relaxation:
     """The model with cuts. `proof` is that of `AGCG`."""
 
-    conic: Conic
+    scaled: Scaled
     links: list[Link]
     proof: bool | None
 
     def bound(self, priced: Priced, size: float) -> Bound:
         """The bound from cuts on which a proof was tried, for an objective of about this size."""
         doubts, program = [cut.prices.doubt for cut in priced.cuts], self._program(1.0)
-        level, dual_value = priced.answer.value + size, priced.answer.lower
+        level = priced.answer.value + SHARE * size
+        dual_value = self.scaled.lower(priced.answer)
         largest_t = cache(lambda link: self._largest_t(link, level))
         for cut in priced.cuts:
             if cut.is_faint and largest_t(cut.link) > 1 / FAINT:
@@ -154,19 +173,24 @@ class Relaxation:
                 dual_value = -np.inf  # Its τ may be rounding.
             else:
                 cut.add_to(program, 0, size)
-        answer = program.solve(size)
-        lower = answer.lower if answer.status == "solved" else -np.inf
+        lower = self.scaled.lower(program.solve(size))
         # That program is degenerate, and may fail. Weak duality needs only a rough limit on t.
         if lower < dual_value - priced.excess - SHARE * self.links[0].tol * size:
             excess = sum(cut.excess(largest_t(cut.link)) for cut in priced.cuts)
             lower = max(lower, dual_value - excess)
-        return Bound(min(lower, level), next(filter(None, doubts), ""))
+        value = max(min(lower, level) * self.scaled.objective_unit, self.scaled.outline.least)
+        return Bound(value, next(filter(None, doubts), ""))
+
+    def duals(self, priced: Priced) -> DualValues:
+        """The duals from which the cuts were made."""
+        unit = self.scaled.objective_unit
+        u = [cut.reading.duals.u * unit / cut.link.unit for cut in priced.cuts]
+        return DualValues(u, self.scaled.conic.duals_at(priced.answer.y))
 
     def late_bound(self, priced: Priced, size: float) -> Bound:
-        """The same from cuts that are not yet proven, in the user's unit."""
+        """The same from cuts that are not yet proven."""
         with one_blas_thread():
-            bound = self.bound(priced.proven(size, self.proof), size)
-        return replace(bound, value=bound.value * self.conic.unit)
+            return self.bound(priced.proven(size, self.proof), size)
 
     def is_infeasible(self, cuts: list[Cut], size: float) -> bool:
         """Whether a proof and a checked certificate show that no measure meets the constraints."""
@@ -176,18 +200,18 @@ class Relaxation:
             if not proven.prices.doubt:
                 proven.add_to(program, FAINT, np.inf)
                 _add_sign_cut(program, cut, wanted, only_proven=True)
-        sure = all(isinstance(link.pricing.operator, Bounded) for link in self.links)
-        return sure and program.solve(1).status == "infeasible"
+        sure = all(isinstance(link.oracle.operator, Bounded) for link in self.links)
+        return sure and program.solve(1).found is Found.FARKAS
 
     def _program(self, weight: float) -> Extension:
-        program = Extension(self.conic, weight)
+        program = Extension(self.scaled.conic, weight)
         for link in self.links:
             _add_plain_cuts(program, link)
         return program
 
     def _largest_t(self, link: Link, level: float) -> float:
         """A limit on t wherever the objective is at most `level`; infinite if none was found."""
-        program, conic = self._program(0.0), self.conic
+        program, conic = self._program(0.0), self.scaled.conic
         earned, row = program.variables(1, -1.0), program.equations(np.zeros(1))
         program.add(row, [*earned, link.t], [1.0, -1.0])
         linear = np.flatnonzero(conic.c)  # The objective's quadratic part is never negative.
@@ -195,27 +219,27 @@ class Relaxation:
             program.inequalities(np.array([level - conic.offset])), linear, -conic.c[linear]
         )
         answer = program.solve(1)
-        return max(-answer.lower, 0) if answer.status == "solved" else np.inf
+        return max(-answer.lower, 0) if answer.is_solution else np.inf
 
 
 def _add_plain_cuts(program: Extension, link: Link) -> None:
     """Add what holds for every measure with no search: t bounds z, and the mass bounds t."""
-    operator, cost = link.pricing.operator, link.pricing.cost
+    operator, cost = link.oracle.operator, link.oracle.cost
     if isinstance(operator, Bounded):
         heights, slopes = operator.heights(), operator.slopes()
     else:
-        heights = 2 * link.heights
+        heights = 2 * link.frame.unknown.heights.seen
         slopes = heights * np.linalg.norm(1 / operator.resolution)
     # A dipole gives at most min(2·height, slope·length), which is the most for its cost where the
     # two are equal.
-    longest = np.minimum(2 * heights / np.maximum(slopes, 1e-300), link.pricing.reach)
+    longest = np.minimum(2 * heights / np.maximum(slopes, 1e-300), link.oracle.reach)
     moving = slopes * longest / np.maximum(cost(longest), 1e-300)
     norms = np.maximum(heights / cost.alpha, moving) * cost.alpha / link.heights
     for sign in (1, -1):
         rows = program.inequalities(sign * link.fixed / np.maximum(norms, 1))
         program.add(rows, link.z, -sign / np.maximum(norms, 1))
         program.add(rows, link.t, np.minimum(norms, 1))
-    if link.pricing.least_weight == 0:
+    if link.oracle.least_weight == 0:
         rows = program.inequalities(np.array([0, link.held.sum()]))
         program.add(rows, link.z[-1], 1.0)
         program.add(rows[1], link.t, -1.0)
@@ -229,9 +253,9 @@ def _add_sign_cut(
     It needs no bound on the mass. Returns the reason if it was added without a proof.
     """
     link, u = cut.link, cut.reading.duals.u
-    operator, domain = link.pricing.operator, link.pricing.domain
+    operator, domain = link.oracle.operator, link.oracle.domain
     size = float(np.abs(u) @ link.heights)
-    if link.pricing.least_weight < 0 or not size:
+    if link.oracle.least_weight < 0 or not size:
         return ""
     bare = Nonnegative(operator, Cost(1, 2, 1), domain, Measure.empty(domain.dimension))
     lift, positive = np.eye(1, len(u), len(u) - 1)[0], _positive_vector(link)
@@ -252,7 +276,7 @@ def _add_sign_cut(
 
 def _positive_vector(link: Link) -> Array:
     """A u without the mass's row whose dual function is likely to be positive and level."""
-    operator, domain = link.pricing.operator, link.pricing.domain
+    operator, domain = link.oracle.operator, link.oracle.domain
     count = int(2 * np.prod((domain.upper - domain.lower) / operator.resolution + 2))
     if count * operator.size > MOST_ENTRIES:
         return np.append(1 / link.heights[:-1], 0)

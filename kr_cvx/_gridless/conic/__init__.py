@@ -1,0 +1,1 @@
+"""The master that fits masses by a conic program. See docs/method/models.md."""

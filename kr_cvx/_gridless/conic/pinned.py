@@ -1,0 +1,343 @@
+"""Equations that leave non-negative measures no choice of their points.
+
+Where mass both moves to such a point and appears there, the dual has no solution, and the gap
+closes only along a ray of duals. See docs/method/models.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
+from scipy.optimize import least_squares, linprog
+from scipy.spatial import KDTree
+
+from kr_cvx._geometry.domain import lattice, walls_of
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._gridless.conic import pool
+from kr_cvx._gridless.conic.finite import FiniteModel, Point
+from kr_cvx._gridless.conic.cuts import Bound, Cut, Priced, Relaxation
+from kr_cvx._outline.candidates import Candidate
+import os
+DEBUG=os.environ.get('DBG')
+from kr_cvx._gridless.conic.link import Link, Reading
+from kr_cvx._pricing.atoms import HEAD, Atoms
+from kr_cvx._util.arrays import EPS, Array, Mask, pairs_within, sums
+from kr_cvx._util.limits import check_time
+
+
+@dataclass(frozen=True)
+class Equations:
+    """What a model's equations say of its non-negative measures on one domain, and of nothing else.
+
+    For every feasible point, Σ matrices[k] @ z[k] = b, over the `links` k. The columns of `duals`
+    say which combination of the outline's rows each of these equations is.
+    """
+
+    links: list[Link]
+    matrices: list[Array]
+    b: Array
+    duals: Array
+
+    most_rows = 400  # Dense algebra on more would outlast the solve.
+
+    @classmethod
+    def of(cls, model: FiniteModel) -> Equations | None:
+        """Those of a model, if it has any."""
+        links = [link for link in model.links if link.frame.unknown.nonneg]
+        links = [link for link in links if link.oracle.domain == links[0].oracle.domain]
+        system = model.scaled.conic.system
+        rows = np.flatnonzero(system.is_equation)
+        if not links or not 0 < len(rows) <= cls.most_rows:
+            return None
+        a = system.A[rows].toarray()
+        others = np.delete(a, np.concatenate([link.z for link in links]), axis=1)
+        others = others[:, others.any(axis=0)]
+        combinations = null_space(others.T) if others.size else np.eye(len(rows))
+        if not combinations.size:
+            return None
+        duals = np.zeros((len(system.b), combinations.shape[1]))
+        duals[rows] = combinations
+        matrices = [combinations.T @ a[:, link.z] for link in links]
+        return Equations(links, matrices, combinations.T @ system.b[rows], duals)
+
+    @property
+    def lengths(self) -> Array:
+        return np.min([link.frame.lengths for link in self.links], axis=0)
+
+    def responses(self, points: Array, order: int) -> Array:
+        """What unit masses add, and their slopes, indexed by (link, derivative, point, equation)."""
+        found = []
+        for link, matrix in zip(self.links, self.matrices, strict=True):
+            rows = sparse.csr_array(link.oracle.operator.respond(points, order).matrix(order))
+            found.append((rows @ (matrix / link.heights).T).reshape(-1, len(points), len(self.b)))
+        factors = np.append(1, self.lengths)[: len(found[0])]
+        return np.array(found) * factors[:, None, None]
+
+
+@dataclass(frozen=True)
+class Pinning:
+    """Finds the points that the equations force, and the ray of duals that shows it.
+
+    Lengths are in those of the measures' frames.
+    """
+
+    equations: Equations
+    joined: tuple[float, ...] = (0.03, 0.15, 0.5)  # Points this close are tried as one, in turn.
+    faint: float = 1e-3  # A point with less than this share of the largest mass is left out.
+    exact: float = 1e-12  # The miss of the equations, beside their terms, at which they hold.
+    same: float = 1e-7  # A point this close to one of a reference is that point.
+    density: tuple[float, ...] = (16.0, 4.0, 2.0)  # Nodes to a length, in 1D, 2D and beyond.
+    most_entries: int = 10**6  # Of the linear program for the ray.
+    level: float = 0.2  # Beyond this distance from the points the ray's q need not fall further.
+    slight: float = 0.01  # The share of that fall that is enough where nothing pulls.
+    rounds: int = 8  # In which that program gains the points where its q is too high.
+
+    def points(self, measures: list[Measure]) -> Array | None:
+        """Few points near those of the measures, on which the equations hold to rounding."""
+        points = np.vstack([each.points for each in measures])
+        pairs = zip(measures, self.equations.links, strict=True)
+        masses = np.concatenate([each.weights / link.unit for each, link in pairs])
+        owner = np.repeat(np.arange(len(measures)), [len(each) for each in measures])
+        tried = set()
+        for within in self.joined if len(points) else ():
+            near = KDTree(points / self.equations.lengths).query_pairs(within, output_type="ndarray")
+            leader, centres = pool.means(points, masses, *near.T)
+            first, group = np.unique(leader, return_inverse=True)
+            weights = sums(owner * len(first) + group, masses, len(measures) * len(first))
+            weights = weights.reshape(len(measures), -1)
+            kept = weights.sum(axis=0) > self.faint * weights.max()
+            if kept.sum() not in tried:
+                tried.add(kept.sum())
+                found = self._fitted(centres[first][kept], weights[:, kept])
+                if found is not None:
+                    return found
+        return None
+
+    def _fitted(self, points: Array, weights: Array) -> Array | None:
+        """The points after Gauss-Newton steps, which need no duals; None unless they fit."""
+        equations = self.equations
+        if len(points) * (1 + points.shape[1]) > len(equations.b):
+            return None
+        points, weights, miss = self._least_squares(points, weights)
+        if miss > self.exact:
+            return None
+        points = points[np.abs(weights).sum(axis=0) > self.same * np.abs(weights).max()]
+        known = np.vstack([link.oracle.reference.points for link in equations.links])
+        if len(known):
+            distance, nearest = KDTree(known / equations.lengths).query(points / equations.lengths)
+            points = np.where(distance[:, None] < self.same, known[nearest], points)
+        return points
+
+    def _least_squares(self, points: Array, weights: Array) -> tuple[Array, Array, float]:
+        equations = self.equations
+        domain = equations.links[0].oracle.domain
+
+        def parts(x: Array) -> tuple[Array, Array]:
+            steps = x[weights.size :].reshape(points.shape[::-1]).T
+            return points + steps * equations.lengths, x[: weights.size].reshape(weights.shape)
+
+        def misses(x: Array) -> Array:
+            check_time()
+            at, own = parts(x)
+            return np.einsum("kn,kne->e", own, equations.responses(at, 0)[:, 0]) - equations.b
+
+        def slopes(x: Array) -> Array:
+            at, own = parts(x)
+            jets = equations.responses(at, 1)
+            moving = np.einsum("kn,kane->ane", own, jets[:, 1:])
+            return np.vstack([jets[:, 0].reshape(weights.size, -1), moving.reshape(points.size, -1)]).T
+
+        # A table ends with the domain's box, and a point on that must be free to come from outside.
+        margin = 1e-3
+        low = np.append(np.full(weights.size, -np.inf), ((domain.lower - points) / equations.lengths - margin).T)
+        high = np.append(np.full(weights.size, np.inf), ((domain.upper - points) / equations.lengths + margin).T)
+        start = np.append(weights, np.zeros(points.size))
+        found = least_squares(misses, start, slopes, (low, high), ftol=1e-6, xtol=EPS, gtol=None, max_nfev=200)
+        at, own = parts(found.x)
+        at = domain.project(at)
+        fit = equations.responses(at, 0)[:, 0]
+        miss = np.abs(np.einsum("kn,kne->e", own, fit) - equations.b).max()
+        return at, own, float(miss / np.einsum("kn,kne->e", np.abs(own), np.abs(fit)).max())
+
+    def options(self, link: Link, points: Array) -> Atoms:
+        """All that mass can do on the way to these points."""
+        stays = link.stays
+        sources = stays.ends[:, 0]
+        parts = [stays, Atoms.diracs(sources, -1, stays.line), Atoms.diracs(points, 1)]
+        for line, target, _ in pairs_within(sources, points, link.oracle.reach):
+            parts.append(Atoms.dipoles(points[target], sources[line], stays.line[line]))
+        return Atoms.join(*parts)
+
+    def ray(self, points: Array, readings: list[Reading]) -> Array | None:
+        """Duals of the outline's rows whose q is zero at the points, and falls around them.
+
+        It falls like distance² where the atoms of the `readings` pull apart most.
+        """
+        equations = self.equations
+        jets = equations.responses(points, 1)
+        along = np.einsum("nab,kbne->kane", self._along_walls(points), jets[:, 1:])
+        conditions = np.concatenate([jets[:, :1], along], axis=1).reshape(-1, len(equations.b))
+        basis = null_space(conditions, rcond=1e-11)
+        nodes, checked = self._nodes(points)
+        if not basis.size or len(checked) * len(equations.b) > 30 * self.most_entries:
+            return None
+        masses, strains = self._strains(points, readings)
+        sizes = masses @ np.abs(jets[:, 0]).sum(axis=0)  # Those of the terms that a proof rounds.
+        sizes = sizes / sizes.max() + self.slight**2
+
+        every = np.vstack([nodes, checked])
+        distances, nearest = KDTree(points / equations.lengths).query(every / equations.lengths)
+        apart = distances > self.joined[0] / 10
+        falls = np.where(distances < self.level, strains[nearest], self.slight)
+        depths = (falls * np.minimum(distances, self.level) ** 2)[apart]
+        rows = equations.responses(every[apart], 0)[:, 0] @ basis / depths[:, None]
+        first = (np.arange(len(every)) < len(nodes))[apart]
+        used = np.broadcast_to(first, rows.shape[:2]).copy()
+        for _ in range(self.rounds):
+            found = self._least(rows[used], sizes[:, None] * basis)
+            if found is None:
+                return None
+            high = rows @ found > -0.5
+            if not high.any():
+                return -equations.duals @ (basis @ found)
+            used |= high
+        return None
+
+    def _strains(self, points: Array, readings: list[Reading]) -> tuple[Array, Array]:
+        """The mass at each point, and how much the cost's slopes differ among the atoms there."""
+        lengths = self.equations.lengths
+        heads, masses, slopes = [], [], []
+        for link, reading in zip(self.equations.links, readings, strict=True):
+            there = reading.used & (reading.atoms.present[:, HEAD] | reading.atoms.stays)
+            atoms = reading.atoms[there]
+            rates = link.oracle.cost.derivatives(atoms.shift)[0] * atoms.is_dipole[:, None]
+            heads.append(atoms.ends[:, HEAD])
+            masses.append(reading.mass[there])
+            slopes.append(reading.duals.tau * rates * lengths)
+        at = KDTree(points / lengths).query(np.vstack(heads) / lengths)[1]
+        mass, slope = np.concatenate(masses), np.vstack(slopes)
+        total = sums(at, mass, len(points)) + 1e-300
+        mean = np.transpose([sums(at, mass * each, len(points)) / total for each in slope.T])
+        spread = sums(at, mass * np.sum((slope - mean[at]) ** 2, axis=1), len(points))
+        return total, np.maximum(np.sqrt(spread / (spread.max() or 1)), self.slight)
+
+    def _least(self, rows: Array, terms: Array) -> Array | None:
+        """The x with rows @ x ≤ −1 that has the least sum of |terms @ x|."""
+        check_time()
+        if rows.size > self.most_entries:
+            return None
+        count, free = terms.shape
+        sizes = np.abs(rows).max(axis=1) + 1e-300
+        a = sparse.block_array(
+            [[rows / sizes[:, None], None], [terms, -sparse.eye_array(count)], [-terms, -sparse.eye_array(count)]]
+        )
+        # The solver's tolerance is absolute, and the least demands are the smallest.
+        unit = np.median(sizes) * 1e3
+        b = np.append(-unit / sizes, np.zeros(2 * count))
+        found = linprog(np.append(np.zeros(free), np.ones(count)), a, b, bounds=(None, None))
+        return found.x[:free] / unit if found.success else None
+
+    def _along_walls(self, points: Array) -> Array:
+        """For each point, the projection onto the directions in which it can go both ways."""
+        lengths = self.equations.lengths
+        depths, normals, _ = walls_of(self.equations.links[0].oracle.domain, points)
+        touching: Mask = depths < self.same * (np.abs(normals) @ lengths)
+        found = []
+        for own, on in zip(normals, touching, strict=True):
+            held = own[on] * lengths
+            found.append(np.eye(len(lengths)) - np.linalg.pinv(held) @ held)
+        return np.array(found)
+
+    def _nodes(self, points: Array) -> tuple[Array, Array]:
+        """Where the ray's q is held down at first, and the finer nodes at which it is checked."""
+        domain = self.equations.links[0].oracle.domain
+        lengths = self.equations.lengths
+        d = len(lengths)
+        density = self.density[min(d, len(self.density)) - 1]
+
+        def regular(per_length: float) -> Array:
+            counts = np.ceil((domain.upper - domain.lower) / lengths * per_length).astype(int) + 1
+            counts = np.minimum(counts, int(self.most_entries ** (1 / d)))
+            return lattice(list(map(np.linspace, domain.lower, domain.upper, counts)))
+
+        def rings(radii: list[float], steps: int) -> Array:
+            ways = lattice([np.linspace(-1, 1, steps)] * d)
+            ways = ways[np.abs(ways).max(axis=1) == 1]
+            offsets = np.multiply.outer(radii, ways * lengths).reshape(-1, d)
+            return (points[:, None] + offsets).reshape(-1, d)
+
+        first = np.vstack([regular(density / 2), rings([0.01], 3)])
+        checked = np.vstack([regular(2 * density), rings([0.01, 0.05, 0.1, 0.2], 9)])
+        return domain.project(first), domain.project(checked)
+
+
+@dataclass(frozen=True)
+class TiltedBound:
+    """The bound from duals u + λ·v, where v is the `model`'s tilt.
+
+    The gap falls like 1/λ, and what the proof allows for rounding grows like λ.
+    """
+
+    model: FiniteModel
+    pools: list[Atoms]
+    relaxation: Relaxation
+    candidate: Candidate
+    tol: float
+    first_length: float = 1e4
+    rounding: float = 5e-14  # About what a proof allows, beside the sum of the duals' terms.
+    slides: int = 3
+    radius: float = 0.5
+    tries: int = 5
+
+    def attempts(self, fitted: Point) -> Iterator[tuple[Priced, Bound]]:
+        """Bounds for a few λ, each nearer to the best. `fitted` has the masses without a tilt."""
+        unit = self.model.scaled.objective_unit
+        value = self.candidate.value
+        length = self.first_length
+        discount = 0.0  # For each unit of λ: what the proof has added to the slope.
+        for attempt in range(self.tries):
+            priced = self._priced(fitted, length, discount * length)
+            if priced is None:
+                length *= 10
+                continue
+            falling = max(value - priced.promise * unit, EPS * abs(value))
+            growing = self.rounding * unit * sum(map(_terms, priced.cuts))
+            if attempt or falling < self.tol * abs(value):
+                priced = priced.proven(self.model.size, self.relaxation.proof)
+                bound = self.relaxation.bound(priced, self.model.size)
+                yield priced, bound
+                gap = self.candidate.gap(bound.value)
+                if DEBUG: print("   ", length, falling, growing, gap, bound.doubt)
+                if gap <= self.tol * abs(value):
+                    return
+                growing = max(gap - falling, falling / 100) if np.isfinite(gap) else growing
+                discount += max(cut.overcharge for cut in priced.cuts) / length
+            factor = np.sqrt(falling / growing)
+            length *= factor
+
+    def _priced(self, fitted: Point, length: float, discount: float) -> Priced | None:
+        assert self.model.tilt is not None
+        model = replace(self.model, tilt=length * self.model.tilt, discount=discount)
+        known = model.solve(self.pools)
+        point = fitted
+        best = None
+        for _ in range(self.slides):
+            if not known.readings or (known := model.slid(point, known, self.radius, self.radius)) is point:
+                break
+            point = known
+            priced = Priced(point.answer, list(map(Cut.search, model.links, point.readings)))
+            if DEBUG: print("      ", length, self.candidate.value - priced.promise*model.scaled.objective_unit, priced.excess)
+            if best is None or priced.promise > best.promise:
+                best = priced
+        return best
+
+
+def _terms(cut: Cut) -> float:
+    """The sum of the sizes of the terms of ⟨u, z⟩."""
+    link, reading = cut.link, cut.reading
+    measure = pool.measure_of(link, reading, reading.loss)
+    return float(np.abs(cut.terms[0]) @ link.frame.scaled(link.oracle.operator.forward_size(measure)))

@@ -1,0 +1,1 @@
+"""A model as its solvers see it: a conic program, and the measures that belong in it."""

@@ -1,0 +1,175 @@
+"""Measures from a solver's answer, judged in the user's own terms before anything is claimed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from kr_cvx._cvxpy.certificates import Mending
+from kr_cvx._cvxpy.compiled import Values
+from kr_cvx._cvxpy.conic import Answer
+from kr_cvx._geometry.measure import Measure, without_zeros
+from kr_cvx._outline.outline import Measurement
+from kr_cvx._outline.scaled import Frame, Scaled
+from kr_cvx._util.arrays import Array
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Measures, values of the ordinary variables, and the minimised objective in the user's unit."""
+
+    measures: list[Measure]
+    variables: Values
+    value: float
+    size: float  # What the value would be if no terms in it cancelled.
+    miss: float  # How far they are from the constraints, in the program's units.
+    is_feasible: bool  # Whether that is little, and each constraint holds in its own terms too.
+    worth: float  # What the miss may gain, at the duals.
+    unclosable_gap: ClassVar = 1e-10  # Relative to the objective's terms.
+
+    def gap(self, bound: float) -> float:
+        """The most by which the value may differ from the optimum; infinite if not feasible."""
+        return abs(self.value - bound) + self.worth if self.is_feasible else math.inf
+
+    def closes(self, bound: float, tol: float) -> bool:
+        """Whether the relative gap is within the tolerance."""
+        return self.gap(bound) <= tol * abs(self.value)
+
+    def is_nought(self, bound: float, scaled: Scaled) -> bool:
+        """Whether the gap is below what a solver can see of the objective's own terms."""
+        return self.gap(bound) <= self.unclosable_gap * min(self.size, scaled.least_term)
+
+    def may_be_zero(self, bound: float, first: Scaled) -> bool:
+        """Whether the optimum is zero as far as a solver can tell, with no terms to judge it by.
+
+        Ask only after finer units than the `first` have failed to show more.
+        """
+        gap = self.gap(bound)
+        return abs(self.value) <= 2 * gap and gap <= self.unclosable_gap * first.least_term
+
+    def is_nearer(self, bound: float, other: Candidate) -> bool:
+        """Whether it comes clearly nearer to the bound than another, or else to being feasible."""
+        if self.is_feasible and other.is_feasible and math.isinf(bound):
+            return self.value < other.value
+        if self.is_feasible and other.is_feasible:
+            return 2 * self.gap(bound) < other.gap(bound)
+        return (not self.is_feasible, self.miss) < (not other.is_feasible, other.miss)
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """Turns answers into candidates, and checks rays."""
+
+    scaled: Scaled
+    feasible: float  # By so much, in the program's units, may a candidate miss the constraints.
+    mending: Mending = Mending(tolerance=1e-7, reach=1e-9, dust=(1e-11, 1e-9))
+    own_terms: Mending = Mending(tolerance=1e-6, reach=0)
+    least_size: float = 1e-3  # A z counts beside its terms, or this share of its unit.
+    dust: tuple[float, ...] = (1e-10, 1e-7, 1e-4)  # Of a ray's masses, as shares of the ray.
+
+    def candidate(
+        self, measures: Sequence[Measure], answer: Answer, duals: Sequence[Array], spare: Sequence[Array]
+    ) -> Candidate:
+        """The measures with an answer's ordinary variables, mended if only dust is wrong with them.
+
+        `duals` are those of each scaled z. A signed measure may get dust at its `spare` points.
+        """
+        x = answer.x[: len(self.scaled.conic.c)]
+        first = self._judged(measures, x, answer, duals)
+        if first.is_feasible or first.miss > self.feasible:
+            return first
+        versions = (self._judged(*each, answer, duals) for each in self._mended(measures, x, spare))
+        return next((each for each in versions if each.is_feasible), first)
+
+    def is_ray(self, x: Array, directions: Sequence[Measure]) -> bool:
+        """Whether the objective falls for ever along these measures and the rest of x."""
+        length = np.abs(x).max()
+        for dust in self.dust:
+            kept = []
+            for frame, each in zip(self.scaled.frames, directions, strict=True):
+                weights = each.weights / length
+                real = np.abs(weights) > dust * frame.mass
+                if frame.unknown.nonneg:
+                    real &= weights > 0
+                kept.append(Measure(each.points[real], weights[real]))
+            if self.scaled.conic.is_ray(*self.scaled.along(x / length, kept)):
+                return True
+        return False
+
+    def _judged(
+        self, measures: Sequence[Measure], x: Array, answer: Answer, duals: Sequence[Array]
+    ) -> Candidate:
+        scaled = self.scaled
+        outline = scaled.outline
+        measurements = list(map(Frame.measured, scaled.frames, measures))
+        miss = answer.error
+        worth = 0.0
+        for frame, measured, dual in zip(scaled.frames, measurements, duals, strict=True):
+            difference = frame.scaled(measured.z) - answer.x[frame.z]
+            reference = frame.unknown.largest_reference_weight / frame.mass
+            size = max(frame.scaled(measured.sizes).max(), reference, self.least_size)
+            miss = max(miss, float(np.abs(difference).max() / size))
+            worth += abs(float(dual @ difference)) * scaled.objective_unit
+
+        variables = scaled.conic.variables_at(x)
+        score = outline.judge.score(measurements, variables)
+        is_met = score.is_met
+        value = score.objective
+        if value is None or is_met is None:
+            is_met = is_met is not False and self._holds_as_compiled(x, measurements)
+        elif not outline.has_constraints:
+            miss = worth = 0.0
+        if value is None:
+            value = answer.value * scaled.objective_unit
+        is_feasible = is_met and miss <= self.feasible
+        return Candidate(list(measures), variables, value, score.size, miss, is_feasible, worth)
+
+    def _holds_as_compiled(self, x: Array, measurements: Sequence[Measurement]) -> bool:
+        """Whether the compiled rows hold in their own terms, for what has no value of its own.
+
+        The solver's z may differ from the measures' by its rounding, as at a singular matrix.
+        """
+        x = x.copy()
+        sizes = np.full(len(x), np.nan)
+        for frame, measured in zip(self.scaled.frames, measurements, strict=True):
+            x[frame.z] = frame.scaled(measured.z)
+            sizes[frame.z] = frame.scaled(measured.sizes)
+        system = self.scaled.conic.system
+        versions = self.mending.versions(system, x, sizes)
+        return self.own_terms.holds(system, x, sizes) or any(
+            self.own_terms.holds(system, each, sizes) for each in versions
+        )
+
+    def _mended(
+        self, measures: Sequence[Measure], x: Array, spare: Sequence[Array]
+    ) -> Iterator[tuple[list[Measure], Array]]:
+        """Versions of the weights and of x, each changed by dust, that may meet the linear rows."""
+        system = self.scaled.conic.system
+        count = len(x)
+        # The weights take the place of z, so that a row's terms are those of the user's constraint.
+        others = np.ones(count)
+        blocks = []
+        supports = []
+        vector = [x]
+        for frame, measure, more in zip(self.scaled.frames, measures, spare, strict=True):
+            points = measure.points if frame.unknown.nonneg else np.vstack([measure.points, more])
+            responses = sparse.csr_array(frame.unknown.operator.respond(points, 0).matrix())
+            blocks.append(system.A[:, frame.z] @ responses.multiply(1 / frame.responses).T)
+            others[frame.z] = 0
+            supports.append(points)
+            vector.append(np.pad(measure.weights, (0, len(points) - len(measure))) / frame.mass)
+        system = replace(system, A=sparse.hstack([system.A.multiply(others), *blocks], format="csr"))
+        stops = np.cumsum([len(each) for each in vector])
+        for version in self.mending.versions(system, np.concatenate(vector), np.full(stops[-1], np.nan)):
+            ordinary, *weights = np.split(version, stops[:-1])
+            mended = []
+            for frame, points, own in zip(self.scaled.frames, supports, weights, strict=True):
+                own = np.maximum(own * frame.mass, frame.unknown.pricings[0].least_weight)
+                mended.append(without_zeros(Measure(points, own)))
+            yield mended, ordinary
