@@ -231,7 +231,11 @@ class Generation:
             pinning.options(link, points) if link in equations.links else atoms
             for link, atoms in zip(model.links, self.pools, strict=True)
         ]
-        fitted = model.solve(pools)
+        fitted = replace(model, price=FiniteModel.price).solve(pools)
+        if fitted.readings and fitted.miss <= model.feasible:
+            model = replace(model, price=FiniteModel.price)
+        else:
+            fitted = model.solve(pools)
         if not fitted.readings:
             return False
         candidate = next((c for c in model.cleaned(fitted) if c.is_feasible), None) or model.candidate(fitted)

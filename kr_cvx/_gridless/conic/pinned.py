@@ -92,6 +92,7 @@ class Pinning:
     same: float = 1e-7  # A point this close to one of a reference is that point.
     density: tuple[float, ...] = (16.0, 4.0, 2.0)  # Nodes to a length, in 1D, 2D and beyond.
     most_entries: int = 10**6  # Of the linear program for the ray.
+    nearest: float = 0.01  # The least distance from the points at which that q is looked at.
     level: float = 0.2  # Beyond this distance from the points the ray's q need not fall further.
     slight: float = 0.01  # The share of that fall that is enough where nothing pulls.
     rounds: int = 8  # In which that program gains the points where its q is too high.
@@ -179,7 +180,8 @@ class Pinning:
         """
         equations = self.equations
         jets = equations.responses(points, 1)
-        along = np.einsum("nab,kbne->kane", self._along_walls(points), jets[:, 1:])
+        along_walls = self._along_walls(points)
+        along = np.einsum("nab,kbne->kane", along_walls, jets[:, 1:])
         conditions = np.concatenate([jets[:, :1], along], axis=1).reshape(-1, len(equations.b))
         basis = null_space(conditions, rcond=1e-11)
         nodes, checked = self._nodes(points)
@@ -191,12 +193,20 @@ class Pinning:
 
         every = np.vstack([nodes, checked])
         distances, nearest = KDTree(points / equations.lengths).query(every / equations.lengths)
-        apart = distances > self.joined[0] / 10
+        apart = distances > self.nearest / 3
         falls = np.where(distances < self.level, strains[nearest], self.slight)
         depths = (falls * np.minimum(distances, self.level) ** 2)[apart]
         rows = equations.responses(every[apart], 0)[:, 0] @ basis / depths[:, None]
         first = (np.arange(len(every)) < len(nodes))[apart]
-        used = np.broadcast_to(first, rows.shape[:2]).copy()
+        # From a point on a wall, q must fall inwards at once.
+        ways = (every - points[nearest]) / equations.lengths
+        beside = apart & (distances < 2 * self.nearest) & (along_walls.trace(0, 1, 2) < len(ways.T) - 0.5)[nearest]
+        ways = ways[beside] - np.einsum("nab,nb->na", along_walls[nearest[beside]], ways[beside])
+        inward = np.linalg.norm(ways, axis=1, keepdims=True)
+        slopes = np.einsum("na,kane->kne", ways / np.maximum(inward, 1e-300), jets[:, 1:, nearest[beside]])
+        slopes = slopes[:, inward[:, 0] > self.nearest / 10] @ basis / (self.slight * self.nearest)
+        rows = np.concatenate([rows, slopes], axis=1)
+        used = np.broadcast_to(np.pad(first, (0, slopes.shape[1]), constant_values=True), rows.shape[:2]).copy()
         for _ in range(self.rounds):
             found = self._least(rows[used], sizes[:, None] * basis)
             if found is None:
@@ -270,8 +280,8 @@ class Pinning:
             offsets = np.multiply.outer(radii, ways * lengths).reshape(-1, d)
             return (points[:, None] + offsets).reshape(-1, d)
 
-        first = np.vstack([regular(density / 2), rings([0.01], 3)])
-        checked = np.vstack([regular(2 * density), rings([0.01, 0.05, 0.1, 0.2], 9)])
+        first = np.vstack([regular(density / 2), rings([self.nearest], 3)])
+        checked = np.vstack([regular(2 * density), rings([self.nearest, self.level / 4, self.level / 2, self.level], 9)])
         return domain.project(first), domain.project(checked)
 
 
@@ -287,37 +297,53 @@ class TiltedBound:
     relaxation: Relaxation
     candidate: Candidate
     tol: float
-    first_length: float = 1e4
+    lengths: tuple[float, float, int] = (1e2, 1e9, 11)  # The first λ, the last, and their number.
+    step: float = 4.0  # The most by which λ changes from one proof to the next.
+    hopeless: float = 1e-3  # A larger relative gap is not worth a proof.
     rounding: float = 5e-14  # About what a proof allows, beside the sum of the duals' terms.
     slides: int = 3
     radius: float = 0.5
-    tries: int = 5
+    tries: int = 3
 
     def attempts(self, fitted: Point) -> Iterator[tuple[Priced, Bound]]:
         """Bounds for a few λ, each nearer to the best. `fitted` has the masses without a tilt."""
-        unit = self.model.scaled.objective_unit
-        value = self.candidate.value
-        length = self.first_length
+        length = self._first_length(fitted)
         discount = 0.0  # For each unit of λ: what the proof has added to the slope.
-        for attempt in range(self.tries):
+        for _ in range(self.tries if length else 0):
             priced = self._priced(fitted, length, discount * length)
             if priced is None:
-                length *= 10
+                return
+            falling = self._shortfall(priced)
+            priced = priced.proven(self.model.size, self.relaxation.proof)
+            bound = self.relaxation.bound(priced, self.model.size)
+            yield priced, bound
+            if self.candidate.closes(bound.value, self.tol):
+                return
+            growing = max(self.candidate.gap(bound.value) - falling, falling / 100)
+            if DEBUG: print("   ", length, falling, growing, bound.doubt)
+            discount += max(cut.overcharge for cut in priced.cuts) / length
+            length *= np.clip(np.sqrt(falling / growing), 1 / self.step, self.step)
+
+    def _first_length(self, fitted: Point) -> float:
+        """The λ that is best by the search and a guess at the rounding; zero if none is good."""
+        best = 0.0
+        least = self.hopeless * abs(self.candidate.value)
+        for length in np.geomspace(*self.lengths):
+            if (priced := self._priced(fitted, length, 0.0)) is None:
                 continue
-            falling = max(value - priced.promise * unit, EPS * abs(value))
-            growing = self.rounding * unit * sum(map(_terms, priced.cuts))
-            if attempt or falling < self.tol * abs(value):
-                priced = priced.proven(self.model.size, self.relaxation.proof)
-                bound = self.relaxation.bound(priced, self.model.size)
-                yield priced, bound
-                gap = self.candidate.gap(bound.value)
-                if DEBUG: print("   ", length, falling, growing, gap, bound.doubt)
-                if gap <= self.tol * abs(value):
-                    return
-                growing = max(gap - falling, falling / 100) if np.isfinite(gap) else growing
-                discount += max(cut.overcharge for cut in priced.cuts) / length
-            factor = np.sqrt(falling / growing)
-            length *= factor
+            growing = self.rounding * self.model.scaled.objective_unit * sum(map(_terms, priced.cuts))
+            gap = self._shortfall(priced) + growing
+            if DEBUG: print("  scan ", length, self._shortfall(priced), growing)
+            if gap < least:
+                best = length
+                least = gap
+            if growing > least / self.step or least < self.tol * abs(self.candidate.value) / 2:
+                break
+        return best
+
+    def _shortfall(self, priced: Priced) -> float:
+        value = self.candidate.value
+        return max(value - priced.promise * self.model.scaled.objective_unit, EPS * abs(value))
 
     def _priced(self, fitted: Point, length: float, discount: float) -> Priced | None:
         assert self.model.tilt is not None
