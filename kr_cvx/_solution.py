@@ -19,6 +19,7 @@ from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._losses.losses import Poisson
 from kr_cvx._operators.base import Operator
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA
+from kr_cvx._operators.tabulated import table_note
 from kr_cvx._pricing.dual import Space
 from kr_cvx._problem import Problem, clipped, feasible, terms_of
 from kr_cvx._util.arrays import Array, Indices, Value, as_array, as_points, set_fields
@@ -162,8 +163,11 @@ class Solution(Value):
 
     def summary(self) -> str:
         """A verdict on optimality, and a table of what moved, appeared and vanished."""
-        changes = format_changes(terms_of(self.problem).pricing, self.diracs, self.dipoles)
-        return f"{self.method}: objective {self.objective:.12g}, {self._verdict()}\n\n{changes}"
+        pricing = terms_of(self.problem).pricing
+        heading = f"{self.method}: objective {self.objective:.12g}, {self._verdict()}"
+        if note := table_note(pricing.operator):
+            heading += f"\n{note}"
+        return f"{heading}\n\n{format_changes(pricing, self.diracs, self.dipoles)}"
 
     def _verdict(self) -> str:
         certificate = self.certificate

@@ -44,8 +44,13 @@ RESULTS = (
     *("Certificate", "Comparison", "Diagnosis", "Failure", "History"),
     *("LineFit", "LineSeries", "Tracks"),
 )
-# The background that `track` chooses when it is given none is not promised.
-FREE_DEFAULTS = {("track", "background"), ("kr-cvx track", "--background")}
+# Not promised: the background that `track` chooses when it is given none, and the nodes from which
+# `from_function` starts.
+FREE_DEFAULTS = {
+    ("track", "background"),
+    ("kr-cvx track", "--background"),
+    ("SplineOperator.from_function", "nodes"),
+}
 WORDS = ("3", "0.5", "counts", "arcs=5", "name")  # Tried on each flag's converter.
 
 
@@ -283,7 +288,8 @@ def breaches(released, today):
         if part not in today and not (facts and all(f.startswith(DEMAND) for f in facts)):
             found.append(f"{part} is gone")
         now = today.get(part, [])
-        kept = [fact for fact in facts if not fact.startswith(DEMAND)]
+        free = [f"{name} defaults to " for owner, name in FREE_DEFAULTS if part == f"{owner}()"]
+        kept = [fact for fact in facts if not fact.startswith((DEMAND, *free))]
         found += [f"{part}: no longer {fact}" for fact in kept if fact not in now]
         if [fact for fact in now if fact in kept] != [fact for fact in kept if fact in now]:
             found.append(f"{part}: in another order")

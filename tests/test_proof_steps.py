@@ -15,6 +15,7 @@ from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators import far_field
 from kr_cvx._operators.base import linear_map
+from kr_cvx._operators.compose import MassMap, stacked
 from kr_cvx._operators.series import Patches
 from kr_cvx._pricing import claims, proof
 from kr_cvx._pricing.atoms import OPPOSITE, Atoms
@@ -425,3 +426,48 @@ def test_the_far_fields_bounds_hold_its_double_series_with_its_slope(terms, monk
 
     assert size / 3 < 2 * sum(norm(distance, 1) for distance in range(6, 40, 2)) <= size
     assert missed / 300 < norm(6, np.maximum(orders[:, None], orders) >= terms) <= missed
+
+
+PRICE = 1e-11
+ROOM = 5e-10
+
+
+def option_prices(radius, pokes):
+    """The proof for q = max(x − 60, 0) − a parabola on [0, 1e6].
+
+    Its maxima lie at 60 ± radius, and have the heights `pokes`. At the far end q is about −1e10.
+    """
+    box = kr.Box(0, 1e6)
+    axis = np.array([0, 60, 1e6])
+    payoff = kr.SplineOperator([axis], np.maximum(axis - 60, 0), degree=1)
+    moments = kr.SplineOperator.from_function(lambda x: x ** np.arange(3), box)
+    operator = stacked([linear_map(payoff), linear_map(moments), MassMap(payoff.resolution)])
+    left = 60 - radius
+    bend = 1 / (4 * radius)
+    tilt = (pokes[1] - pokes[0]) / (2 * radius)
+    u = np.array([1, 0, 2 * bend * left + tilt, -bend, pokes[0] - tilt * left - bend * left**2])
+    pricing = Nonnegative(operator, Cost(1, 2, 1), box, kr.Measure.empty(1))
+    # The table of x² is rounded, which moves each maximum's height by about 1e-10.
+    places = np.array([[left], [60 + radius]])
+    missed = operator.adjoint(u, places, 0)[0] - pokes
+    assert np.abs(missed).max() < 1e-8
+    u[2] -= np.diff(missed)[0] / (2 * radius)
+    u[4] -= missed[0] - np.diff(missed)[0] / (2 * radius) * left
+    return pricing.prove(pricing.search(u / PRICE), (ROOM / PRICE, 0), True)
+
+
+@pytest.mark.parametrize("radius", [500**0.5, 60], ids=["inside", "on the wall"])
+def test_a_bound_near_the_origin_owes_nothing_to_the_far_end_of_a_table(radius):
+    with kr.limits(proof_cells=1e4):
+        prices = option_prices(radius, (0, 0))
+    assert not prices.doubt
+    assert prices.proven.scale * PRICE <= ROOM + 2 * PRICE
+
+
+@pytest.mark.parametrize("radius", [500**0.5, 60], ids=["inside", "on the wall"])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_violator_of_1e_17_of_a_tables_range_is_found(radius, side):
+    prices = option_prices(radius, (-side * 1e-7, side * 1e-7))
+    assert 1e-7 <= prices.proven.scale * PRICE <= 1e-7 + 2 * ROOM
+    assert (1 + prices.violation) * PRICE == pytest.approx(1e-7, abs=1e-11)
+    assert prices.atoms.points[0] == pytest.approx(60 + side * radius, abs=1e-4)

@@ -1,7 +1,10 @@
 """Operators and kernels from tables, against SciPy's splines and against known optima."""
 
+import itertools
+import math
 import pickle
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -12,7 +15,10 @@ from kr_cvx._geometry.boundary import KinkedBoundary
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._io.kernels import read_kernel
 from kr_cvx._operators.base import linear_map
+from kr_cvx._operators.sampling import STEERING
 from kr_cvx._operators.series import ROUGH_SLOPE
+from kr_cvx._operators.tabulated import table_note
+from kr_cvx._util.arrays import EPS
 from tests.recipes import Recipe, build
 
 HEAT, OPTIMUM = kr.examples.experiment_1(), 25.24818994779
@@ -126,6 +132,87 @@ def test_patches_enclose_a_rough_spline_and_its_slope_and_tighten(d, degree):
         assert (np.linalg.norm(slopes, axis=2) <= blur.slopes() * (1 + 1e-12)).all()
 
 
+def exact_basis(knots, degree, x):
+    """The B-splines that are not zero at x, and their slopes, by their definition in fractions."""
+    t = list(map(Fraction, knots))
+    piece = max(i for i in range(degree, len(t) - degree - 1) if t[i] <= x or i == degree)
+    values = {piece: Fraction(1)}
+    for k in range(1, degree + 1):
+        lower = values
+        values = dict.fromkeys(range(piece - k, piece + 1), Fraction(0))
+        slopes = values.copy()
+        for i, value in lower.items():
+            share = value / (t[i + k] - t[i])
+            values[i] += (x - t[i]) * share
+            values[i - 1] += (t[i + k] - x) * share
+            slopes[i] += k * share
+            slopes[i - 1] -= k * share
+    return values, slopes
+
+
+def exact_spline(operator, u, point):
+    """K*u at a point, its slope along the first axis, and the sum of its terms' sizes."""
+    spline = operator._spline
+    bases = [exact_basis(b.knots, b.degree, x) for b, x in zip(spline.bases, point, strict=True)]
+    value = slope = size = Fraction(0)
+    for index in itertools.product(*(values for values, _ in bases)):
+        others = math.prod(own[0][i] for own, i in zip(bases[1:], index[1:], strict=True))
+        terms = [Fraction(c) * v for c, v in zip(spline.coefficients[index], u, strict=True)]
+        value += sum(terms) * bases[0][0][index[0]] * others
+        slope += sum(terms) * bases[0][1][index[0]] * others
+        size += sum(map(abs, terms)) * abs(bases[0][0][index[0]] * others)
+    return value, slope, size
+
+
+def steep_operator(rng, d, degree):
+    """A table on [0, 1e6]^d whose responses are of order 1 near the origin, and 1e12 far off."""
+    axes = [uneven(rng, 9, 0, 1e6) for _ in range(d)]
+    total = lattice(axes).sum(axis=1, keepdims=True)
+    values = total ** np.arange(3) * rng.uniform(0.5, 1, (len(total), 3))
+    return kr.SplineOperator(axes, values.reshape(*[9] * d, 3), degree)
+
+
+@pytest.mark.parametrize("degree", range(1, 8))
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_value_is_rounded_like_its_own_terms_and_not_like_its_piece(d, degree):
+    rng = np.random.default_rng([d, degree])
+    operator = steep_operator(rng, d, degree)
+    points = 10 ** rng.uniform(-6, 6, (6, d))
+    for point, found in zip(points, operator.derivatives(points, 0)[0], strict=True):
+        value, _, size = exact_spline(operator, [0, 0, 1], list(map(Fraction, point)))
+        assert abs(Fraction(found[2]) - value) <= 8 * d * (degree + 1) * EPS * size
+    assert operator.derivatives(np.zeros((1, d)), 0)[0][0, 1:].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("degree", range(1, 8))
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("doubt", [0, 1e-9])
+def test_patches_hold_in_exact_arithmetic_with_a_local_error(d, degree, doubt):
+    rng = np.random.default_rng([d, degree])
+    operator = steep_operator(rng, d, degree)
+    u = rng.normal(size=3)
+    slack = doubt * np.abs(u)
+    other = [Fraction(v) + Fraction(s) for v, s in zip(u, slack, strict=True)]
+    knot = np.array([basis.breaks[1] for basis in operator._spline.bases])
+    centres = np.vstack([10 ** rng.uniform(-6, 5.5, (3, d)), knot * (1 + 1e-13)])
+    for centre, share in itertools.product(centres, [1e-18, 1e-9, 1e-4, 0.9]):
+        half = share * centre
+        patch = linear_map(operator).patches(u, slack, centre[None], half, 1e-15)
+        t = [Fraction(int(sign)) for sign in rng.choice([-1, 1], d)]
+        point = [Fraction(c) + Fraction(h) * s for c, h, s in zip(centre, half, t, strict=True)]
+        value, slope, size = exact_spline(operator, other, point)
+        rise = slope * Fraction(half[0])
+        for powers, coefficient in np.ndenumerate(patch.coefficients[0]):
+            term = Fraction(coefficient) * math.prod(map(pow, t, powers))
+            value -= term
+            rise -= powers[0] * term / t[0]
+        remainder = patch.rough[0] + patch.kinked[0]
+        assert abs(value) <= patch.error[0] + remainder
+        assert abs(rise) <= patch.error[0] + ROUGH_SLOPE * remainder
+        if share < 1e-15:
+            assert patch.error[0] + remainder <= (1e-13 + 2 * doubt) * size
+
+
 def table_of_experiment_1(per_sigma, degree):
     x = np.linspace(0, 20, round(20 / HEAT.operator.resolution * per_sigma) + 1)
     return kr.SplineOperator([x], HEAT.operator.derivatives(x[:, None], 0)[0], degree)
@@ -228,6 +315,166 @@ def test_a_sampled_function_is_met_to_its_tolerance_at_fresh_points(degree, tol)
     assert tol / 100 < np.abs(operator.derivatives(points, 0)[0] - responses(points)).max() < tol
 
 
+def worst_errors(operator, function, points):
+    """Each response's largest error at the points, relative to its own largest value."""
+    expected = function(points)
+    errors = np.abs(operator.derivatives(points, 0)[0] - expected)
+    return errors.max(axis=0) / np.abs(expected).max(axis=0)
+
+
+def decay_and_moments(x):
+    return np.column_stack([np.exp(-x), x ** np.arange(5)])
+
+
+def test_each_response_is_met_to_its_own_tolerance_in_any_unit():
+    plain = kr.SplineOperator.from_function(decay_and_moments, kr.Box(0, 200))
+    points = np.linspace(0, 200, 20011)[:, None]
+    assert (worst_errors(plain, decay_and_moments, points) < 1e-8).all()
+    factors = 2.0 ** np.array([-50, 50, 0, -50, 7, 50])  # These change no digit.
+    scaled = kr.SplineOperator.from_function(
+        lambda x: factors * decay_and_moments(x), kr.Box(0, 200)
+    )
+    assert np.array_equal(scaled.values, factors * plain.values)
+
+
+def test_a_function_that_hides_from_the_steering_points_is_met():
+    def between_lines(p):
+        return 1 + np.sin(8 * np.pi * p).prod(axis=1, keepdims=True)
+
+    def between_shares(x):
+        return 1 + np.sin(16 * np.pi * x) * np.sin(np.pi * (8 * x - STEERING[1])) ** 2
+
+    for d, function in [(2, between_lines), (1, between_shares)]:
+        box = kr.Box([0] * d, [1] * d)
+        operator = kr.SplineOperator.from_function(function, box, 1e-4, nodes=9)
+        assert worst_errors(operator, function, np.random.default_rng(1).random((4000, d))) < 1e-4
+
+
+def test_a_response_of_zero_stays_zero_and_one_that_underflows_is_accepted():
+    operator = kr.SplineOperator.from_function(
+        lambda x: np.sin(x) * [1, 0, 1e-320], kr.Box(0, 3), 1e-10
+    )
+    values = operator(kr.Measure([1.234], [1]))
+    assert values[0] == pytest.approx(np.sin(1.234), abs=1e-10)
+    assert values[1] == 0
+
+
+def test_coarse_positions_far_from_the_origin_are_not_taken_for_noise():
+    def wave(x):
+        return np.sin(9 * (x - 1e9))
+
+    operator = kr.SplineOperator.from_function(wave, kr.Box(1e9, 1e9 + 1), 1e-11)
+    assert worst_errors(operator, wave, 1e9 + np.linspace(0, 1, 997)[:, None]) < 1e-11
+
+
+@pytest.mark.parametrize("factor", [1e-15, 1e-7, 1, 1e15])
+def test_the_resolution_is_that_of_the_sharpest_response_in_any_unit(factor):
+    x = np.linspace(-4, 4, 801)
+    broad = np.exp(-(x**2) / 2)
+    sharp = factor * np.exp(-((x / 0.2) ** 2) / 2)
+    constant = (np.sin(x) ** 2 + np.cos(x) ** 2) / factor
+    both = kr.SplineOperator([x], np.column_stack([broad, sharp, constant, 0 * x]))
+    assert both.resolution == pytest.approx([0.2], rel=1e-3)
+    assert kr.SplineOperator([x], constant).resolution == pytest.approx([4])
+
+
+def quadratic_terms(points):
+    lifted = np.column_stack([np.ones(len(points)), points])
+    first, second = np.triu_indices(lifted.shape[1])
+    return lifted[:, first] * lifted[:, second]
+
+
+def test_a_quadratic_in_4d_takes_a_table_no_larger_than_in_3d():
+    operator = kr.SplineOperator.from_function(quadratic_terms, kr.Box([-1] * 4, [1] * 4))
+    points = np.random.default_rng(0).uniform(-1, 1, (1000, 4))
+    assert operator.values[..., 0].size <= 33**3
+    assert (worst_errors(operator, quadratic_terms, points) < 1e-12).all()
+
+
+@pytest.mark.parametrize(("d", "nodes"), [(1, 10**12), (4, 100), (12, None)])
+def test_a_table_that_cannot_fit_is_refused_before_it_is_sampled(d, nodes):
+    def function(points):
+        assert len(points) <= 2
+        return quadratic_terms(points)
+
+    with pytest.raises(kr.TooLargeError, match=r"table of .* responses .* fewer nodes"):
+        kr.SplineOperator.from_function(function, kr.Box([0] * d, [1] * d), nodes=nodes)
+
+
+def test_refinement_stops_at_the_limit():
+    with kr.limits(array_bytes=1e5), pytest.raises(kr.TooLargeError, match="raise tol"):
+        kr.SplineOperator.from_function(lambda x: np.sin(1e3 * x), kr.Box(0, 1))
+
+
+def gaussians_in(unit, d, kind, degree):
+    """A problem whose optimum is proportional to the unit of length."""
+    sensors = lattice([np.linspace(0, 4, 3)] * d)
+    if kind is kr.SplineOperator:
+        axes = [np.linspace(0, 4, 9)] * d
+        values = np.exp(-((lattice(axes)[:, None] - sensors) ** 2).sum(axis=2) / 2)
+        operator = kind(unit * np.array(axes), values.reshape(*[9] * d, -1), degree)
+    else:
+        axes = [np.linspace(-5, 5, 11)] * d
+        values = np.exp(-(lattice(axes) ** 2).sum(axis=1) / 2).reshape([11] * d)
+        operator = kr.Convolution(kind(unit * np.array(axes), values, degree), unit * sensors)
+    data = operator(kr.Measure([[1.3 * unit] * d], [2]))
+    loss = kr.LeastSquares(data, 100 * unit / (data @ data))
+    norm = kr.KRNorm(unit, 0.1 * unit)
+    before = kr.Measure([[unit] * d], [2])
+    return kr.Problem(operator, loss, norm, kr.Box([0] * d, [4 * unit] * d), before, None, True)
+
+
+@pytest.mark.parametrize(
+    ("d", "kind", "degree"),
+    [(1, kr.SplineOperator, 1), (3, kr.SplineOperator, 7), (2, kr.SplineKernel, 7)],
+)
+def test_a_table_is_proven_in_any_unit_of_length(d, kind, degree):
+    expected = kr.solve(gaussians_in(1.0, d, kind, degree)).objective
+    for unit in (1e-15, 1e15):
+        solution = kr.solve(gaussians_in(unit, d, kind, degree))
+        assert solution.proven
+        assert solution.objective / unit == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-29, 1e-15, 1e15, 1e29])
+def test_a_kernel_of_the_highest_degree_in_3d_scales_with_its_unit(unit):
+    axes = np.array([np.linspace(-4, 4, 9)] * 3)
+    values = np.exp(-(lattice(axes) ** 2).sum(axis=1) / 2).reshape(9, 9, 9)
+    offset = np.array([[0.3, -0.4, 1.1]])
+    expected = kr.SplineKernel(axes, values, 7).derivatives(offset, 2)
+    found = kr.SplineKernel(unit * axes, values, 7).derivatives(unit * offset, 2)
+    for order in range(3):
+        assert found[order] * unit ** (3 + order) == pytest.approx(expected[order], rel=1e-9)
+
+
+def test_a_saved_table_with_impossible_axes_is_called_damaged(tmp_path):
+    solution = kr.solve(gaussians_in(1.0, 1, kr.SplineOperator, 3))
+    operator = solution.problem.operator
+    vars(operator)["axes"] = (1e-300 * operator.axes[0],)
+    solution.save(path := tmp_path / "table.npz")
+    with pytest.raises(ValueError, match=r"damaged.*choose a smaller unit of length"):
+        kr.load(path)
+
+
+def test_a_result_that_rests_on_a_table_says_so():
+    problem = gaussians_in(1.0, 1, kr.SplineOperator, 3)
+    table = problem.operator
+    blur = kr.Convolution(kr.Gaussian(1), [0, 1])
+    own = kr.FunctionOperator(np.sin, 1, 1.0)
+    note = table_note(linear_map(table))
+    assert "not the function that was sampled" in note
+    assert note in kr.solve(problem).summary()
+    assert "spline" not in kr.solve(HEAT).summary()
+    for operator in (
+        np.ones(5) @ kr.stack([blur, table]),
+        kr.stack([own, np.ones(3) @ table]),
+        kr.Convolution(skewed(1), [0, 1]),
+        kr.ImageConvolution(skewed(2), (5, 5)),
+    ):
+        assert table_note(linear_map(operator)) == note
+    assert not table_note(linear_map(np.ones(3) @ kr.stack([blur, own])))
+
+
 def test_tables_pickle_without_their_caches():
     operator = kr.Convolution(skewed(1), [0, 1])
     data = operator(kr.Measure([0.3], [1]))
@@ -238,6 +485,10 @@ def test_tables_pickle_without_their_caches():
 X = np.linspace(-3, 3, 13)
 PEAK = np.exp(-(X**2))
 LINE = kr.SplineOperator([X], PEAK)
+
+
+def sampled(function):
+    return kr.SplineOperator.from_function(function, kr.Box(0, 0.7))
 
 
 def test_a_kernel_cut_off_above_zero_gets_a_notice():
@@ -291,6 +542,17 @@ def test_a_spot_is_read_with_the_source_at_its_centre(tmp_path):
         ),
         (lambda: kr.SplineOperator.from_function(np.sign, kr.Box(-1, 2)), "too rough near"),
         (lambda: kr.SplineOperator.from_function(np.transpose, kr.Box(0, 1)), "must return shape"),
+        (lambda: sampled(lambda x: x * x.T), "the same m for any n"),
+        (lambda: sampled(lambda x: x[:, :0]), "must return shape"),
+        (lambda: sampled(lambda x: np.c_[x, x + 10 - 10 - x]), "response 1 .* too noisy"),
+        (lambda: sampled(lambda x: np.sin(x).astype(np.float32)), "response 0 .* too noisy"),
+        (lambda: kr.SplineOperator([1e-300 * X], PEAK), "choose a smaller unit of length"),
+        (lambda: kr.SplineKernel([1e-300 * X], PEAK), "choose a smaller unit of length"),
+        (lambda: kr.SplineOperator([5e307 * X], PEAK), "choose a larger unit of length"),
+        (lambda: kr.SplineKernel([1e300 * X], PEAK), "choose a larger unit of length"),
+        (lambda: kr.SplineOperator([1 + EPS * np.arange(13)], PEAK, 2), "cannot tell them apart"),
+        (lambda: kr.SplineOperator([[-2, -1, 0, 1e-29, 1, 2]], X[:6]), "cannot tell them apart"),
+        (lambda: kr.SplineOperator([X], 1e308 * (-1) ** np.arange(13)), "values overflows"),
     ],
 )
 def test_a_bad_table_gets_a_clear_error(make, message):

@@ -95,6 +95,7 @@ class LinearMap:
     # If the responses have kinks, the sorted planes across each axis on which they lie.
     kinks: tuple[Array, ...] = ()
     extent: Box | None = None  # If the responses come from a table, the box that it covers.
+    tabulated = False  # Whether any response is a spline through a table.
     sidelobes = 0.0  # How high a peak of K*Kδₓ rings beside itself, as a share of its height.
 
     def __init__(self, operator: Operator) -> None:

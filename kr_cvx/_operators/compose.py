@@ -185,6 +185,7 @@ class _StackMap(LinearMap):
         self.footprint = sum(part.footprint for part in parts)
         self.entries = sum(part.entries for part in parts)
         self.sidelobes = max(part.sidelobes for part in parts)
+        self.tabulated = any(part.tabulated for part in parts)
         planes = zip(*(part.kinks for part in parts if part.kinks), strict=True)
         self.kinks = tuple(np.unique(np.concatenate(across)) for across in planes)
 
@@ -253,6 +254,7 @@ class _ProductMap(LinearMap):
     def __init__(self, operator: Product, inner: LinearMap) -> None:
         super().__init__(operator)
         self.inner, self.kinks, self.sidelobes = inner, inner.kinks, inner.sidelobes
+        self.tabulated = inner.tabulated
         matrix = operator.matrix
         if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < SPARSE_SHARE * matrix.size:
             matrix = sparse.csr_array(matrix)

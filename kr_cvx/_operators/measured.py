@@ -164,6 +164,7 @@ class MeasuredMap(Bounded):
     """A `SplineKernel`, at the tiles of sensors that its table reaches from each point."""
 
     piecewise = True
+    tabulated = True
 
     def __init__(
         self, operator: Operator, kernel: SplineKernel, sensors: Array, stretch: Array | None

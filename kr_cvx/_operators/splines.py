@@ -9,25 +9,41 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from kr_cvx._operators.series import Patches
-from kr_cvx._util.arrays import EPS, Array, Indices, as_array, as_count
+from kr_cvx._util.arrays import EPS, Array, Indices, as_array, as_count, chunks
 from kr_cvx._util.limits import check_memory
 
 HIGHEST_DEGREE = 7
 TAYLOR_DEGREE = 3  # Of a patch. Higher terms gain nothing on a cell that spans many pieces.
+# Between these lengths, the fourth derivative of a kernel in 3D neither overflows nor underflows.
+LEAST_SPACING = 1e-30
+FARTHEST_NODE = 1e30
+MOST_MISSED = 1e-3  # The share of its values by which rounding may take a spline off its table.
+SMALLEST = float(np.finfo(float).tiny) / EPS  # A smaller response loses digits to underflow.
+WEIGHTS_AT_ONCE = 2**20  # Products of B-splines that are held at once.
+_CROWDED = (
+    "axes has nodes so close, beside the others, that rounding cannot tell them apart; average "
+    "them, or lower the degree"
+)
+
+
+def as_degree(degree: Any) -> int:
+    """A degree that a spline may have."""
+    order = as_count("degree", degree)
+    if order > HIGHEST_DEGREE:
+        raise ValueError(f"degree must be at most {HIGHEST_DEGREE}, not {order}")
+    return order
 
 
 def as_table(axes: Any, values: Any, degree: Any) -> tuple[tuple[Array, ...], Array, int]:
     """Rising axes that are long enough for the degree, and values with one entry a node."""
-    order = as_count("degree", degree)
-    if order > HIGHEST_DEGREE:
-        raise ValueError(f"degree must be at most {HIGHEST_DEGREE}, not {order}")
+    order = as_degree(degree)
     if not np.iterable(axes) or not len(listed := list(axes)):
         raise ValueError("axes must be a list of arrays, one for each coordinate")
     lines = tuple(as_array("axes", line) for line in (listed if np.ndim(listed[0]) else [axes]))
@@ -41,11 +57,7 @@ def as_table(axes: Any, values: Any, degree: Any) -> tuple[tuple[Array, ...], Ar
                 f"axes[{number}] has {len(line)} nodes, but degree {order} needs {order + 1}; "
                 "add nodes, or lower the degree"
             )
-        if len(wrong := np.flatnonzero(np.diff(line) <= 0)):
-            raise ValueError(
-                f"axes[{number}] must rise, but {line[wrong[0] + 1]:g} follows {line[wrong[0]]:g}; "
-                "sort the table, and average any repeated nodes"
-            )
+        _check_spacing(f"axes[{number}]", line)
     table, shape = as_array("values", values), tuple(map(len, lines))
     if table.shape[: len(shape)] != shape:
         raise ValueError(
@@ -53,6 +65,26 @@ def as_table(axes: Any, values: Any, degree: Any) -> tuple[tuple[Array, ...], Ar
             'axes first, in their order, as np.meshgrid(..., indexing="ij") does'
         )
     return lines, table, order
+
+
+def _check_spacing(name: str, line: Array) -> None:
+    """Refuse nodes that do not rise, or on which floating point cannot hold a spline."""
+    if (farthest := np.abs(line).max()) > FARTHEST_NODE:
+        raise ValueError(
+            f"{name} reaches {farthest:g}, but a spline's derivatives underflow beyond "
+            f"{FARTHEST_NODE:g}; choose a larger unit of length"
+        )
+    spacing = np.diff(line)
+    if len(wrong := np.flatnonzero(spacing <= 0)):
+        raise ValueError(
+            f"{name} must rise, but {line[wrong[0] + 1]:g} follows {line[wrong[0]]:g}; "
+            "sort the table, and average any repeated nodes"
+        )
+    if spacing.min() < LEAST_SPACING:
+        raise ValueError(
+            f"{name} has nodes {spacing.min():g} apart, but a spline's derivatives overflow below "
+            f"{LEAST_SPACING:g}; choose a smaller unit of length"
+        )
 
 
 def _shifted(polynomials: Array, z: Array, order: int) -> Array:
@@ -64,6 +96,21 @@ def _shifted(polynomials: Array, z: Array, order: int) -> Array:
     if order <= degree:
         return polynomials[: order + 1]
     return np.concatenate([polynomials, np.zeros((order - degree, *polynomials.shape[1:]))])
+
+
+@cache
+def _taylor_weights(degree: int, order: int) -> Array:
+    """Whole numbers that turn the terms sʲ·rᵏ⁻ʲ, with r = 1 − s, into their Taylor coefficients.
+
+    The rows are indexed by (power, j), and the columns by the j of a term.
+    """
+    j = np.arange(degree + 1.0)
+    # The derivative of a term, times s + r, is a sum of it and its two neighbours.
+    derivative = np.diag(j[1:], -1) + np.diag(2 * j - degree) - np.diag(degree - j[:-1], 1)
+    weights = [np.eye(degree + 1)]
+    for power in range(1, order + 1):
+        weights.append(weights[-1] @ derivative / power)
+    return np.concatenate(weights)
 
 
 @dataclass(frozen=True)
@@ -103,6 +150,11 @@ class Basis:
         return np.diff(self.breaks)
 
     @cached_property
+    def unit(self) -> float:
+        """The width of a typical piece."""
+        return float(np.median(self.widths))
+
+    @cached_property
     def middles(self) -> Array:
         return self.breaks[:-1] + self.widths / 2
 
@@ -111,26 +163,56 @@ class Basis:
         return (self.knots[self.degree + 1 :] - self.knots[: len(self)]) / (self.degree + 1)
 
     @cached_property
-    def polynomials(self) -> Array:
-        """The functions around the middle of each piece, indexed by (power, function, piece)."""
-        from scipy.interpolate import BSpline
+    def _bernstein(self) -> Array:
+        """The functions as sums of sʲ·rᵏ⁻ʲ, indexed by (function, j, piece).
 
-        terms, pieces = self.degree + 1, np.arange(len(self.widths))
-        # Functions whose numbers differ by degree + 1 share no piece, so one spline holds them all.
-        combs = BSpline(self.knots, np.eye(terms)[np.arange(len(self)) % terms], self.degree)
-        own = (pieces + np.arange(terms)[:, None]) % terms
-        return np.array(
-            [combs(self.middles, j)[pieces, own] / math.factorial(j) for j in range(terms)]
-        )
+        s and r are the shares of the piece below and above a point. This is de Boor's recurrence.
+        No number in it is negative, so each value keeps its digits, however small it is.
+        """
+        degree = self.degree
+        pieces = len(self.widths)
+        check_memory(48 * (degree + 1) ** 2 * pieces, "the table", "use fewer nodes")
+        if not (self.widths > 0).all():
+            raise ValueError(_CROWDED)
+        start = self.breaks[:-1]
+        end = self.breaks[1:]
+        table = np.ones((1, 1, pieces))
+        for k in range(1, degree + 1):
+            # Each function of degree k − 1 lives between these two knots.
+            numbers = np.arange(k)[:, None, None] + np.arange(pieces) + degree + 1
+            low = self.knots[numbers - k]
+            high = self.knots[numbers]
+            span = high - low
+            raised = np.zeros((k + 1, k + 1, pieces))
+            raised[:-1, :-1] += (high - start) / span * table
+            raised[:-1, 1:] += (high - end) / span * table
+            raised[1:, :-1] += (start - low) / span * table
+            raised[1:, 1:] += (end - low) / span * table
+            table = raised
+        return table
 
     def piece(self, x: Array) -> Indices:
         """The piece of each coordinate. A knot belongs to the one above it."""
         return np.searchsorted(self.breaks[1:-1], x, "right")
 
-    def local(self, x: Array, order: int) -> tuple[Indices, Array]:
-        """Each coordinate's piece, and Taylor coefficients indexed by (power, function, x)."""
+    def local(self, x: Array, order: int, step: Array | float = 1.0) -> tuple[Indices, Array]:
+        """Each coordinate's piece, and the Taylor coefficients in t of the functions at x + step·t.
+
+        They are indexed by (power, function, x).
+        """
+        degree = self.degree
         piece = self.piece(x)
-        return piece, _shifted(self.polynomials.take(piece, axis=2), x - self.middles[piece], order)
+        table = self._bernstein.take(piece, axis=2)
+        width = self.widths[piece]
+        below = (x - self.breaks[piece]) / width
+        above = (self.breaks[1:][piece] - x) / width
+        terms = _rising_powers(below, degree)
+        terms *= _rising_powers(above, degree)[::-1]
+        if not order:
+            return piece, np.einsum("fjn,jn->fn", table, terms)[None]
+        taylor = (_taylor_weights(degree, order) @ terms).reshape(order + 1, degree + 1, len(x))
+        taylor *= _rising_powers(step / width, order)[:, None]
+        return piece, np.einsum("fjn,pjn->pfn", table, taylor)
 
     def matrix(self, x: Array) -> sparse.csr_array:
         """All functions at each coordinate, as rows."""
@@ -147,9 +229,16 @@ class Basis:
         from scipy.sparse.linalg import splu
 
         spare = (len(self) - len(nodes)) // 2
-        system = splu(self.matrix(nodes)[:, spare : spare + len(nodes)].tocsc())
+        matrix = self.matrix(nodes)[:, spare : spare + len(nodes)].tocsc()
+        # The matrix is totally positive. Without pivoting, each equation holds to its own rounding.
+        try:
+            system = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0)
+        except RuntimeError as singular:
+            raise ValueError(_CROWDED) from singular
         coefficients = np.zeros((len(self), *values.shape[1:]))
-        solved = system.solve(values.reshape(len(nodes), -1))
+        columns = values.reshape(len(nodes), -1)
+        solved = system.solve(columns)
+        _check_solved(matrix, solved, columns)
         coefficients[spare : spare + len(nodes)] = solved.reshape(values.shape)
         return coefficients
 
@@ -164,6 +253,27 @@ class Basis:
             return np.concatenate([np.zeros_like(coefficients[:1]), steps])
         spans = self.knots[self.degree + 1 : -taken - 1] - self.knots[taken + 1 : len(self)]
         return steps * (left / spans).reshape(-1, *[1] * (steps.ndim - 1))
+
+
+def _check_solved(matrix: sparse.csc_array, solved: Array, columns: Array) -> None:
+    """Refuse coefficients that overflow, or that cancel so much that they miss the table."""
+    if not np.isfinite(solved).all():
+        raise ValueError("the spline through values overflows; choose a larger unit for them")
+    misses = matrix @ solved
+    misses -= columns
+    allowed = MOST_MISSED * np.maximum(np.abs(columns).max(axis=0), SMALLEST)
+    if (np.abs(misses, out=misses) > allowed).any():
+        raise ValueError(_CROWDED)
+
+
+def _rising_powers(x: Array, highest: int) -> Array:
+    """The rows 1, x, x², ..., up to a power of at least 1."""
+    powers = np.empty((highest + 1, len(x)))
+    powers[0] = 1
+    powers[1] = x
+    for k in range(1, highest):
+        np.multiply(powers[k], x, out=powers[k + 1])
+    return powers
 
 
 def _breaks(nodes: Array, degree: int) -> Array:
@@ -188,6 +298,11 @@ class Spline:
             values = np.moveaxis(basis.interpolate(nodes, np.moveaxis(values, axis, 0)), 0, axis)
         return Spline(tuple(bases), np.ascontiguousarray(values))
 
+    @staticmethod
+    def through(axes: Sequence[Array], values: Array, degree: int) -> Spline:
+        """The same with the bases of `Basis.through`."""
+        return Spline.interpolating([Basis.through(line, degree) for line in axes], axes, values)
+
     @property
     def degree(self) -> int:
         return self.bases[0].degree
@@ -196,29 +311,40 @@ class Spline:
     def _shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.bases))
 
-    def _local(self, points: Array, order: int) -> tuple[Indices, list[Array]]:
-        """The flat numbers (k, n) of the functions at each point, and each axis's `local`."""
-        pieces, factors = zip(
-            *(basis.local(x, order) for basis, x in zip(self.bases, points.T, strict=True)),
-            strict=True,
-        )
+    @cached_property
+    def _block(self) -> Indices:
+        """The flat numbers of the functions on the first piece."""
         block = np.indices([self.degree + 1] * len(self.bases)).reshape(len(self.bases), -1)
-        first = np.ravel_multi_index(pieces, self._shape)
-        return np.add.outer(np.ravel_multi_index(tuple(block), self._shape), first), list(factors)
+        return np.asarray(np.ravel_multi_index(tuple(block), self._shape))
 
-    def taylor(self, points: Array, order: int) -> Array:
-        """One spline's Taylor coefficients at points (n, d), indexed by (power, ..., power, n)."""
-        numbers, factors = self._local(points, order)
-        block = self.coefficients.take(numbers).reshape(
-            *[self.degree + 1] * len(factors), len(points)
-        )
-        for factor in factors:  # Each pass turns the leading axis into the last before n.
-            block = np.einsum("f...n,pfn->...pn", block, factor)
-        return block
+    def local(
+        self, points: Array, order: int, steps: Array | None = None
+    ) -> tuple[Indices, list[Array]]:
+        """The flat numbers (k, n) of the functions at each point, and each axis's `local`.
+
+        `steps` has shape (d, n), and is 1 by default.
+        """
+        pieces = []
+        factors = []
+        for axis, basis in enumerate(self.bases):
+            step = 1.0 if steps is None else steps[axis]
+            piece, factor = basis.local(points[:, axis], order, step)
+            pieces.append(piece)
+            factors.append(factor)
+        return np.add.outer(self._block, np.ravel_multi_index(pieces, self._shape)), factors
 
     def jets(self, points: Array, order: int) -> tuple[Array, ...]:
         """Several splines at points (n, d), and their derivatives, as `Operator` gives them."""
-        (count, d), (numbers, factors) = points.shape, self._local(points, order)
+        each = len(self._block) * math.comb(len(self.bases) + order, order)
+        if len(points) * each <= WEIGHTS_AT_ONCE:
+            return self._jets(points, order)
+        parts = chunks(len(points), each, WEIGHTS_AT_ONCE)
+        jets = [self._jets(points[part], order) for part in parts]
+        return tuple(map(np.concatenate, zip(*jets, strict=True)))
+
+    def _jets(self, points: Array, order: int) -> tuple[Array, ...]:
+        count, d = points.shape
+        numbers, factors = self.local(points, order)
         rows, powers = (
             self.coefficients.reshape(math.prod(self._shape), -1),
             _powers(d, range(order + 1)),
@@ -245,20 +371,32 @@ class Spline:
 
     @cached_property
     def _polynomials(self) -> Array:
-        """One spline around the middle of each piece, indexed by (power, ..., power, piece)."""
+        """One spline around the middle of each piece, indexed by (power, ..., power, piece).
+
+        The unit of length is each axis's `unit`, so that high powers do not overflow.
+        """
         d = len(self.bases)
         check_memory(24 * self.coefficients.size * (self.degree + 1) ** d, "the table", "thin it")
         middles = np.meshgrid(*[basis.middles for basis in self.bases], indexing="ij")
-        return np.ascontiguousarray(self.taylor(np.reshape(middles, (d, -1)).T, self.degree))
+        units = np.array([[basis.unit] for basis in self.bases])
+        numbers, factors = self.local(np.reshape(middles, (d, -1)).T, self.degree, units)
+        return np.ascontiguousarray(_combined(self.coefficients.take(numbers), factors))
 
     def quick_taylor(self, points: Array, order: int) -> Array:
-        """`taylor` from a table of all pieces: faster, but with no bound on its rounding."""
+        """One spline's Taylor coefficients at points (n, d), indexed by (power, ..., power, n).
+
+        They come from a table of all pieces, which is fast, but has no bound on its rounding.
+        """
         pieces = [basis.piece(x) for basis, x in zip(self.bases, points.T, strict=True)]
         flat = np.ravel_multi_index(pieces, [len(basis.widths) for basis in self.bases])
         block = self._polynomials.take(flat, axis=-1)
         for basis, x, piece in zip(self.bases, points.T, pieces, strict=True):
-            block = np.moveaxis(_shifted(block, x - basis.middles[piece], order), 0, -2)
-        return block
+            block = _shifted(block, (x - basis.middles[piece]) / basis.unit, order)
+            block = np.moveaxis(block, 0, -2)
+        if not order:
+            return block
+        scales = [basis.unit ** -np.arange(order + 1.0) for basis in self.bases]
+        return block * reduce(np.multiply.outer, scales)[..., None]
 
     def heights(self) -> Array:
         """Bounds on each spline's size, since the B-splines are weights that add up to 1."""
@@ -277,6 +415,15 @@ class Spline:
         )
 
 
+def _combined(coefficients: Array, factors: list[Array]) -> Array:
+    """Taylor coefficients (power, ..., power, n), from coefficients (k, n) and `Spline.local`."""
+    _, functions, count = factors[0].shape
+    block = coefficients.reshape(*[functions] * len(factors), count)
+    for factor in factors:  # Each pass turns the leading axis into the last before n.
+        block = np.einsum("f...n,pfn->...pn", block, factor)
+    return block
+
+
 def derivatives_from(taylor: Array, d: int, order: int) -> tuple[Array, ...]:
     """Value, gradient and Hessian, with d axes last, from Taylor coefficients with d axes first."""
     unit = np.eye(d, dtype=int)
@@ -289,7 +436,9 @@ def derivatives_from(taylor: Array, d: int, order: int) -> tuple[Array, ...]:
     return tuple(jets)
 
 
-def _powers(d: int, totals: Sequence[int]) -> list[tuple[int, ...]]:
+@cache
+def _powers(d: int, totals: range) -> list[tuple[int, ...]]:
+    """The powers of the monomials with these total degrees."""
     return [b for b in itertools.product(range(max(totals) + 1), repeat=d) if sum(b) in totals]
 
 
@@ -306,18 +455,21 @@ class Enclosure:
         return min(self.spline.degree, TAYLOR_DEGREE)
 
     @cached_property
+    def _rounding(self) -> float:
+        """How far a computed value may err, relative to Σ |coefficient|·B(x)."""
+        return 8 * len(self.spline.bases) * (self.spline.degree + 1) * EPS
+
+    @cached_property
     def _noise(self) -> Array:
         """The doubt, and the rounding of a value, as a change of the coefficients."""
-        degree, d = self.spline.degree, len(self.spline.bases)
-        return self.doubt + 4 * d * (degree + 1) * 2**degree * EPS * np.abs(
-            self.spline.coefficients
-        )
+        noise = self.doubt + self._rounding * np.abs(self.spline.coefficients)
+        return noise * (1 + 2 * self._rounding)  # Sums of the noise are rounded too.
 
     @cached_property
     def _derivatives(self) -> list[tuple[int, ...]]:
         """Those of the noise, of orders 0 and 1, and then those that bound the remainder."""
         d = len(self.spline.bases)
-        return [*_powers(d, [0]), *_powers(d, [1]), *_powers(d, [self._order + 1])]
+        return [*_powers(d, range(2)), *_powers(d, range(self._order + 1, self._order + 2))]
 
     @cached_property
     def _bounds(self) -> Array:
@@ -360,28 +512,30 @@ class Enclosure:
             for ends in (centres.T - reach, centres.T + reach)
         )
         bounds = self._over(first, tuple((last - first).max(axis=1, initial=0) + 1))
-        steps = np.cumprod([np.ones_like(half), *[half] * (order + 1)], axis=0)
+        steps = np.cumprod([np.ones_like(size), *[size] * (order + 1)], axis=0)
 
         def scale(powers: tuple[int, ...]) -> Array:
             return steps[powers, np.arange(d)].prod(axis=0)
 
-        taylor, coefficients = (
-            spline.taylor(centres, order),
-            np.zeros((*[max(order, 2) + 1] * d, count)),
-        )
+        numbers, factors = spline.local(centres, order, half)
+        taylor = _combined(spline.coefficients.take(numbers), factors)
+        coefficients = np.zeros((*[max(order, 2) + 1] * d, count))
         for powers in _powers(d, range(order + 1)):
-            coefficients[powers] = taylor[powers] * scale(powers)
+            coefficients[powers] = taylor[powers]
+        # The error is that at the centre. What the noise adds across the cell shrinks with it.
+        weights = [np.abs(factor[:1]) for factor in factors]
+        error = _combined(self._noise.take(numbers), weights).reshape(count)
 
         rough, remainder = np.zeros(count), np.zeros(count)
         for bound, powers in zip(bounds[1:], self._derivatives[1:], strict=True):
             if sum(powers) == 1:
-                rough += bound * np.abs(scale(powers))
+                rough += bound * scale(powers)
             elif max(powers) > spline.degree:
                 axis = int(np.argmax(powers))
                 jumps = bound * (last[axis] - first[axis])
                 remainder += jumps * size[axis] ** order / math.factorial(order)
             else:
-                remainder += bound * np.abs(scale(powers)) / math.prod(map(math.factorial, powers))
+                remainder += bound * scale(powers) / math.prod(map(math.factorial, powers))
         # Derivatives on a short piece are differences of nearly equal numbers.
         growth = sum(
             2 * spline.degree * h / basis.widths[basis.piece(x)]
@@ -390,9 +544,7 @@ class Enclosure:
         rough += bounds[0] * sum(growth**j / math.factorial(j) for j in range(1, order + 1))
         remainder *= 1 + 64 * EPS
         kinked = remainder * (spline.degree == 1)
-        return Patches(
-            np.moveaxis(coefficients, -1, 0), bounds[0], remainder - kinked + rough, kinked
-        )
+        return Patches(np.moveaxis(coefficients, -1, 0), error, remainder - kinked + rough, kinked)
 
 
 def _running_maximum(values: Array, axis: int, width: int) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,15 +9,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kr_cvx._geometry.domain import Box, Domain, check_domain, lattice
-from kr_cvx._operators.base import Bounded, Operator, Scanner
+from kr_cvx._geometry.domain import Box, Domain, check_domain
+from kr_cvx._operators.base import Bounded, LinearMap, Operator, Scanner
+from kr_cvx._operators.sampling import Sampler, first_count
 from kr_cvx._operators.series import Patches
-from kr_cvx._operators.splines import Basis, Enclosure, Spline, as_table
+from kr_cvx._operators.splines import Enclosure, Spline, as_degree, as_table
 from kr_cvx._util.arrays import (
     EPS,
     Array,
     Value,
-    as_array,
     as_count,
     as_positive,
     chunks,
@@ -26,12 +25,10 @@ from kr_cvx._util.arrays import (
     lengths,
     set_fields,
 )
-from kr_cvx._util.limits import check_size
+from kr_cvx._util.limits import memory_guard
 
-FAINT = 1e-2  # A measurement that varies less than this share of the most sets no resolution.
 OVERHANG = 1e-2  # In resolutions: how far beyond the table finite differences may reach.
-CHECKED = (0.5, 0.2360679775)  # The shares of each interval at which a sampled function is checked.
-SHORTEST = 1e-7  # Relative to the table. A function that needs shorter intervals is not smooth.
+ROUNDED = 16 * EPS  # Relative to a response's largest value: a change that is only rounding.
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -71,6 +68,7 @@ class SplineOperator(Value, Operator):
                 f"values has shape {table.shape}; give each node one flat, non-empty response"
             )
         set_fields(self, axes=lines, values=table.reshape(*map(len, lines), -1), degree=order)
+        _ = self._spline  # Nodes that have no spline are refused here, and not at the first use.
 
     @classmethod
     def from_function(
@@ -79,12 +77,12 @@ class SplineOperator(Value, Operator):
         domain: Domain,
         tol: float = 1e-8,
         degree: int = 5,
-        nodes: int = 33,
+        nodes: int | None = None,
     ) -> SplineOperator:
         """Sample a function until the spline agrees with it between the nodes.
 
-        The agreement is checked at two places in each interval; it is not proven. A feature that
-        lies between all the first samples is missed, so choose enough `nodes`.
+        The table is then checked at new points in every cell, and refined if it fails there. That
+        is no proof. A feature that lies between all samples is missed, so choose enough `nodes`.
 
         Parameters
         ----------
@@ -93,10 +91,11 @@ class SplineOperator(Value, Operator):
         domain : Box, Ball or Polytope
             The function is called throughout its bounding box.
         tol : float
-            The largest difference, relative to the largest response.
+            The largest difference in each response, relative to its own largest value.
         degree : int
-        nodes : int
-            The nodes along each axis to begin with. Intervals are halved where they need it.
+        nodes : int, optional
+            The nodes along each axis to begin with: by default 33 up to 3D, 13 in 4D, and fewer
+            beyond. Intervals are halved where they need it.
 
         Examples
         --------
@@ -108,18 +107,14 @@ class SplineOperator(Value, Operator):
         if not callable(function):
             raise ValueError("function must be a function of points of shape (n, d)")
         check_domain(domain)
-        count = as_count("nodes", nodes, as_count("degree", degree) + 1)
-        axes = list(np.linspace(domain.lower, domain.upper, count).T)
-        allowed = as_positive("tol", tol) / (2 * len(axes))  # The axes' errors add up.
-        while True:
-            operator = cls(axes, _sample(function, axes), degree)
-            bound = allowed * np.abs(operator.values).max()
-            finer = [_refined(operator, function, axis, bound) for axis in range(len(axes))]
-            if list(map(len, finer)) == list(map(len, axes)):
-                return operator
-            axes, remedy = finer, "raise tol or the degree"
-            needed = 8 * operator.size * math.prod(map(len, axes))
-            check_size("array_bytes", 8 * needed, "sampling the function", remedy)
+        degree = as_degree(degree)
+        if nodes is None:
+            nodes = max(first_count(domain.dimension), degree + 1)
+        count = as_count("nodes", nodes, degree + 1)
+        sampler = Sampler(function, domain, as_positive("tol", tol), degree)
+        with memory_guard("sampling the function", "give fewer nodes or responses, or raise tol"):
+            axes, values = sampler.table(count)
+            return cls(axes, values, degree)
 
     @property
     def size(self) -> int:
@@ -138,14 +133,18 @@ class SplineOperator(Value, Operator):
 
     @cached_property
     def resolution(self) -> Array:
-        """The root of a response's range over its largest second derivative: σ for a Gaussian."""
-        nodes, found = tuple(range(self.dimension)), []
-        ranges = np.ptp(self.values, axis=nodes)
-        ranges = np.maximum(ranges, FAINT * ranges.max()) + 1e3 * EPS * np.abs(self.values).max()
+        """The least root of a response's range over its second derivative: σ for a Gaussian."""
+        nodes = tuple(range(self.dimension))
+        sizes = np.abs(self.values).max(axis=nodes)
+        shapes = self.values / np.where(sizes > 0, sizes, 1)
+        ranges = np.ptp(shapes, axis=nodes) + ROUNDED
+        found = []
         for axis, line in enumerate(self.axes):
-            slopes = np.diff(np.moveaxis(self.values, axis, -1)) / np.diff(line)
-            bends = np.abs(np.diff(slopes)) * (2 / (line[2:] - line[:-2]))
-            sharpest = np.max(bends / (ranges[:, None] + 1e-300), initial=0)
+            spacing = np.diff(line)
+            slopes = np.diff(np.moveaxis(shapes, axis, -1)) / spacing
+            turns = np.abs(np.diff(slopes)) - 2 * ROUNDED * (1 / spacing[1:] + 1 / spacing[:-1])
+            bends = turns * (2 / (line[2:] - line[:-2]))
+            sharpest = np.max(bends / ranges[:, None], initial=0)
             side = np.ptp(line)
             found.append(max(max(sharpest, 4 / side**2) ** -0.5, side / (2 * len(line))))
         return frozen(np.array(found))
@@ -170,8 +169,7 @@ class SplineOperator(Value, Operator):
 
     @cached_property
     def _spline(self) -> Spline:
-        bases = [Basis.through(line, self.degree) for line in self.axes]
-        return Spline.interpolating(bases, self.axes, self.values)
+        return Spline.through(self.axes, self.values, self.degree)
 
     @cached_property
     def _map(self) -> Bounded:
@@ -182,47 +180,18 @@ class SplineOperator(Value, Operator):
         return f"SplineOperator({nodes} nodes, {self.size} measurements, degree={self.degree})"
 
 
-def _sample(function: Callable[[Array], ArrayLike], axes: Sequence[Array]) -> Array:
-    points, parts = lattice(axes), []
-    for part in chunks(len(points), 1, 2**12):
-        result = as_array("the result of function", function(points[part].copy()))
-        if result.ndim not in (1, 2) or len(result) != len(points[part]):
-            raise ValueError(
-                f"function must return shape (n, m) for n points, not {result.shape} for "
-                f"{len(points[part])}"
-            )
-        parts.append(result.reshape(len(result), -1))
-    return np.concatenate(parts).reshape(*map(len, axes), -1)
-
-
-def _refined(
-    operator: SplineOperator, function: Callable[[Array], ArrayLike], axis: int, bound: float
-) -> Array:
-    """The nodes along one axis, with each interval halved in which the spline errs too much."""
-    line, axes = operator.axes[axis], list(operator.axes)
-    widths, coarse = np.diff(line), np.zeros(len(line) - 1, dtype=bool)
-    for share in CHECKED:
-        axes[axis] = line[:-1] + share * widths
-        errors = np.abs(operator._spline.on_lattice(axes) - _sample(function, axes))
-        coarse |= np.moveaxis(errors, axis, 0).reshape(len(widths), -1).max(axis=1) > bound
-    # Interpolation rings where the spacing jumps, so neighbours differ by a factor of 2 at most.
-    while True:
-        after = np.pad(widths / (1 + coarse), 1, constant_values=np.inf)
-        if not (jumps := ~coarse & (widths > 2.5 * np.minimum(after[:-2], after[2:]))).any():
-            break
-        coarse |= jumps
-    if (short := coarse & (widths < SHORTEST * np.ptp(line))).any():
-        raise ValueError(
-            f"function is too rough near {line[:-1][short][0]:.6g} on axis {axis} to reach tol; "
-            "raise tol, or give SplineOperator your own table"
-        )
-    return np.union1d(line, line[:-1][coarse] + widths[coarse] / 2)
+def table_note(operator: LinearMap) -> str:
+    """The sentence that a summary adds if any response comes from a table, or else nothing."""
+    if not operator.tabulated:
+        return ""
+    return "This result is about the spline through a table, not the function that was sampled."
 
 
 class _TableMap(Bounded):
     """K*u is one spline, whose coefficients are those of the responses times u."""
 
     piecewise = True
+    tabulated = True
 
     def __init__(self, operator: SplineOperator) -> None:
         super().__init__(operator)

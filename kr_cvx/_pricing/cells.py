@@ -46,7 +46,11 @@ class Cells:
         (count, d), terms = centres.shape, patches.coefficients.shape[1]
         every = monomials(terms, d * (terms - 1), d)
         flat = patches.coefficients.T.reshape(terms**d, count)
-        sizes, spare = np.abs(flat), max(spare, NEGLIGIBLE * patches.error.max(initial=0))
+        sizes = np.abs(flat)
+        error = patches.error.max(initial=0)
+        if np.ndim(patches.rough):  # A spline's errors may differ by many orders between cells.
+            error = patches.error.min(initial=error)
+        spare = max(spare, NEGLIGIBLE * error)
         largest = sizes.max(axis=1, initial=0)[every.places]
         kept = every.up_to(_enough(sums(every.degrees, largest), spare))
         weights, high = np.zeros((2, terms**d)), every.places[len(kept) :]
@@ -136,9 +140,27 @@ class Cells:
         return self.remainders[:, 0] + self.remainders[:, 1]
 
     @cached_property
+    def passing(self) -> Array:
+        """The part of the allowance that smaller cells around the probe may lose.
+
+        Only a spline has one, since its cells are expanded anew. Its rounding at the probe differs
+        from that at the centre by no more than its remainder and the rounding of its variation.
+        """
+        if not self.rough.any():
+            return np.zeros(len(self))
+        variation = self._bounds[0] - np.abs(self.value)
+        rounding = 4 * (len(self.coefficients) + 16) * EPS * variation
+        return np.minimum(self.allowance, self.rough + rounding)
+
+    @cached_property
+    def lasting(self) -> Array:
+        """The rest of the allowance, which a level must clear."""
+        return self.allowance - self.passing
+
+    @cached_property
     def doubt(self) -> Array:
-        """How far the probe's value may lie above any that q takes, beyond the allowance."""
-        return self.remainder
+        """How far the probe's value may lie above any that q takes, beyond `lasting`."""
+        return self.remainder + self.passing
 
     def slope_of(self, remainder: Array) -> Array:
         """A bound on the gradient of a remainder."""

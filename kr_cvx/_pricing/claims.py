@@ -22,7 +22,7 @@ from kr_cvx._util.threads import in_threads
 
 # A level rises this share beyond a violation that is found: the gap needs no more digits.
 OVERSHOOT = 1e-3
-# On exact cells a level clears a probe by this many allowances, so that subdivision ends.
+# On exact cells a level clears a probe by this many lasting allowances, so that subdivision ends.
 CLEARANCE = 3.0
 MANY_PAIRS = 2**11  # From these, children are first tried under their parents' bound on the cost.
 AT_ONCE = 2**15  # Pairs that are bounded together. With fewer, threads gain nothing.
@@ -108,7 +108,7 @@ class Peaks(Claim):
     def prune(self, cells: Cells, exact: bool) -> None:
         bound = cells.highest(self.open[:, 0], self.sign) / self.cost.alpha
         at = self.open[bound > self.level, 0]
-        probed = self.sign * cells.probed[at] + _clearance(exact) * cells.allowance[at]
+        probed = self.sign * cells.probed[at] + _clearance(exact) * cells.lasting[at]
         self._lift(
             (probed - cells.doubt[at]) / self.cost.alpha,
             lambda: Atoms.diracs(cells.anchor[at] + cells.probe[at], self.sign),
@@ -144,7 +144,7 @@ class Pairs(Claim):
         error = 16 * EPS * (lengths(coarse) + lengths(fine))
         apart = np.flatnonzero(distance > 64 * error)
         a, b, distance = a[apart], b[apart], distance[apart]
-        rounding = cells.allowance[a] + cells.allowance[b]
+        rounding = cells.lasting[a] + cells.lasting[b]
         rounding += self.level * self.cost(distance) * (error[apart] / distance + 16 * EPS)
         rise = cells.probed[a] - cells.probed[b] + _clearance(exact) * rounding
         rise -= cells.doubt[a] + cells.doubt[b]
@@ -266,7 +266,7 @@ class Moves(Claim):
 
         distance = lengths(coarse + cells.probe[at])
         cost = self.cost(distance)
-        rounding = cells.allowance[at] + cost * (
+        rounding = cells.lasting[at] + cost * (
             between.rounding / (distance + between.rounding) + 16 * EPS
         )
         probed = cells.probed[at] - cells.doubt[at] - cost + _clearance(exact) * rounding

@@ -257,5 +257,5 @@ class KinkedCells(Cells):
 
     @cached_property
     def doubt(self) -> Array:
-        """Only the rounding of a probe's position is in doubt, since q is evaluated there."""
-        return self.steepest * lengths(self.anchor) * (EPS / 2)
+        """No remainder is in doubt, since q is evaluated at the probe's rounded position."""
+        return self.steepest * lengths(self.anchor) * (EPS / 2) + self.passing

@@ -191,7 +191,7 @@ class Prover:
         work = each * parents.coefficients.size / 16
         self._afford(np.inf if width < FINEST else work, _held(parents))
         cells = parents.split(_ways(d), self._spare)
-        if cells.remainder.any():
+        if self._operator.piecewise:
             cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
         for claim in claims:
             work += len(claim.open) * each / 2
