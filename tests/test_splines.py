@@ -150,18 +150,34 @@ def exact_basis(knots, degree, x):
     return values, slopes
 
 
-def exact_spline(operator, u, point):
-    """K*u at a point, its slope along the first axis, and the sum of its terms' sizes."""
-    spline = operator._spline
+def exact_spline(spline, u, point):
+    """Σ uᵢ·splineᵢ at a point, its slope along the first axis, and the sum of its terms' sizes."""
     bases = [exact_basis(b.knots, b.degree, x) for b, x in zip(spline.bases, point, strict=True)]
     value = slope = size = Fraction(0)
     for index in itertools.product(*(values for values, _ in bases)):
         others = math.prod(own[0][i] for own, i in zip(bases[1:], index[1:], strict=True))
-        terms = [Fraction(c) * v for c, v in zip(spline.coefficients[index], u, strict=True)]
+        coefficients = np.ravel(spline.coefficients[index])
+        terms = [Fraction(c) * v for c, v in zip(coefficients, u, strict=True)]
         value += sum(terms) * bases[0][0][index[0]] * others
         slope += sum(terms) * bases[0][1][index[0]] * others
         size += sum(map(abs, terms)) * abs(bases[0][0][index[0]] * others)
     return value, slope, size
+
+
+def assert_holds_at_a_corner(rng, patch, spline, u, centre, half):
+    """Check one patch's value and slope in fractions, and return the size of the spline's terms."""
+    t = [Fraction(int(sign)) for sign in rng.choice([-1, 1], len(half))]
+    point = [Fraction(c) + Fraction(h) * s for c, h, s in zip(centre, half, t, strict=True)]
+    value, slope, size = exact_spline(spline, u, point)
+    rise = slope * Fraction(half[0])
+    for powers, coefficient in np.ndenumerate(patch.coefficients[0]):
+        term = Fraction(coefficient) * math.prod(map(pow, t, powers))
+        value -= term
+        rise -= powers[0] * term / t[0]
+    remainder = patch.rough[0] + patch.kinked[0]
+    assert abs(value) <= patch.error[0] + remainder
+    assert abs(rise) <= patch.error[0] + ROUGH_SLOPE * remainder
+    return float(size)
 
 
 def steep_operator(rng, d, degree):
@@ -179,7 +195,7 @@ def test_a_value_is_rounded_like_its_own_terms_and_not_like_its_piece(d, degree)
     operator = steep_operator(rng, d, degree)
     points = 10 ** rng.uniform(-6, 6, (6, d))
     for point, found in zip(points, operator.derivatives(points, 0)[0], strict=True):
-        value, _, size = exact_spline(operator, [0, 0, 1], list(map(Fraction, point)))
+        value, _, size = exact_spline(operator._spline, [0, 0, 1], list(map(Fraction, point)))
         assert abs(Fraction(found[2]) - value) <= 8 * d * (degree + 1) * EPS * size
     assert operator.derivatives(np.zeros((1, d)), 0)[0][0, 1:].tolist() == [0, 0]
 
@@ -198,19 +214,20 @@ def test_patches_hold_in_exact_arithmetic_with_a_local_error(d, degree, doubt):
     for centre, share in itertools.product(centres, [1e-18, 1e-9, 1e-4, 0.9]):
         half = share * centre
         patch = linear_map(operator).patches(u, slack, centre[None], half, 1e-15)
-        t = [Fraction(int(sign)) for sign in rng.choice([-1, 1], d)]
-        point = [Fraction(c) + Fraction(h) * s for c, h, s in zip(centre, half, t, strict=True)]
-        value, slope, size = exact_spline(operator, other, point)
-        rise = slope * Fraction(half[0])
-        for powers, coefficient in np.ndenumerate(patch.coefficients[0]):
-            term = Fraction(coefficient) * math.prod(map(pow, t, powers))
-            value -= term
-            rise -= powers[0] * term / t[0]
-        remainder = patch.rough[0] + patch.kinked[0]
-        assert abs(value) <= patch.error[0] + remainder
-        assert abs(rise) <= patch.error[0] + ROUGH_SLOPE * remainder
+        size = assert_holds_at_a_corner(rng, patch, operator._spline, other, centre, half)
         if share < 1e-15:
-            assert patch.error[0] + remainder <= (1e-13 + 2 * doubt) * size
+            assert patch.error + patch.rough + patch.kinked <= (1e-13 + 2 * doubt) * size
+
+
+@pytest.mark.parametrize("degree", range(2, 8))
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_kernels_patches_hold_in_exact_arithmetic(d, degree):
+    rng = np.random.default_rng([d, degree])
+    kernel = rough_kernel(rng, d, degree)
+    for centre, width in itertools.product(rng.uniform(-2, 3, (3, d)), [1e-18, 1e-6, 0.3]):
+        half = np.full(d, -width)
+        patch = kernel._enclosure.patches(centre[None], half)
+        assert_holds_at_a_corner(rng, patch, kernel._spline, [1], centre, half)
 
 
 def table_of_experiment_1(per_sigma, degree):

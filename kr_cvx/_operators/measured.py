@@ -16,7 +16,7 @@ from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators.base import Bounded, Operator, Scanner
 from kr_cvx._operators.responses import Responses
 from kr_cvx._operators.series import Patches
-from kr_cvx._operators.splines import Basis, Enclosure, Spline, as_table, derivatives_from
+from kr_cvx._operators.splines import Basis, KernelEnclosure, Spline, as_table, derivatives_from
 from kr_cvx._operators.tiles import TileFinder, TileResponses, Tiles
 from kr_cvx._util.arrays import (
     EPS,
@@ -150,10 +150,10 @@ class SplineKernel(Value):
         return Spline(spline.bases, spline.coefficients / integral)
 
     @cached_property
-    def _enclosure(self) -> Enclosure:
+    def _enclosure(self) -> KernelEnclosure:
         """Its doubt stands for the rounding of an offset."""
         moved = 8 * EPS * np.abs(self._ends).max(axis=0) @ self._spline.slopes()
-        return Enclosure(self._spline, np.full(self._spline.coefficients.shape, moved))
+        return KernelEnclosure(self._spline, np.full(self._spline.coefficients.shape, moved))
 
     def __repr__(self) -> str:
         nodes = " x ".join(str(len(line)) for line in self.axes)

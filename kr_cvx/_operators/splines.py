@@ -163,7 +163,7 @@ class Basis:
         return (self.knots[self.degree + 1 :] - self.knots[: len(self)]) / (self.degree + 1)
 
     @cached_property
-    def _bernstein(self) -> Array:
+    def bernstein(self) -> Array:
         """The functions as sums of sʲ·rᵏ⁻ʲ, indexed by (function, j, piece).
 
         s and r are the shares of the piece below and above a point. This is de Boor's recurrence.
@@ -195,24 +195,28 @@ class Basis:
         """The piece of each coordinate. A knot belongs to the one above it."""
         return np.searchsorted(self.breaks[1:-1], x, "right")
 
-    def local(self, x: Array, order: int, step: Array | float = 1.0) -> tuple[Indices, Array]:
-        """Each coordinate's piece, and the Taylor coefficients in t of the functions at x + step·t.
+    def terms(self, x: Array, order: int, step: Array | float) -> tuple[Indices, Array]:
+        """Each coordinate's piece, and the Taylor coefficients in t of sʲ·rᵏ⁻ʲ at x + step·t.
 
-        They are indexed by (power, function, x).
+        They are indexed by (power, j, x).
         """
         degree = self.degree
         piece = self.piece(x)
-        table = self._bernstein.take(piece, axis=2)
         width = self.widths[piece]
         below = (x - self.breaks[piece]) / width
         above = (self.breaks[1:][piece] - x) / width
         terms = _rising_powers(below, degree)
         terms *= _rising_powers(above, degree)[::-1]
         if not order:
-            return piece, np.einsum("fjn,jn->fn", table, terms)[None]
+            return piece, terms[None]
         taylor = (_taylor_weights(degree, order) @ terms).reshape(order + 1, degree + 1, len(x))
         taylor *= _rising_powers(step / width, order)[:, None]
-        return piece, np.einsum("fjn,pjn->pfn", table, taylor)
+        return piece, taylor
+
+    def local(self, x: Array, order: int, step: Array | float = 1.0) -> tuple[Indices, Array]:
+        """The same for the functions, indexed by (power, function, x)."""
+        piece, terms = self.terms(x, order, step)
+        return piece, np.einsum("fjn,pjn->pfn", self.bernstein.take(piece, axis=2), terms)
 
     def matrix(self, x: Array) -> sparse.csr_array:
         """All functions at each coordinate, as rows."""
@@ -317,10 +321,14 @@ class Spline:
         block = np.indices([self.degree + 1] * len(self.bases)).reshape(len(self.bases), -1)
         return np.asarray(np.ravel_multi_index(tuple(block), self._shape))
 
+    def numbers(self, pieces: Sequence[Indices] | Indices) -> Indices:
+        """The flat numbers (k, n) of the functions on some pieces (d, n)."""
+        return np.add.outer(self._block, np.ravel_multi_index(tuple(pieces), self._shape))
+
     def local(
         self, points: Array, order: int, steps: Array | None = None
     ) -> tuple[Indices, list[Array]]:
-        """The flat numbers (k, n) of the functions at each point, and each axis's `local`.
+        """The `numbers` of the functions at each point, and each axis's `local`.
 
         `steps` has shape (d, n), and is 1 by default.
         """
@@ -331,7 +339,7 @@ class Spline:
             piece, factor = basis.local(points[:, axis], order, step)
             pieces.append(piece)
             factors.append(factor)
-        return np.add.outer(self._block, np.ravel_multi_index(pieces, self._shape)), factors
+        return self.numbers(pieces), factors
 
     def jets(self, points: Array, order: int) -> tuple[Array, ...]:
         """Several splines at points (n, d), and their derivatives, as `Operator` gives them."""
@@ -501,6 +509,13 @@ class Enclosure:
             self._windows[widths] = bounds
         return bounds[:, *first]
 
+    def _expanded(self, centres: Array, half: Array) -> tuple[Array, Array]:
+        """Taylor coefficients in steps of `half` (d, n), and the noise at each centre."""
+        numbers, factors = self.spline.local(centres, self._order, half)
+        taylor = _combined(self.spline.coefficients.take(numbers), factors)
+        weights = [np.abs(factor[:1]) for factor in factors]
+        return taylor, _combined(self._noise.take(numbers), weights).reshape(len(centres))
+
     def patches(self, centres: Array, half: Array) -> Patches:
         """The spline on the cells centres + half·t, where `half` may be negative, or one a cell."""
         spline, order, (count, d) = self.spline, self._order, centres.shape
@@ -517,14 +532,11 @@ class Enclosure:
         def scale(powers: tuple[int, ...]) -> Array:
             return steps[powers, np.arange(d)].prod(axis=0)
 
-        numbers, factors = spline.local(centres, order, half)
-        taylor = _combined(spline.coefficients.take(numbers), factors)
+        # The error is that at the centre. What the noise adds across the cell shrinks with it.
+        taylor, error = self._expanded(centres, half)
         coefficients = np.zeros((*[max(order, 2) + 1] * d, count))
         for powers in _powers(d, range(order + 1)):
             coefficients[powers] = taylor[powers]
-        # The error is that at the centre. What the noise adds across the cell shrinks with it.
-        weights = [np.abs(factor[:1]) for factor in factors]
-        error = _combined(self._noise.take(numbers), weights).reshape(count)
 
         rough, remainder = np.zeros(count), np.zeros(count)
         for bound, powers in zip(bounds[1:], self._derivatives[1:], strict=True):
@@ -545,6 +557,40 @@ class Enclosure:
         remainder *= 1 + 64 * EPS
         kinked = remainder * (spline.degree == 1)
         return Patches(np.moveaxis(coefficients, -1, 0), error, remainder - kinked + rough, kinked)
+
+
+class KernelEnclosure(Enclosure):
+    """For a spline that is expanded once for each sensor, from a table of all its pieces.
+
+    The error of a patch is the largest noise on its centre's piece. A kernel loses nothing by
+    that, since the rounding of an offset is as large everywhere.
+    """
+
+    @cached_property
+    def _pieces(self) -> Array:
+        """The spline as a sum of products of sʲ·rᵏ⁻ʲ, indexed by (product, piece)."""
+        spline = self.spline
+        d = len(spline.bases)
+        terms = (spline.degree + 1) ** d
+        check_memory(24 * spline.coefficients.size * terms, "the table", "thin it")
+        pieces = np.indices([len(basis.widths) for basis in spline.bases]).reshape(d, -1)
+        factors = [
+            basis.bernstein.take(own, axis=2).swapaxes(0, 1)
+            for basis, own in zip(spline.bases, pieces, strict=True)
+        ]
+        coefficients = spline.coefficients.take(spline.numbers(pieces))
+        return _combined(coefficients, factors).reshape(terms, -1)
+
+    def _expanded(self, centres: Array, half: Array) -> tuple[Array, Array]:
+        pieces = []
+        factors = []
+        for basis, x, step in zip(self.spline.bases, centres.T, half, strict=True):
+            piece, terms = basis.terms(x, self._order, step)
+            pieces.append(piece)
+            factors.append(terms)
+        noise = self._bounds[0]
+        flat = np.ravel_multi_index(pieces, noise.shape)
+        return _combined(self._pieces.take(flat, axis=1), factors), noise.take(flat)
 
 
 def _running_maximum(values: Array, axis: int, width: int) -> Array:
