@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
+from scipy import sparse
 
 from kr_cvx._cvxpy.compiled import Values
 from kr_cvx._cvxpy.conic import Answer, Extension, Found
@@ -165,11 +166,22 @@ class Relaxation:
         doubts, program = [cut.prices.doubt for cut in priced.cuts], self._program(1.0)
         level = priced.answer.value + SHARE * size
         dual_value = self.scaled.lower(priced.answer)
-        largest_t = cache(lambda link: self._largest_t(link, level))
+
+        @cache
+        def largest_t(link: Link) -> float:
+            limit = self._largest_t(link, level, None)
+            if limit > 1 / FAINT and (seen := _mass_cut(link, self.proof)):
+                seen.add_to(program)
+                doubts.append(seen.doubt)
+                limit = self._largest_t(link, level, seen)
+            return limit
+
         for cut in priced.cuts:
             if cut.is_faint and largest_t(cut.link) > 1 / FAINT:
                 cut.add_to(program, FAINT, size)
-                doubts.append(_add_sign_cut(program, cut, self.proof))
+                if sign := _sign_cut(cut, self.proof):
+                    sign.add_to(program)
+                    doubts.append(sign.doubt)
                 dual_value = -np.inf  # Its τ may be rounding.
             else:
                 cut.add_to(program, 0, size)
@@ -199,7 +211,8 @@ class Relaxation:
             proven = cut.proven(size, wanted)
             if not proven.prices.doubt:
                 proven.add_to(program, FAINT, np.inf)
-                _add_sign_cut(program, cut, wanted, only_proven=True)
+                if (sign := _sign_cut(cut, wanted)) and not sign.doubt:
+                    sign.add_to(program)
         sure = all(isinstance(link.oracle.operator, Bounded) for link in self.links)
         return sure and program.solve(1).found is Found.FARKAS
 
@@ -209,9 +222,11 @@ class Relaxation:
             _add_plain_cuts(program, link)
         return program
 
-    def _largest_t(self, link: Link, level: float) -> float:
+    def _largest_t(self, link: Link, level: float, seen: SignCut | None) -> float:
         """A limit on t wherever the objective is at most `level`; infinite if none was found."""
         program, conic = self._program(0.0), self.scaled.conic
+        if seen:
+            seen.add_to(program)
         earned, row = program.variables(1, -1.0), program.equations(np.zeros(1))
         program.add(row, [*earned, link.t], [1.0, -1.0])
         linear = np.flatnonzero(conic.c)  # The objective's quadratic part is never negative.
@@ -245,41 +260,65 @@ def _add_plain_cuts(program: Extension, link: Link) -> None:
         program.add(rows[1], link.t, -1.0)
 
 
-def _add_sign_cut(
-    program: Extension, cut: Cut, wanted: bool | None, only_proven: bool = False
-) -> str:
-    """Add ⟨v, z⟩ ≤ 0 for a v near u with K*v < 0, if m ≥ 0 and a search finds one.
+@dataclass(frozen=True)
+class SignCut:
+    """⟨v, z⟩ ≤ 0, which holds for m ≥ 0 since K*v < 0. It needs no bound on the mass."""
 
-    It needs no bound on the mass. Returns the reason if it was added without a proof.
-    """
+    link: Link
+    v: Array
+    doubt: str
+
+    @staticmethod
+    def of(link: Link, v: Array, room: float, wanted: bool | None) -> SignCut | None:
+        """The cut, if K*v is negative. It is meant to be so with this much `room`."""
+        bare = _bare(link)
+        prices = bare.prove(bare.search(2 * v / room + 2 * _lift(link)), (0.5, 0), wanted)
+        return SignCut(link, v, prices.doubt) if bare.suprema(prices).scale < 2 else None
+
+    def add_to(self, program: Extension) -> None:
+        weights = self.v * self.link.heights
+        program.add(program.inequalities(np.zeros(1)), self.link.z, -weights / np.abs(weights).max())
+
+
+def _bare(link: Link) -> Nonnegative:
+    """The pricing of mass that appears at a cost of 1."""
+    domain = link.oracle.domain
+    return Nonnegative(link.oracle.operator, Cost(1, 2, 1), domain, Measure.empty(domain.dimension))
+
+
+def _lift(link: Link) -> Array:
+    """The mass's row. It lifts q, since pricing looks only at what lies above zero."""
+    return np.eye(1, len(link.z), len(link.z) - 1)[0]
+
+
+def _sign_cut(cut: Cut, wanted: bool | None) -> SignCut | None:
+    """One whose v is near the cut's u, if m ≥ 0 and a search finds one."""
     link, u = cut.link, cut.reading.duals.u
-    operator, domain = link.oracle.operator, link.oracle.domain
     size = float(np.abs(u) @ link.heights)
-    if link.oracle.least_weight < 0 or not size:
-        return ""
-    bare = Nonnegative(operator, Cost(1, 2, 1), domain, Measure.empty(domain.dimension))
-    lift, positive = np.eye(1, len(u), len(u) - 1)[0], _positive_vector(link)
-    level = bare.lattice.sample(positive)
-    if not level.min() > FAINT * level.max():
-        return ""
-    # The mass's row lifts q, since pricing looks only at what lies above zero.
-    highest = bare.search(u / size + lift).violation * size
+    if not size or (positive := _positive_vector(link)) is None:
+        return None
+    highest = _bare(link).search(u / size + _lift(link)).violation * size
     room = max(abs(highest) / 10, SHARE * link.tol * size / 100)
-    v = u - (max(highest, 0) + room) / level.min() * positive
-    prices = bare.prove(bare.search(2 * v / room + 2 * lift), (0.5, 0), wanted)
-    if bare.suprema(prices).scale >= 2 or (only_proven and prices.doubt):
-        return ""
-    weights = v * link.heights
-    program.add(program.inequalities(np.zeros(1)), link.z, -weights / np.abs(weights).max())
-    return prices.doubt
+    return SignCut.of(link, u - (max(highest, 0) + room) * positive, room, wanted)
 
 
-def _positive_vector(link: Link) -> Array:
-    """A u without the mass's row whose dual function is likely to be positive and level."""
+def _mass_cut(link: Link, wanted: bool | None) -> SignCut | None:
+    """One that limits the mass by the data, if m ≥ 0 and the operator sees the whole domain."""
+    positive = _positive_vector(link)
+    return None if positive is None else SignCut.of(link, _lift(link) - 2 * positive, 1.0, wanted)
+
+
+def _positive_vector(link: Link) -> Array | None:
+    """A u without the mass's row whose dual function is level, and at least 1 where it is sampled."""
     operator, domain = link.oracle.operator, link.oracle.domain
+    if not link.frame.unknown.nonneg:
+        return None
+    heights = link.frame.unknown.heights.seen
     count = int(2 * np.prod((domain.upper - domain.lower) / operator.resolution + 2))
-    if count * operator.size > MOST_ENTRIES:
-        return np.append(1 / link.heights[:-1], 0)
-    rows = operator.respond(spread_points(domain, count), 0).matrix() / link.heights
-    rows = (rows if isinstance(rows, np.ndarray) else rows.toarray())[:, :-1]
-    return np.append(np.linalg.lstsq(rows, np.ones(count), rcond=1e-3)[0], 0) / link.heights
+    weights = np.ones(operator.size - 1)
+    if count * operator.size <= MOST_ENTRIES:
+        rows = sparse.csr_array(operator.respond(spread_points(domain, count), 0).matrix())
+        weights = np.linalg.lstsq((rows.toarray() / heights)[:, :-1], np.ones(count), rcond=1e-3)[0]
+    u = np.append(weights, 0) / heights
+    level = link.oracle.lattice.sample(u)
+    return u / level.min() if level.min() > FAINT * level.max() else None

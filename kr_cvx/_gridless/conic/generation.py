@@ -245,7 +245,7 @@ class Generation:
         if ray is None:
             return False
         tilted = TiltedBound(replace(model, tilt=model.size * ray), pools, self.relaxation, candidate, record.tol)
-        for priced, bound in tilted.attempts(fitted):
+        for priced, bound in tilted.attempts():
             record.offer_bound(bound, self.relaxation.duals(priced), priced.verdict == "optimal")
             record.offer(candidate)
         self.is_pinned = candidate.gap(record.lower) < 1e-4 * abs(candidate.value)

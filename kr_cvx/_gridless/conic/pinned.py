@@ -24,7 +24,9 @@ from kr_cvx._outline.candidates import Candidate
 import os
 DEBUG=os.environ.get('DBG')
 from kr_cvx._gridless.conic.link import Link, Reading
+from kr_cvx._pricing.ascent import climb
 from kr_cvx._pricing.atoms import HEAD, Atoms
+from kr_cvx._pricing.dual import DualFunction
 from kr_cvx._util.arrays import EPS, Array, Mask, pairs_within, sums
 from kr_cvx._util.limits import check_time
 
@@ -86,16 +88,16 @@ class Pinning:
     """
 
     equations: Equations
-    joined: tuple[float, ...] = (0.03, 0.15, 0.5)  # Points this close are tried as one, in turn.
+    joined: tuple[float, ...] = (0.5, 0.15, 0.03)  # Points this close are tried as one, in turn.
     faint: float = 1e-3  # A point with less than this share of the largest mass is left out.
     exact: float = 1e-12  # The miss of the equations, beside their terms, at which they hold.
     same: float = 1e-7  # A point this close to one of a reference is that point.
-    density: tuple[float, ...] = (16.0, 4.0, 2.0)  # Nodes to a length, in 1D, 2D and beyond.
+    density: tuple[float, ...] = (8.0, 3.0, 2.0)  # Nodes to a length, in 1D, 2D and beyond.
     most_entries: int = 10**6  # Of the linear program for the ray.
     nearest: float = 0.01  # The least distance from the points at which that q is looked at.
     level: float = 0.2  # Beyond this distance from the points the ray's q need not fall further.
     slight: float = 0.01  # The share of that fall that is enough where nothing pulls.
-    rounds: int = 8  # In which that program gains the points where its q is too high.
+    rounds: int = 12  # In which that program gains the points where its q is too high.
 
     def points(self, measures: list[Measure]) -> Array | None:
         """Few points near those of the measures, on which the equations hold to rounding."""
@@ -184,38 +186,54 @@ class Pinning:
         along = np.einsum("nab,kbne->kane", along_walls, jets[:, 1:])
         conditions = np.concatenate([jets[:, :1], along], axis=1).reshape(-1, len(equations.b))
         basis = null_space(conditions, rcond=1e-11)
-        nodes, checked = self._nodes(points)
-        if not basis.size or len(checked) * len(equations.b) > 30 * self.most_entries:
+        nodes = self._nodes(points)
+        if not basis.size or len(nodes) * len(equations.b) > self.most_entries:
             return None
         masses, strains = self._strains(points, readings)
         sizes = masses @ np.abs(jets[:, 0]).sum(axis=0)  # Those of the terms that a proof rounds.
-        sizes = sizes / sizes.max() + self.slight**2
+        terms = (sizes / sizes.max() + self.slight**2)[:, None] * basis
+        tree = KDTree(points / equations.lengths)
 
-        every = np.vstack([nodes, checked])
-        distances, nearest = KDTree(points / equations.lengths).query(every / equations.lengths)
-        apart = distances > self.nearest / 3
-        falls = np.where(distances < self.level, strains[nearest], self.slight)
-        depths = (falls * np.minimum(distances, self.level) ** 2)[apart]
-        rows = equations.responses(every[apart], 0)[:, 0] @ basis / depths[:, None]
-        first = (np.arange(len(every)) < len(nodes))[apart]
-        # From a point on a wall, q must fall inwards at once.
-        ways = (every - points[nearest]) / equations.lengths
-        beside = apart & (distances < 2 * self.nearest) & (along_walls.trace(0, 1, 2) < len(ways.T) - 0.5)[nearest]
-        ways = ways[beside] - np.einsum("nab,nb->na", along_walls[nearest[beside]], ways[beside])
-        inward = np.linalg.norm(ways, axis=1, keepdims=True)
-        slopes = np.einsum("na,kane->kne", ways / np.maximum(inward, 1e-300), jets[:, 1:, nearest[beside]])
-        slopes = slopes[:, inward[:, 0] > self.nearest / 10] @ basis / (self.slight * self.nearest)
-        rows = np.concatenate([rows, slopes], axis=1)
-        used = np.broadcast_to(np.pad(first, (0, slopes.shape[1]), constant_values=True), rows.shape[:2]).copy()
+        def demands(at: Array) -> tuple[Array, Array]:
+            """Those of these nodes that are apart from the points, and q over its depth there."""
+            distances, nearest = tree.query(at / equations.lengths)
+            apart = distances > self.nearest / 3
+            falls = np.where(distances < self.level, strains[nearest], self.slight)
+            depths = falls * np.minimum(distances, self.level) ** 2
+            return at[apart], equations.responses(at, 0)[:, 0, apart] @ basis / depths[apart, None]
+
+        nodes, rows = demands(nodes)
+        slopes = self._inward_slopes(points, along_walls, jets) @ basis
         for _ in range(self.rounds):
-            found = self._least(rows[used], sizes[:, None] * basis)
+            found = self._least(np.vstack([*rows, *slopes]), terms)
             if found is None:
                 return None
-            high = rows @ found > -0.5
+            peaks, more = demands(self._peaks(basis @ found, nodes[(rows @ found > -2).any(axis=0)]))
+            high = (more @ found > -0.5).any(axis=0)
             if not high.any():
                 return -equations.duals @ (basis @ found)
-            used |= high
+            nodes = np.vstack([nodes, peaks[high]])
+            rows = np.concatenate([rows, more[:, high]], axis=1)
         return None
+
+    def _inward_slopes(self, points: Array, along_walls: Array, jets: Array) -> Array:
+        """The slopes of q on the ways from points on walls inwards, over the least that will do."""
+        lengths = self.equations.lengths
+        ways = (self._ring(points, self.nearest) - points[:, None]) / lengths
+        ways -= np.einsum("nab,nwb->nwa", along_walls, ways)
+        sizes = np.linalg.norm(ways, axis=2)
+        point, way = np.nonzero(sizes > self.nearest / 10)
+        inward = ways[point, way] / sizes[point, way, None]
+        return np.einsum("na,kane->kne", inward, jets[:, 1:, point]) / (self.slight * self.nearest)
+
+    def _peaks(self, weights: Array, starts: Array) -> Array:
+        """The local maxima above some points of the q that a sum of the equations gives."""
+        found = [starts]
+        for link, matrix in zip(self.equations.links, self.equations.matrices, strict=True):
+            u = weights @ matrix / link.heights * link.oracle.cost.alpha
+            seeds = Atoms.diracs(starts, 1)
+            found.append(climb(DualFunction(link.oracle, u, seeds[:0]), seeds, self.exact)[0].points)
+        return np.vstack(found)
 
     def _strains(self, points: Array, readings: list[Reading]) -> tuple[Array, Array]:
         """The mass at each point, and how much the cost's slopes differ among the atoms there."""
@@ -262,27 +280,22 @@ class Pinning:
             found.append(np.eye(len(lengths)) - np.linalg.pinv(held) @ held)
         return np.array(found)
 
-    def _nodes(self, points: Array) -> tuple[Array, Array]:
-        """Where the ray's q is held down at first, and the finer nodes at which it is checked."""
+    def _nodes(self, points: Array) -> Array:
+        """Where the ray's q is held down at first: all over the domain, and around the points."""
         domain = self.equations.links[0].oracle.domain
-        lengths = self.equations.lengths
-        d = len(lengths)
+        d = domain.dimension
         density = self.density[min(d, len(self.density)) - 1]
+        counts = np.ceil((domain.upper - domain.lower) / self.equations.lengths * density) + 1
+        counts = np.minimum(counts, self.most_entries ** (1 / d)).astype(int)
+        regular = domain.project(lattice(list(map(np.linspace, domain.lower, domain.upper, counts))))
+        radii = self.nearest, self.level / 4, self.level / 2, self.level
+        return np.vstack([regular, *(self._ring(points, each).reshape(-1, d) for each in radii)])
 
-        def regular(per_length: float) -> Array:
-            counts = np.ceil((domain.upper - domain.lower) / lengths * per_length).astype(int) + 1
-            counts = np.minimum(counts, int(self.most_entries ** (1 / d)))
-            return lattice(list(map(np.linspace, domain.lower, domain.upper, counts)))
-
-        def rings(radii: list[float], steps: int) -> Array:
-            ways = lattice([np.linspace(-1, 1, steps)] * d)
-            ways = ways[np.abs(ways).max(axis=1) == 1]
-            offsets = np.multiply.outer(radii, ways * lengths).reshape(-1, d)
-            return (points[:, None] + offsets).reshape(-1, d)
-
-        first = np.vstack([regular(density / 2), rings([self.nearest], 3)])
-        checked = np.vstack([regular(2 * density), rings([self.nearest, self.level / 4, self.level / 2, self.level], 9)])
-        return domain.project(first), domain.project(checked)
+    def _ring(self, points: Array, radius: float) -> Array:
+        """Points of the domain on a square around each of these, shape (n, k, d)."""
+        ways = lattice([np.linspace(-1, 1, 5)] * points.shape[1])
+        ways = ways[np.abs(ways).max(axis=1) == 1] * radius * self.equations.lengths
+        return self.equations.links[0].oracle.domain.project(points[:, None] + ways)
 
 
 @dataclass(frozen=True)
@@ -305,12 +318,12 @@ class TiltedBound:
     radius: float = 0.5
     tries: int = 3
 
-    def attempts(self, fitted: Point) -> Iterator[tuple[Priced, Bound]]:
-        """Bounds for a few λ, each nearer to the best. `fitted` has the masses without a tilt."""
-        length = self._first_length(fitted)
+    def attempts(self) -> Iterator[tuple[Priced, Bound]]:
+        """Bounds for a few λ, each nearer to the best."""
+        length = self._first_length()
         discount = 0.0  # For each unit of λ: what the proof has added to the slope.
         for _ in range(self.tries if length else 0):
-            priced = self._priced(fitted, length, discount * length)
+            priced = self._priced(length, discount * length)
             if priced is None:
                 return
             falling = self._shortfall(priced)
@@ -324,12 +337,12 @@ class TiltedBound:
             discount += max(cut.overcharge for cut in priced.cuts) / length
             length *= np.clip(np.sqrt(falling / growing), 1 / self.step, self.step)
 
-    def _first_length(self, fitted: Point) -> float:
+    def _first_length(self) -> float:
         """The λ that is best by the search and a guess at the rounding; zero if none is good."""
         best = 0.0
         least = self.hopeless * abs(self.candidate.value)
         for length in np.geomspace(*self.lengths):
-            if (priced := self._priced(fitted, length, 0.0)) is None:
+            if (priced := self._priced(length, 0.0)) is None:
                 continue
             growing = self.rounding * self.model.scaled.objective_unit * sum(map(_terms, priced.cuts))
             gap = self._shortfall(priced) + growing
@@ -345,16 +358,15 @@ class TiltedBound:
         value = self.candidate.value
         return max(value - priced.promise * self.model.scaled.objective_unit, EPS * abs(value))
 
-    def _priced(self, fitted: Point, length: float, discount: float) -> Priced | None:
+    def _priced(self, length: float, discount: float) -> Priced | None:
         assert self.model.tilt is not None
         model = replace(self.model, tilt=length * self.model.tilt, discount=discount)
-        known = model.solve(self.pools)
-        point = fitted
+        point = model.solve(self.pools)
         best = None
         for _ in range(self.slides):
-            if not known.readings or (known := model.slid(point, known, self.radius, self.radius)) is point:
+            if not point.readings or (slid := model.slid(point, point, self.radius, self.radius)) is point:
                 break
-            point = known
+            point = slid
             priced = Priced(point.answer, list(map(Cut.search, model.links, point.readings)))
             if DEBUG: print("      ", length, self.candidate.value - priced.promise*model.scaled.objective_unit, priced.excess)
             if best is None or priced.promise > best.promise:
