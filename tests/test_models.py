@@ -1,6 +1,8 @@
 """Models over measures: right answers, honest statuses, and clear refusals."""
 
 import dataclasses
+import subprocess
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import kr_cvx as kr
+from kr_cvx._cvxpy import backend
 from tests import known_models as known
 from tests.known_models import BEFORE, BLUR, NORM, TRUTH
 
@@ -51,10 +54,20 @@ def test_an_exact_fit_that_has_no_dual_returns_the_truth_and_claims_no_more_than
     truth = kr.Measure([3.437, 6.812], [2.3, 1])  # What moves and what appears must share a point.
     with pytest.warns(kr.ConvergenceWarning, match="stalled"):
         result = known.recovery(True, truth).solve()
-    assert result.objective == pytest.approx(NORM(truth - BEFORE), rel=1e-7)
-    assert result.bound <= NORM(truth - BEFORE) <= result.bound + 1e-3
-    assert np.sort(result.dipoles().target[:, 0]) == pytest.approx([3.437, 6.812], abs=1e-6)
+    assert result.objective == pytest.approx(NORM(truth - BEFORE), rel=1e-10)
+    assert result.bound <= NORM(truth - BEFORE) <= result.bound + 3e-7
+    assert np.sort(result.dipoles().target[:, 0]) == pytest.approx([3.437, 6.812], abs=1e-9)
     assert not result.proven
+    assert known.recovery(True, truth).solve(kr.AGCG(tol=1e-7)).proven
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_exact_fit_is_proven_when_the_masses_change_too(seed):
+    random = np.random.default_rng(seed)
+    truth = kr.Measure(BEFORE.points + random.normal(0, 0.3, (2, 1)), BEFORE.weights * random.uniform(0.8, 1.3, 2))
+    result = known.recovery(True, truth).solve(kr.AGCG(tol=1e-6))
+    assert result.proven
+    assert result.objective == pytest.approx(NORM(truth - BEFORE), rel=1e-6)
 
 
 def test_the_free_design_of_a_cubic_lies_at_the_lobatto_points():
@@ -425,4 +438,64 @@ def test_a_sensor_far_outside_the_domain_counts_in_its_own_terms(method):
 def test_a_constraint_on_a_tail_too_faint_for_the_solver_is_not_taken_as_met(method):
     m, seen = far_tail(kr.Box(0, 12), 9)
     result = kr.Model(cp.Minimize(1 + NORM(m - kr.Measure([8], [1]))), [seen <= 1]).solve(method)
-    assert result.objective > 1.999  # Nearly all of the mass must vanish.
+    # The mass vanishes, but for as much as the sensor allows at x, where moving saves 8.9 − x.
+    x = np.linspace(8.12, 9, 100_001)
+    optimum = 2 - np.max((8.9 - x) * np.exp((x**2 - 81) / 2))
+    assert result.objective > optimum - 1e-6
+    assert result.status != "optimal" or result.objective < optimum + 1e-3
+
+
+@pytest.mark.parametrize("method", [kr.AGCG(time_limit=1e-9), kr.Grid(101, time_limit=1e-9)])
+def test_a_stop_before_the_first_round_keeps_the_start(method):
+    model = known.recovery(nonneg=False)
+    model.measures[0].value = TRUTH
+    with pytest.warns(kr.ConvergenceWarning, match="time limit"):
+        model.solve(method)
+    assert model.measures[0].value == TRUTH
+
+
+@pytest.mark.parametrize(("name", "value"), [("nonneg", True), ("domain", kr.Box(0, 5))])
+def test_what_expressions_rest_on_cannot_be_changed(name, value):
+    with pytest.raises(AttributeError, match=f"{name} of m.*new MeasureVariable"):
+        setattr(variable(), name, value)
+
+
+def test_highs_is_given_linear_programs_only():
+    if "HIGHS" not in cp.installed_solvers():
+        pytest.skip("HIGHS is not installed")
+    m, grid = variable(), kr.Grid(21, "HIGHS", time_limit=100)
+    model = kr.Model(cp.Minimize(cp.sum_squares(BLUR @ m - DATA) + NORM(m)), [m.mass == 3])
+    for quadratic in (model.solve, lambda method: kr.solve(known.EXPERIMENT_1, method)):
+        with pytest.raises(ValueError, match=r"linear programs only.*CLARABEL"):
+            quadratic(grid)
+    linear = kr.Model(cp.Minimize(NORM(m - BEFORE)), [m.mass == 4])
+    assert linear.solve(grid).objective == pytest.approx(1)
+
+
+def test_a_large_program_under_a_time_limit_is_solved_in_a_process_that_can_be_ended(monkeypatch):
+    model = known.recovery(nonneg=False)
+    expected = model.solve(kr.Grid(51)).objective
+    monkeypatch.setattr(backend, "Settings", partial(backend.Settings, entries_in_process=500))
+    assert model.solve(kr.Grid(51, time_limit=1e3)).objective == pytest.approx(expected, rel=1e-9)
+
+    def overrun(command, timeout, **_):
+        assert timeout < 1.2e3
+        raise subprocess.TimeoutExpired(command, timeout)
+
+    monkeypatch.setattr(subprocess, "run", overrun)
+    with pytest.warns(kr.ConvergenceWarning, match="time limit"):
+        model.solve(kr.Grid(51, time_limit=1e3))
+
+
+def test_a_measure_inside_a_perspective_is_refused_by_name():
+    m, s = variable(), cp.Variable(nonneg=True)
+    with pytest.raises(ValueError, match=r"perspective.*m\.mass.*ordinary variable"):
+        kr.Model(cp.Minimize(cp.perspective(cp.square(m.mass), s) + NORM(m)))
+
+
+def test_a_result_that_rests_on_a_table_says_so():
+    table = kr.SplineOperator.from_function(np.sin, BOX)
+    for operator, said in (table, True), (BLUR, False):
+        m = variable(nonneg=True)
+        result = kr.Model(cp.Maximize(cp.sum(operator @ m)), [m.mass == 1]).solve()
+        assert ("table" in result.summary()) == said

@@ -168,7 +168,7 @@ class FirstUnits:
             j = np.flatnonzero(factors)
             values = np.log(np.abs(factors[j])) + power * columns.logs[j]
             terms = [(columns.group[j], power), (np.full(len(j), count - 1), -1.0)]
-            found.append(_largest(terms, values, program.column_blocks[j], count, self.objective))
+            found.append(_largest(terms, values, program.column_blocks[j], count, self.objective, -1))
         return found
 
     def _least_squares(self, facts: list[_Facts], count: int) -> Array:

@@ -13,7 +13,7 @@ from kr_cvx._losses.losses import dual_terms, is_quadratic, least_value
 from kr_cvx._problem import Problem
 from kr_cvx._util.arrays import EPS, Array
 from kr_cvx._util.errors import SolverError
-from kr_cvx._util.limits import OutOfTime
+from kr_cvx._util.limits import OutOfTime, time_limit
 
 # A sum of rounded products errs by about this share of the sum of their sizes.
 ROUNDING = 16 * EPS
@@ -87,7 +87,11 @@ class Attempts:
         for attempt, share in enumerate(shares):
             at = self.best.fitted if attempt >= len(ACCURACIES) else None
             # Built first, so that a loss without a twin is refused whatever the data.
-            program = GridProgram(self._nodes, units, self.best.background, at)
+            try:
+                with time_limit(deadline, since=0):
+                    program = GridProgram(self._nodes, units, self.best.background, at)
+            except OutOfTime:
+                break
             if self._optimal or time.perf_counter() > deadline:
                 break
             settings = backend.Settings(solver, share * self._tol, attempt > 0, deadline, verbose)

@@ -17,6 +17,7 @@ from kr_cvx._cvxpy.flows import Program
 from kr_cvx._cvxpy.losses import quadratic_model, twin_of
 from kr_cvx._grid.nodes import Nodes
 from kr_cvx._util.arrays import EPS, Array, Indices
+from kr_cvx._util.limits import check_time
 
 WORTHWHILE_ENTRIES = 100_000  # A smaller matrix is solved as quickly as it is factorised.
 SKETCH = 32  # Random combinations that reveal a block's moments; a Lorentzian has about 14.
@@ -52,8 +53,11 @@ def far_field(rows: sparse.csr_array, positions: Array) -> FarField | None:
     kept = sparse.csr_array((far[near], np.nonzero(near)), shape=far.shape)
     far[near] = 0
 
+    check_time()
     gather, spread = _moments(far, node_edges, allowed), _moments(far.T, sensor_edges, allowed).T
+    check_time()
     couple = gather.T @ far @ spread.T
+    check_time()
     far -= gather @ (couple @ spread)
     entries = kept.nnz + gather.nnz + np.count_nonzero(couple) + spread.nnz
     if not couple.size or entries > rows.nnz / 2 or np.abs(far).max() > allowed:

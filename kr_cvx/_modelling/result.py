@@ -16,6 +16,7 @@ from kr_cvx._gridless.conic.cuts import Bound
 from kr_cvx._modelling.translation import Translation, Slots
 from kr_cvx._modelling.variable import MeasureVariable
 from kr_cvx._operators.base import Operator
+from kr_cvx._operators.tabulated import table_note
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.pricing import LEFTOVER, Pricing
 from kr_cvx._solution import History, Scene, format_changes, history_of
@@ -167,7 +168,8 @@ class ModelResult:
         for variable, solved in self._solved.items():
             parts += [f"== {variable} =="] * (len(self._solved) > 1)
             parts.append(format_changes(solved.pricing, *solved.changes))
-        return printable("\n\n".join(parts))
+        notes = {table_note(solved.pricing.operator) for solved in self._solved.values()}
+        return printable("\n\n".join([*parts, *filter(None, notes)]))
 
     def _verdict(self) -> str:
         if not math.isfinite(self.objective):

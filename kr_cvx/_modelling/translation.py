@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,10 +13,11 @@ from kr_cvx._cvxpy.compiled import Compiled, Values
 from kr_cvx._cvxpy.evaluation import Evaluation, Sized, Undefined
 from kr_cvx._cvxpy.internals import Negation, Sum, known_nonnegative
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term
+from kr_cvx._modelling.conditioning import conditioned
+from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term, nodes_of
 from kr_cvx._operators.base import Operator
 from kr_cvx._outline.outline import Measurement, Outline, Score, Unknown
-from kr_cvx._util.arrays import Array
+from kr_cvx._util.arrays import Array, Mask
 
 
 class Slots:
@@ -59,19 +60,16 @@ class Slots:
                 values[id(term)] = Sized(measured.z[at], measured.sizes[at], noise[at])
         return values
 
+    def entries_in(self, constraints: list[cp.Constraint]) -> Mask:
+        """The entries of z whose terms stand in these constraints."""
+        found = np.zeros(self.z.size, dtype=bool)
+        for node in nodes_of(constraints):
+            if isinstance(node, Measured | Mass) and node.measure is self.measure:
+                found[self._place(node)] = True
+        return found
+
     def _place(self, term: Term) -> slice | int:
         return -1 if isinstance(term, Mass) else self._rows[id(term.definition)]
-
-
-def nodes_of(tree: Any) -> Iterator[Any]:
-    """Every node of an objective, a constraint or an expression, each once."""
-    seen, pending = set(), [tree]
-    while pending:
-        node = pending.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            yield node
-            pending += reversed(node if isinstance(node, list) else node.args)
 
 
 class Translation:
@@ -81,15 +79,16 @@ class Translation:
         self.original = cp.Problem(objective, list(constraints))
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
         self._nodes = list(nodes_of([objective, *constraints]))
+        self._objective, *self._constraints = conditioned([objective.args[0], *constraints])
         terms: dict[MeasureVariable, list[Term]] = {}
-        for node in self._nodes:
+        for node in nodes_of([self._objective, *self._constraints]):
             if isinstance(node, Term):
                 terms.setdefault(node.measure, []).append(node)
         self.slots = [Slots(measure, own) for measure, own in terms.items()]
         stand_ins = {id(term): each.stand_in(term) for each in self.slots for term in each.terms}
-        cost = objective.args[0].tree_copy(stand_ins)
+        cost = self._objective.tree_copy(stand_ins)
         self._cost = cost if self.sign > 0 else -cost
-        self._constraints = [constraint.tree_copy(stand_ins) for constraint in constraints]
+        self._outlined = [constraint.tree_copy(stand_ins) for constraint in self._constraints]
         anchors = {id(each.measure._anchor) for each in self.slots}
         self.variables = [v for v in self.original.variables() if id(v) not in anchors]
 
@@ -102,14 +101,14 @@ class Translation:
         """The model, compiled at its parameters' present values."""
         # This also gives z its columns if no term uses them.
         signs = [each.t + 0 * each.z[-1] >= 0 for each in self.slots]
-        compiled = Compiled(cp.Problem(cp.Minimize(self._cost), [*self._constraints, *signs]))
+        compiled = Compiled(cp.Problem(cp.Minimize(self._cost), [*self._outlined, *signs]))
         return Outline(
             compiled=compiled,
             unknowns=[each.unknown for each in self.slots],
             z=[compiled.columns(each.z) for each in self.slots],
             t=[compiled.columns(each.t) for each in self.slots],
             judge=self,
-            has_constraints=bool(self._constraints),
+            constrained=[each.entries_in(self._constraints) for each in self.slots],
             least=self.least,
         )
 
@@ -119,11 +118,10 @@ class Translation:
         objective = None
         size = 0.0
         with suppress(Undefined):
-            expression = self.original.objective.args[0]
-            objective = self.sign * np.real(evaluation(expression).value).item()
-            size = np.asarray(evaluation.at_sizes(expression)).item()
+            objective = self.sign * np.real(evaluation(self._objective).value).item()
+            size = np.asarray(evaluation.at_sizes(self._objective)).item()
         is_met: bool | None = True
-        for constraint in self.original.constraints:
+        for constraint in self._constraints:
             try:
                 if not evaluation.meets(constraint):
                     return Score(objective, size, False)
@@ -143,7 +141,7 @@ class Translation:
             slots.measure.value = measure
         for variable in self.variables:
             variable.save_value(variables[variable.id])
-        for own, copy in zip(self.original.constraints, self._constraints, strict=True):
+        for own, copy in zip(self.original.constraints, self._outlined, strict=True):
             if copy.id in duals:
                 own.save_dual_value(duals[copy.id])
 

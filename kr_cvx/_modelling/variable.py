@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -287,6 +287,17 @@ class Distance(Term):
     def name(self) -> str:
         norm, reference = self.definition
         return f"{norm}({self.measure}{f' - <{len(reference)} points>' * bool(len(reference))})"
+
+
+def nodes_of(tree: Any) -> Iterator[Any]:
+    """Every node of an objective, a constraint or an expression, each once."""
+    seen, pending = set(), [tree]
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            pending += reversed(node if isinstance(node, list) else node.args)
 
 
 for _kind in (Measured, Mass, Distance):

@@ -124,6 +124,10 @@ class LinearMap:
         """
         return responses
 
+    def landmarks(self) -> Array:
+        """Points (n, d) at which a response peaks, if a lattice at the resolution could miss it."""
+        return np.empty((0, self.dimension))
+
     def check_memory(self, count: int, order: int) -> None:
         """Refuse responses at so many points if two sets of them do not fit into memory."""
         needed = 16 * count * self.entries * sum(self.dimension**k for k in range(order + 1))

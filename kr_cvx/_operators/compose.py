@@ -194,6 +194,9 @@ class _StackMap(LinearMap):
         each = zip(self.parts, responses.parts, strict=True)
         return _StackResponses([part.shortened(own) for part, own in each], self.rows)
 
+    def landmarks(self) -> Array:
+        return np.vstack([part.landmarks() for part in self.parts])
+
     def forward_size(self, measure: Measure) -> Array:
         return np.concatenate([part.forward_size(measure) for part in self.parts])
 
@@ -277,6 +280,9 @@ class _ProductMap(LinearMap):
     def scanner(self, axes: list[Array]) -> Scanner:
         scan = self.inner.scanner(axes)
         return lambda u: scan(self.transposed @ u)
+
+    def landmarks(self) -> Array:
+        return self.inner.landmarks()
 
     def forward_size(self, measure: Measure) -> Array:
         return self.sizes @ self.inner.forward_size(measure)

@@ -195,10 +195,17 @@ class _TableMap(Bounded):
 
     def __init__(self, operator: SplineOperator) -> None:
         super().__init__(operator)
+        self._table = operator
         self._spline, self.extent = operator._spline, operator.domain
         if operator.degree == 1:
             self.kinks = tuple(line[1:-1] for line in operator.axes)
         self._last: tuple[Array, Enclosure] | None = None
+
+    def landmarks(self) -> Array:
+        values = np.abs(self._table.values)
+        peaks = np.unique(values.reshape(-1, self.size).argmax(axis=0))
+        nodes = np.unravel_index(peaks, values.shape[:-1])
+        return np.column_stack([line[at] for line, at in zip(self._table.axes, nodes, strict=True)])
 
     def _dual(self, u: Array) -> Spline:
         return Spline(self._spline.bases, self._spline.coefficients @ u)

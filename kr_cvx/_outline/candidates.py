@@ -108,25 +108,25 @@ class Examiner:
         scaled = self.scaled
         outline = scaled.outline
         measurements = list(map(Frame.measured, scaled.frames, measures))
-        miss = answer.error
-        worth = 0.0
-        for frame, measured, dual in zip(scaled.frames, measurements, duals, strict=True):
-            difference = frame.scaled(measured.z) - answer.x[frame.z]
-            reference = frame.unknown.largest_reference_weight / frame.mass
-            size = max(frame.scaled(measured.sizes).max(), reference, self.least_size)
-            miss = max(miss, float(np.abs(difference).max() / size))
-            worth += abs(float(dual @ difference)) * scaled.objective_unit
-
         variables = scaled.conic.variables_at(x)
         score = outline.judge.score(measurements, variables)
         is_met = score.is_met
         value = score.objective
+        constrained = outline.constrained
         if value is None or is_met is None:
             is_met = is_met is not False and self._holds_as_compiled(x, measurements)
-        elif not outline.has_constraints:
-            miss = worth = 0.0
+            constrained = [np.ones(len(each), dtype=bool) for each in constrained]
         if value is None:
             value = answer.value * scaled.objective_unit
+
+        miss = answer.error
+        worth = 0.0
+        for frame, measured, dual, rows in zip(scaled.frames, measurements, duals, constrained, strict=True):
+            difference = (frame.scaled(measured.z) - answer.x[frame.z]) * rows
+            reference = frame.unknown.largest_reference_weight / frame.mass
+            size = max(frame.scaled(measured.sizes).max(), reference, self.least_size)
+            miss = max(miss, float(np.abs(difference).max() / size))
+            worth += abs(float(dual @ difference)) * scaled.objective_unit
         is_feasible = is_met and miss <= self.feasible
         return Candidate(list(measures), variables, value, score.size, miss, is_feasible, worth)
 

@@ -53,8 +53,9 @@ class Heights:
         nodes = lattice(list(map(np.linspace, domain.lower, domain.upper, counts)))
         shares = _largest_responses(operator, domain.project(nodes)) / peaks
         # A response may vanish on that lattice, or be cut off just beside it.
-        others = spread_points(domain, min(len(nodes), cls.most_probes))
         if (shares < cls.outside).any():
+            others = spread_points(domain, min(len(nodes), cls.most_probes))
+            others = np.vstack([others, domain.project(operator.landmarks())])
             shares = np.maximum(shares, _largest_responses(operator, others) / peaks)
         shares = np.where(shares < cls.outside, shares, 1)
         best = shares.max() or 1

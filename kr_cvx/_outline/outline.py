@@ -18,7 +18,7 @@ from kr_cvx._operators.compose import MassMap, stacked
 from kr_cvx._outline.heights import Heights
 from kr_cvx._pricing.pricing import Nonnegative, Pricing, Signed
 from kr_cvx._transport import KRNorm
-from kr_cvx._util.arrays import Array, Indices, chunks
+from kr_cvx._util.arrays import Array, Indices, Mask, chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,5 +135,5 @@ class Outline:
     z: list[Indices]
     t: list[Indices]
     judge: Judge
-    has_constraints: bool
+    constrained: list[Mask]  # The entries of each z that a constraint holds.
     least: float  # A lower bound on the minimised objective, from its sign alone.

@@ -128,6 +128,8 @@ class Generation:
         """The best masses for the atoms of the pools, at a price of slack that has an optimum."""
         while True:
             point = self.model.solve(self.pools)
+            if point.readings and not point.has_duals and not self.best:
+                point = replace(self.model, size=abs(point.answer.value)).solve(self.pools)
             if point.has_duals or (point.readings and self.best):
                 size = max(abs(point.answer.value), NOUGHT) if self.model.weight else 1
                 self.model = replace(self.model, size=size)

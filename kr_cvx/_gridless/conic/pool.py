@@ -27,7 +27,8 @@ def first_points(link: Link) -> Array:
     counts = np.ceil((domain.upper - domain.lower) / (FIRST_SPACING * operator.resolution)) + 1
     if counts.prod() * operator.footprint * len(link.oracle.signs) > FIRST_ENTRIES:
         return np.empty((0, domain.dimension))
-    return domain.project(lattice(list(map(np.linspace, domain.lower, domain.upper, counts.astype(int)))))
+    regular = lattice(list(map(np.linspace, domain.lower, domain.upper, counts.astype(int))))
+    return domain.project(np.vstack([regular, operator.landmarks()[: len(regular)]]))
 
 
 def first_atoms(link: Link, start: Atoms | None) -> Atoms:
