@@ -8,8 +8,11 @@ from scipy.optimize import nnls
 from scipy.spatial.transform import Rotation
 
 import kr_cvx as kr
-from kr_cvx._geometry.boundary import pressures
+from kr_cvx._geometry.boundary import Boundary, pressures
 from kr_cvx._geometry.domain import lattice
+from kr_cvx._operators.series import Patches
+from kr_cvx._pricing.cells import Cells
+from kr_cvx._pricing.cuts import CutCells
 
 TRIANGLE = np.array([[0, 0], [6, 1], [2, 5.0]])
 NORM = kr.KRNorm(1, 0.1)
@@ -222,3 +225,88 @@ class Dented(Ellipse):
 def test_a_bad_domain_gets_a_clear_error(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def on_a_sphere(count, d):
+    points = np.random.default_rng(d).normal(size=(count, d))
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def regular_polygon(count):
+    angles = 2 * np.pi * np.arange(count) / count
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+@pytest.mark.parametrize(
+    ("vertices", "inradius"),
+    [(on_a_sphere(10_000, 3), 0.995), (regular_polygon(100_000), np.cos(np.pi / 100_000))],
+    ids=["sphere", "polygon"],
+)
+def test_a_polytope_of_very_many_vertices_lies_between_its_two_balls(vertices, inradius):
+    polytope = kr.Polytope(vertices)
+    d = polytope.dimension
+    ways = on_a_sphere(50, d)[::-1]
+    assert len(polytope.vertices) == len(vertices)
+    assert polytope.contains(vertices[::97]).all()
+    assert polytope.contains(ways * inradius).all()
+    assert not polytope.contains(ways * (1 + 1e-12)).any()
+    # No vertex lies beyond the plane through a nearest point.
+    nearest = polytope.project(2 * ways)
+    away = 2 * ways - nearest
+    assert polytope.contains(nearest).all()
+    assert ((vertices @ away.T).max(axis=0) <= np.vecdot(away, nearest) + 1e-7).all()
+
+
+def test_a_grid_on_a_fine_polygon_has_its_vertices_and_the_nodes_inside():
+    polygon = kr.Polytope([3, 2] + 2.5 * regular_polygon(5000))
+    nodes = kr.Grid(5).nodes(sources(polygon))
+    inside = lattice([[1.75, 3, 4.25], [0.75, 2, 3.25]])
+    assert set(map(tuple, nodes)) == set(map(tuple, np.vstack([polygon.vertices, inside])))
+
+
+def test_atoms_stop_at_kinks_and_at_the_walls_of_a_fine_polygon():
+    axis = np.linspace(0, 6, 9)
+    smooth = sources(kr.Polytope([3, 3] + 2.5 * regular_polygon(200)), nonnegative=True)
+    values = smooth.operator.derivatives(lattice([axis, axis]), 0)[0].reshape(9, 9, -1)
+    problem = replace(smooth, operator=kr.SplineOperator([axis, axis], values, degree=1))
+    solution = kr.solve(problem)
+    grid = kr.Grid(points=np.vstack([kr.Grid(15).nodes(problem), solution.measure.points]))
+    assert solution.proven
+    assert kr.solve(problem, grid).objective == pytest.approx(solution.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("squeeze", [1, 1e-6])
+def test_each_wall_of_a_polytope_touches_a_vertex_and_cuts_off_none(d, squeeze):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(d, d)))[0]
+    polytope = kr.Polytope(on_a_sphere(400, d) * np.append(np.ones(d - 1), squeeze) @ turn)
+    assert polytope.contains(polytope.vertices).all()
+    assert polytope.walls(polytope.vertices)[0].min(axis=0) == pytest.approx(0, abs=1e-14)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_the_optimum_on_a_fine_polygon_lies_between_those_on_its_two_discs(nonnegative):
+    count = 5000
+    polygon = kr.Polytope([3, 2] + 2.5 * regular_polygon(count))
+    discs = [kr.Ball([3, 2], 2.5 * share) for share in (1, np.cos(np.pi / count))]
+    solution = kr.solve(sources(polygon, nonnegative=nonnegative))
+    least, most = (kr.solve(sources(disc, nonnegative=nonnegative)).objective for disc in discs)
+    assert solution.proven
+    assert least * (1 - 1e-8) <= solution.objective <= most * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_cell_is_judged_alike_by_its_near_walls_and_by_all(d, monkeypatch):
+    boundary = Boundary(kr.Polytope(on_a_sphere(300, d)))
+    half = np.array([0.004, 0.001, 0.002][:d])
+    centres = on_a_sphere(200, d) * np.linspace(0.96, 1.01, 200)[:, None]
+
+    def judged(centre):
+        patches = Patches(np.zeros((1, *[3] * d)), np.zeros(1))
+        cells = Cells.of(centre[None], np.zeros((1, 2, d), dtype=bool), patches, half)
+        cut = CutCells.within(cells, boundary)
+        return [cut.outside, cut.clear, cut.has_probe, cut.cut, cut.normals]
+
+    by_near_walls = list(map(judged, centres))
+    monkeypatch.setattr(Boundary, "near", lambda *_: None)
+    np.testing.assert_equal(by_near_walls, list(map(judged, centres)))

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._geometry.domain import Box, Domain, corners_of, rounding_of, walls_of
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 
 TOUCHING = 2.0  # In roundings. A point this near a wall is on it.
 BESIDE = 2.0**26  # In roundings. A point this near a kink is put on it, if pushed against it.
 GRAZING = 1e-9  # A wall that meets less than this share of a force does not hold it.
 PARALLEL = 1e-6  # Walls at a smaller angle make no corner.
 LANDING_STEPS = 6  # Newton's method needs this many to land where a curved wall meets a kink.
+FEW_WALLS = 32  # So many cost less to work with than to choose from.
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,35 @@ class Boundary:
         """How far beyond each wall a point of the domain may lie."""
         return np.abs(normals) @ self._rounding
 
+    def near(self, points: Array, radius: float = 0.0) -> Indices | None:
+        """Some of the walls, at least d, and among them all within `radius` of any of the points.
+
+        Those `BESIDE` that radius are included. None stands for all walls, if there are few.
+        """
+        if self.count <= FEW_WALLS:
+            return None
+        radius += BESIDE * self._rounding.sum()
+        found = np.zeros(self.count, dtype=bool)
+        found[: self.domain.dimension] = True
+        for part in chunks(len(points), self.count):
+            found |= (self.domain.walls(points[part])[0] <= radius).any(axis=0)
+        return np.flatnonzero(found)
+
+    def walls(self, points: Array, chosen: Indices | None) -> tuple[Array, Array, ArrayLike]:
+        """`walls_of` the domain, for the walls that `near` has chosen."""
+        if chosen is None:
+            return walls_of(self.domain, points)
+        count, d = points.shape
+        depths = np.empty((count, len(chosen)))
+        normals = np.empty((*depths.shape, d))
+        curvatures = np.empty((*normals.shape, d))
+        for part in chunks(count, self.count):
+            all_depths, all_normals, all_curvatures = walls_of(self.domain, points[part])
+            depths[part] = all_depths[:, chosen]
+            normals[part] = all_normals[:, chosen]
+            curvatures[part] = np.broadcast_to(all_curvatures, (*all_normals.shape, d))[:, chosen]
+        return depths, normals, curvatures
+
     def moved(self, old: Array, new: Array) -> Array:
         """Where points end that try to go from `old` to `new`.
 
@@ -76,16 +106,22 @@ class Boundary:
         shape, d = new.shape, self.domain.dimension
         nearest = self.domain.project(new).reshape(-1, d)
         old, new = old.reshape(-1, d), new.reshape(-1, d)
-        if self.count > 1 and len(at := np.flatnonzero((nearest != new).any(axis=1))):
-            depths, normals, _ = walls_of(self.domain, nearest[at])
-            ends, met = self._along_walls(old[at], new[at] - old[at])
+        stopped = np.flatnonzero((nearest != new).any(axis=1))
+        if self.count == 1 or not len(stopped):
+            return nearest.reshape(shape)
+        for part in chunks(len(stopped), self.count):
+            at = stopped[part]
+            step = new[at] - old[at]
+            chosen = self.near(old[at], lengths(step).max())
+            depths, normals, _ = self.walls(nearest[at], chosen)
+            ends, met = self._along_walls(old[at], step, chosen)
             close = (met & (depths <= TOUCHING * self.rounding(normals))).any(axis=1)
             nearest[at[close]] = self.domain.project(ends[close])
         return nearest.reshape(shape)
 
-    def _along_walls(self, start: Array, step: Array) -> tuple[Array, Mask]:
+    def _along_walls(self, start: Array, step: Array, chosen: Indices | None) -> tuple[Array, Mask]:
         """The ends of paths that keep to each wall they meet, and which walls those are."""
-        depths, normals, _ = walls_of(self.domain, start)
+        depths, normals, _ = self.walls(start, chosen)
         touching = TOUCHING * self.rounding(normals)
         gone, each = np.zeros_like(step), np.arange(len(step))
         met, across = np.zeros(depths.shape, dtype=bool), normals.copy()
@@ -108,7 +144,8 @@ class Boundary:
         """What the walls leave free of points (n, e, d) that are pushed by forces (n, e, d)."""
         count, each, d = points.shape
         free = movable.repeat(d, axis=1)
-        depths, normals, curvatures = self._walls(points.reshape(-1, d))
+        flat = points.reshape(-1, d)
+        depths, normals, curvatures = self._stops(flat, self.near(flat))
         touching = (depths <= TOUCHING * self.rounding(normals)) & movable.reshape(-1, 1)
         if not len(at := np.flatnonzero(touching.any(axis=1))):
             return Face(free)
@@ -130,8 +167,9 @@ class Boundary:
         bends.reshape(count, each, d, each, d)[blocks] = bend * np.outer(resolution, resolution)
         return Face(free, frames, bends)
 
-    def _walls(self, points: Array) -> tuple[Array, Array, ArrayLike]:
-        return walls_of(self.domain, points)
+    def _stops(self, points: Array, chosen: Indices | None) -> tuple[Array, Array, ArrayLike]:
+        """The chosen walls, and then any planes that can hold the points too."""
+        return self.walls(points, chosen)
 
 
 class BoxBoundary(Boundary):
@@ -175,7 +213,7 @@ class KinkedBoundary(Boundary):
         for _ in range(LANDING_STEPS):
             if not len(outside := np.flatnonzero(~self.domain.contains(stopped))):
                 return stopped.reshape(shape)
-            depths, normals, _ = walls_of(self.domain, stopped[outside])
+            depths, normals, _ = self.walls(stopped[outside], self.near(stopped[outside]))
             worst = np.arange(len(outside)), depths.argmin(axis=1)
             way = normals[worst] * loose[outside]
             stopped[outside] += way * (depths[worst] / (lengths(way) ** 2 + EPS**2))[:, None]
@@ -202,17 +240,19 @@ class KinkedBoundary(Boundary):
         """
         shape, d = points.shape, self.domain.dimension
         points, shares = points.reshape(-1, d).copy(), np.zeros((points.size // d, d))
-        depths, normals, _ = self._walls(points)
+        chosen = self.near(points)
+        depths, normals, _ = self._stops(points, chosen)
+        first_plane = depths.shape[1] - 2 * d
         near = depths <= BESIDE * self.rounding(normals)
-        if len(at := np.flatnonzero(near[:, self.count :].any(axis=1))):
+        if len(at := np.flatnonzero(near[:, first_plane:].any(axis=1))):
             rows, walls = np.arange(len(at))[:, None], first_of(~near[at], near.sum(axis=1).max())
             sides = (normals[at] * near[at, :, None])[rows, walls]
             pressure = pressures(sides, forces.reshape(-1, d)[at])
-            shares[at] = np.einsum("nk,nki->ni", pressure * (walls >= self.count), sides)
+            shares[at] = np.einsum("nk,nki->ni", pressure * (walls >= first_plane), sides)
             inverse, landed = np.linalg.pinv(sides * (pressure > 0)[..., None]), points[at]
             low, high = self._piece(landed)
             for _ in range(2):  # The second step is for curved walls.
-                gaps = np.where(pressure > 0, self._walls(landed)[0][rows, walls], 0)
+                gaps = np.where(pressure > 0, self._stops(landed, chosen)[0][rows, walls], 0)
                 landed = np.clip(landed + np.einsum("nik,nk->ni", inverse, gaps), low, high)
             inside = self.domain.contains(landed)
             points[at[inside]] = landed[inside]
@@ -226,8 +266,8 @@ class KinkedBoundary(Boundary):
             low[..., axis], high[..., axis] = planes[index - 1], planes[index]
         return low, np.where(np.isinf(high), high, _below(high))
 
-    def _walls(self, points: Array) -> tuple[Array, Array, ArrayLike]:
-        depths, normals, curvatures = super()._walls(points)
+    def _stops(self, points: Array, chosen: Indices | None) -> tuple[Array, Array, ArrayLike]:
+        depths, normals, curvatures = self.walls(points, chosen)
         (low, high), (count, d) = self._piece(points), points.shape
         planes = np.broadcast_to(np.vstack([-np.eye(d), np.eye(d)]), (count, 2 * d, d))
         curvatures = np.broadcast_to(curvatures, (*normals.shape, d))

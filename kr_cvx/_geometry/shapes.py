@@ -1,6 +1,7 @@
 """Domains with curved or slanted walls."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from kr_cvx._util.arrays import (
     chunks,
     frozen,
     lengths,
+    quick_tree,
     set_fields,
 )
 
@@ -111,6 +113,31 @@ class Ball(_Shape):
 
 
 @dataclass(frozen=True)
+class _Facets:
+    """The boundary of a convex hull, in simplices."""
+
+    normals: Array  # (k, d): distinct, outward and of length 1.
+    corners: Indices  # (k,): a point on the facet of each normal.
+    simplices: Indices  # (s, d)
+
+
+def _supports(points: Array, normals: Array, corners: Indices) -> Array:
+    """The largest normal·point for each normal, given a corner at which it is nearly reached.
+
+    The points go in compact groups, each against the normals for which its box reaches that far.
+    """
+    highest = np.vecdot(normals, points[corners])
+    order = quick_tree(points).indices
+    for group in np.array_split(points[order], math.isqrt(len(points))):
+        bound = normals.clip(min=0) @ group.max(axis=0) + normals.clip(max=0) @ group.min(axis=0)
+        near = np.flatnonzero(bound >= highest)
+        for part in chunks(len(near), len(group)):
+            heights = (group @ normals[near[part]].T).max(axis=0)
+            highest[near[part]] = np.maximum(highest[near[part]], heights)
+    return highest
+
+
+@dataclass(frozen=True)
 class _Hull:
     """The points x with normals·(x − origin) ≤ offsets."""
 
@@ -121,10 +148,24 @@ class _Hull:
     rounding: Array  # (k,)
 
     def depths(self, points: Array) -> Array:
-        return self.offsets - (points - self.origin) @ self.normals.T
+        heights = (points - self.origin) @ self.normals.T
+        return np.subtract(self.offsets, heights, out=heights)
 
     def contains(self, points: Array) -> Mask:
         return np.all(self.depths(points) >= -self.rounding, axis=1)
+
+    def is_flat(self, vertices: Array) -> bool:
+        """Whether all vertices lie so near one wall that rounding blurs the inside."""
+        least = THINNEST * self.rounding
+        shifted = vertices - self.origin
+        # Some vertex lies as deep as their mean, which settles nearly every wall.
+        doubtful = np.flatnonzero(self.offsets - self.normals @ shifted.mean(axis=0) < least)
+        for part in chunks(len(doubtful), len(vertices)):
+            walls = doubtful[part]
+            depths = self.offsets[walls] - shifted @ self.normals[walls].T
+            if (depths.max(axis=0) < least[walls]).any():
+                return True
+        return False
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -162,11 +203,11 @@ class Polytope(_Shape):
             raise flat
         set_fields(self, lower=frozen(points.min(axis=0)), upper=frozen(points.max(axis=0)))
         try:
-            set_fields(self, vertices=frozen(points[np.unique(self._facets(points)[1])]))
+            set_fields(self, vertices=frozen(points[np.unique(self._facets(points).simplices)]))
             hull = self._hull
         except QhullError:
             raise flat from None
-        if (hull.depths(self.vertices).max(axis=0) < THINNEST * hull.rounding).any():
+        if hull.is_flat(self.vertices):
             raise flat
 
     def walls(self, points: Array) -> tuple[Array, Array, float]:
@@ -185,21 +226,24 @@ class Polytope(_Shape):
             flat[outside] = boxed
         return flat.reshape(np.shape(points))
 
-    def _facets(self, points: Array) -> tuple[Array, Indices]:
-        """The distinct outward normals of the hull, and the corners of its simplices."""
+    def _facets(self, points: Array) -> _Facets:
         if self.dimension == 1:
-            return np.array([[-1.0], [1.0]]), np.array([[points.argmin()], [points.argmax()]])
+            ends = np.array([points.argmin(), points.argmax()])
+            return _Facets(np.array([[-1.0], [1.0]]), ends, ends[:, None])
         sides = self.upper - self.lower
         hull = ConvexHull((points - self.lower) / sides)
-        normals = np.unique(hull.equations[:, :-1], axis=0) * (sides.min() / sides)
-        return normals / lengths(normals)[:, None], hull.simplices
+        normals, first = np.unique(hull.equations[:, :-1], axis=0, return_index=True)
+        normals *= sides.min() / sides
+        normals /= lengths(normals)[:, None]
+        return _Facets(normals, hull.simplices[first, 0], hull.simplices)
 
     @cached_property
     def _hull(self) -> _Hull:
-        normals, simplices = self._facets(self.vertices)
-        offsets = ((self.vertices - self.lower) @ normals.T).max(axis=0)
+        facets = self._facets(self.vertices)
+        normals = np.asfortranarray(facets.normals)  # The long axis is fastest.
+        offsets = _supports(self.vertices - self.lower, normals, facets.corners)
         pairs = list(itertools.combinations(range(self.dimension), 2)) or [(0, 0)]
-        edges = np.unique(np.sort(simplices[:, pairs].reshape(-1, 2)), axis=0)
+        edges = np.unique(np.sort(facets.simplices[:, pairs].reshape(-1, 2)), axis=0)
         return _Hull(self.lower, normals, offsets, edges, np.abs(normals) @ rounding_of(self))
 
     def _contains(self, points: Array) -> Mask:

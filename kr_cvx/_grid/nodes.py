@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from kr_cvx._geometry.domain import lattice, walls_of
+from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._geometry.shapes import Polytope
 from kr_cvx._operators.base import LinearMap
@@ -181,15 +181,22 @@ def _fitted(pricing: Pricing, nodes: Array, step: Array) -> Array:
     vertices = domain.vertices if isinstance(domain, Polytope) else nodes[:0]
     nodes = nodes[meets(pricing.boundary, nodes, step)]
     points = np.vstack([reference, vertices, domain.project(nodes)])
-    depths, normals, _ = walls_of(domain, points)
-    walls = np.sum(depths <= 2 * pricing.boundary.rounding(normals), axis=1)
+    walls = np.ones(len(points))  # Each vertex is on some wall.
+    others = np.r_[: len(reference), len(reference) + len(vertices) : len(points)]
+    for part in chunks(len(others), pricing.boundary.count):
+        some = points[others[part]]
+        depths, normals, _ = pricing.boundary.walls(some, pricing.boundary.near(some))
+        walls[others[part]] = np.sum(depths <= 2 * pricing.boundary.rounding(normals), axis=1)
     # Points crowd on the boundary. Of two close ones, the one on more walls stays.
     rank = np.where(np.arange(len(points)) < len(reference) + len(vertices), np.inf, walls)
     order = np.argsort(-rank, kind="stable")
     order = order[walls[order] > 0]
-    pairs = KDTree(points[order] / step).query_pairs(CROWDED, output_type="ndarray")
-    crowded = order[pairs[:, 1]]
-    return np.delete(points, crowded[np.isfinite(rank[crowded])], axis=0)
+    fixed = order[np.isinf(rank[order])]
+    loose = order[np.isfinite(rank[order])]
+    pairs = KDTree(points[loose] / step).query_pairs(CROWDED, output_type="ndarray")
+    crowded = KDTree(points[fixed] / step).query(points[loose] / step)[0] <= CROWDED
+    crowded[pairs[:, 1]] = True
+    return np.delete(points, loose[crowded], axis=0)
 
 
 def given_points(pricing: Pricing, points: Array, chain: bool) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kr_cvx._geometry.boundary import PARALLEL, Boundary, first_of, pressures
-from kr_cvx._geometry.domain import lattice, walls_of
+from kr_cvx._geometry.domain import lattice
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
 
@@ -33,7 +33,8 @@ def _numbering(count: int, chosen: Indices) -> Indices:
 def _room(boundary: Boundary, anchor: Array, offset: Array, half: Array) -> tuple[Array, Array]:
     """Half-spaces normals·t ≤ room that hold the domain, at the points anchor + offset + half·t."""
     centres = anchor + offset
-    depths, normals, _ = walls_of(boundary.domain, centres)
+    # A wall beyond twice the half-diagonal neither cuts a cell nor keeps it from being clear.
+    depths, normals, _ = boundary.walls(centres, boundary.near(centres, 2 * float(lengths(half))))
     depths = depths - np.einsum("nki,ni->nk", normals, anchor - centres + offset)
     scaled = normals * half
     size = lengths(scaled)
@@ -132,15 +133,31 @@ class CutCells(Cells):
         tilt = np.zeros((len(which), len(self.half))) if tilt is None else tilt
         if len(cut):
             bound[cut] = np.minimum(bound[cut], self._held(which[cut], sign, tilt[cut]))
+        # Walls at a blunt corner cut cells far from it, where only the nearest ones hold a point.
+        for count in range(1, self.normals.shape[1]):
+            more = cut[self.normals[self.cut[which[cut]], count].any(axis=1)]
+            if len(more):
+                by_nearest = self._held(which[more], sign, tilt[more], count=count)
+                bound[more] = np.minimum(bound[more], by_nearest)
         if isinstance(self.whole, KinkedCells):  # A kink may hold its share of the gradient.
             cut = cut[self.whole.creased[which[cut]].any(axis=1)]
             along = ~self.whole.creased[which[cut]]
             bound[cut] = np.minimum(bound[cut], self._held(which[cut], sign, tilt[cut], along))
         return bound
 
-    def _held(self, at: Indices, sign: int, tilt: Array, along: Mask | None = None) -> Array:
-        """`highest` for cut cells, with the λ that hold the gradient along some axes, or all."""
-        normals, room = self.normals[self.cut[at]], self.room[self.cut[at]]
+    def _held(
+        self,
+        at: Indices,
+        sign: int,
+        tilt: Array,
+        along: Mask | None = None,
+        count: int | None = None,
+    ) -> Array:
+        """`highest` for cut cells, with the λ that hold the gradient along some axes, or all.
+
+        With a `count`, only so many of the nearest walls hold it.
+        """
+        normals, room = self.normals[self.cut[at], :count], self.room[self.cut[at], :count]
         forces = sign * (self.linear[at] - tilt * self.half)
         if along is None:
             weights = _pressures(normals, forces)
