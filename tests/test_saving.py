@@ -262,6 +262,55 @@ def test_a_number_beyond_floating_point_is_refused(path):
         kr.load(rewritten(path, lambda manifest: manifest["solution"].update(objective=10**400)))
 
 
+def sparse_node(manifest):
+    return manifest["solution"]["problem"]["operator"]["operators"][1]
+
+
+HUGE = 10**15  # To allocate so much fails at once, and with another message than those below.
+
+
+@pytest.mark.parametrize(
+    ("shape", "message"),
+    [
+        ([HUGE, 31], f"claims {HUGE} measurements, but it holds 38"),
+        ([-HUGE, 31], "no list of positive integers"),
+        ([30, HUGE], "a column for each"),
+    ],
+)
+def test_the_shape_that_a_sparse_matrix_claims_is_held_against_the_data(path, shape, message):
+    rewritten(path, lambda m: sparse_node(m)["matrix"].update(shape=shape), source=VERSION_2[0])
+    with pytest.raises(ValueError, match=f"is damaged.*{message}"):
+        kr.load(path)
+
+
+@pytest.mark.parametrize(
+    ("columns", "error", "message"),
+    [(31, ValueError, "31 columns is given"), (HUGE, kr.TooLargeError, "array_bytes")],
+)
+def test_a_size_that_is_claimed_between_two_matrices_is_checked(path, columns, error, message):
+    def nest(manifest):
+        outer = sparse_node(manifest)
+        inner = {**outer, "matrix": {**outer["matrix"], "shape": [HUGE, 31]}}
+        outer.update(operator=inner, matrix={**outer["matrix"], "shape": [30, columns]})
+
+    with pytest.raises(error, match=message):
+        kr.load(rewritten(path, nest, source=VERSION_2[0]))
+
+
+def test_the_shape_that_an_image_claims_is_held_against_the_data(path):
+    def enlarge(manifest):
+        manifest["solution"]["problem"]["operator"]["shape"] = [10**7, 9]
+
+    with pytest.raises(ValueError, match="claims 90000000 measurements, but it holds 81"):
+        kr.load(rewritten(path, enlarge, source=VERSION_2[1]))
+
+
+def test_an_empty_array_cannot_claim_a_long_axis(path):
+    members = {"solution/measure/points.npy": as_npy(np.empty((0, HUGE)))}
+    with pytest.raises(ValueError, match="is empty, but has an axis longer than the data"):
+        kr.load(rewritten(path, members=members))
+
+
 def test_content_past_the_limit_is_refused():
     with kr.limits(array_bytes=1000), pytest.raises(kr.TooLargeError, match="array_bytes"):
         kr.load(VERSION_1)

@@ -57,7 +57,9 @@ class Archive:
     """An open archive. Every member is checked against its checksum and the size limits."""
 
     def __init__(self, file: Any, name: str) -> None:
-        self._name, self._unpacked = name, 0
+        self._name = name
+        self._unpacked = 0  # Bytes: those of the members, and those that were claimed.
+        self._numbers = 0  # How many have been read.
         try:
             self._zip = zipfile.ZipFile(file)
         except (*_UNREADABLE, ValueError) as error:
@@ -86,12 +88,31 @@ class Archive:
             raise DamagedError(f"{name} is missing or unreadable") from error
         if len(data) != size:
             raise DamagedError(f"{name} has another length than its header says")
+        self._numbers += size // 8
+        # An empty array stores nothing, so only what came before it can vouch for its other axes.
+        if math.prod(length for length in shape if length) > max(self._numbers, 1):
+            raise DamagedError(f"{name} is empty, but has an axis longer than the data")
         return frozen(np.frombuffer(data, dtype).reshape(shape))
 
-    def _open(self, name: str, limit: str) -> Any:
-        entry = self._zip.getinfo(name)
-        self._unpacked += entry.file_size
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape that an array's header states."""
+        try:
+            with self._open(name, "array_bytes", whole=False) as member:
+                return _header(member, name)[0]
+        except _UNREADABLE as error:
+            raise DamagedError(f"{name} is missing or unreadable") from error
+
+    def claim(self, numbers: int) -> None:
+        """Count numbers that the file implies, but does not hold, towards the limit on its size."""
+        self._charge(8 * numbers, "array_bytes")
+
+    def _charge(self, size: int, limit: str) -> None:
+        self._unpacked += size
         check_size(limit, self._unpacked, f"the content of {self._name}", "check its origin")
+
+    def _open(self, name: str, limit: str, whole: bool = True) -> Any:
+        entry = self._zip.getinfo(name)
+        self._charge(entry.file_size if whole else 0, limit)
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise DamagedError(f"{name} is compressed in a way that the format does not allow")
         return self._zip.open(entry)

@@ -23,7 +23,7 @@ from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt
 from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._operators.tabulated import SplineOperator
-from kr_cvx._problem import Problem, feasible, terms_of
+from kr_cvx._problem import WORKING_VECTORS, Problem, feasible, terms_of
 from kr_cvx._solution import History, Solution, dual_vector, known_certificate
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Indices
@@ -230,26 +230,82 @@ def _read(archive: Archive, given: dict[str, Any]) -> tuple[Solution, dict[str, 
         kind = _CLASSES[node["type"]]
         if version == 1 and kind not in VERSION_1_FIELDS:
             raise DamagedError(f"version 1 has no {kind.__name__}")
-        value = kind(**{f: decode(node[f.lstrip("_")], f) for f in FIELDS[kind].split()})
-        if isinstance(value, SparseMatrix):
-            return sparse.coo_array((value.values, (value.rows, value.columns)), tuple(value.shape))
-        return value
+        parts = {f: decode(node[f.lstrip("_")], f) for f in FIELDS[kind].split()}
+        if kind is SparseMatrix:
+            entries = (parts["values"], (parts["rows"], parts["columns"]))
+            return sparse.coo_array(entries, tuple(parts["shape"]))
+        return kind(**parts)
 
     try:
         for migrate in _MIGRATIONS[version - 1 :]:
             manifest = migrate(manifest)
         samples = {part: decode(manifest["samples"][part]) for part in _SAMPLES}
+        if given["operator"] is None:
+            _check_claims(archive, manifest["solution"]["problem"]["operator"], samples["operator"])
         return _check_types(decode(manifest["solution"])), samples
     except (DamagedError, TooLargeError, _RefusedError):
         raise
     except KeyError as error:
         raise DamagedError(f"its manifest lacks, or wrongly names, {error!s:.60}") from error
-    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         if passed := " and ".join(part for part, value in given.items() if value is not None):
             raise _RefusedError(
                 f"the {passed} that you passed does not suit it: {error}"
             ) from error
         raise DamagedError(str(error)) from error
+
+
+def _check_claims(archive: Archive, operator: Any, sample: Any) -> None:
+    """Refuse an operator whose claimed size the stored data do not have, before it is built."""
+    if not isinstance(sample, np.ndarray) or sample.ndim != 2 or not sample.size:
+        raise DamagedError("its operator has no stored values")
+    claimed = _claimed_size(archive, operator)
+    if claimed > sample.shape[1]:
+        raise DamagedError(
+            f"its operator claims {claimed} measurements, but it holds {sample.shape[1]}"
+        )
+
+
+def _claimed_size(archive: Archive, node: Any) -> int:
+    """How many of an operator's measurements rest on a shape in the manifest, and on no array.
+
+    A sparse matrix may take in more measurements than it has entries. The work on those is held
+    against the limit on size.
+    """
+    kind = node.get("type")
+    if kind == "ImageConvolution":
+        return math.prod(_lengths(node["shape"]))
+    if kind == "Stack":
+        return sum(_claimed_size(archive, part) for part in node["operators"])
+    if kind != "Product":
+        return 0
+    matrix = node["matrix"]
+    if matrix.get("type") == "SparseMatrix":
+        rows, columns = _lengths(matrix["shape"])
+        stored = archive.shape(matrix["values"]["array"])[-1]
+    else:
+        rows = 0
+        columns = stored = archive.shape(matrix["array"])[-1]
+    taken = _claimed_size(archive, node["operator"])
+    if taken > columns:
+        raise DamagedError(f"its matrix of {columns} columns is given {taken} measurements")
+    archive.claim(WORKING_VECTORS * max(taken - stored, 0))
+    return rows
+
+
+def _lengths(shape: Any) -> list[int]:
+    if not isinstance(shape, list) or any(
+        type(length) is not int or length < 1 for length in shape
+    ):
+        raise DamagedError("a shape in its manifest is no list of positive integers")
+    return shape
 
 
 def _check_types(solution: Any) -> Solution:
