@@ -33,7 +33,7 @@ REFUSALS = [
     ("sensors", lambda: kr.Convolution(kr.Gaussian(1), [])),
     ("stretch", lambda: kr.Convolution(kr.Gaussian(1), [0, 1], [1, 0])),
     ("shape", lambda: kr.ImageConvolution(kr.Gaussian(1), (4, 2.5))),
-    ("frequencies", lambda: kr.Fourier([0])),
+    ("frequencies", lambda: kr.Fourier([])),
     ("gamma", lambda: kr.LeastSquares([1], gamma=0)),
     ("weights", lambda: kr.LeastSquares([1, 2], weights=[1, -1])),
     ("weights", lambda: kr.LeastSquares([1, 2], weights=[1, 1, 1])),

@@ -15,6 +15,7 @@ from kr_cvx._operators.series import Patches
 from kr_cvx._util.arrays import EPS, Array, Matrix, Value, as_array, set_fields
 
 SPARSE_SHARE = 0.05  # A dense matrix with fewer entries than this is held as a sparse one.
+CONSTANT = 1e3  # In sides of the domain. A coarser resolution is no length by which to search it.
 
 
 def stack(operators: Iterable[Operator]) -> Operator:
@@ -174,6 +175,16 @@ class MassMap(Bounded):
 def stacked(parts: Sequence[LinearMap]) -> LinearMap:
     """The measurements of all parts, one after another."""
     return (_BoundedStack if all(isinstance(p, Bounded) for p in parts) else _StackMap)(parts)
+
+
+def fitted_to(operator: LinearMap, sides: Array) -> LinearMap:
+    """The map, with a domain's side as its resolution along each axis on which it hardly varies."""
+    constant = operator.resolution > CONSTANT * sides
+    if not constant.any():
+        return operator
+    fitted = stacked([operator])  # The map itself may compute with its own resolution.
+    fitted.resolution = np.where(constant, sides, operator.resolution)
+    return fitted
 
 
 class _StackMap(LinearMap):

@@ -38,7 +38,8 @@ class Fourier(Value, Operator):
     Parameters
     ----------
     frequencies : array_like, shape (k,) or (k, d)
-        In cycles a unit length. There are 2k measurements.
+        In cycles a unit length. There are 2k measurements. They may all be zero along an axis, as
+        on one line of k-space; the data then say nothing about that coordinate.
 
     Examples
     --------
@@ -51,8 +52,8 @@ class Fourier(Value, Operator):
 
     def __init__(self, frequencies: ArrayLike) -> None:
         values = as_points("frequencies", frequencies)
-        if not values.any(axis=0).all():
-            raise ValueError("frequencies must include one that is not zero along each axis")
+        if not len(values):
+            raise ValueError("frequencies is empty; give at least one")
         set_fields(self, frequencies=values)
 
     @classmethod
@@ -75,8 +76,9 @@ class Fourier(Value, Operator):
 
     @property
     def resolution(self) -> Array:
-        """One radian of the highest frequency along each axis."""
-        return 1 / (2 * np.pi * np.abs(self.frequencies).max(axis=0))
+        """One radian of the highest frequency along each axis; infinite where all are zero."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / (2 * np.pi * np.abs(self.frequencies).max(axis=0))
 
     def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
         """The responses to unit masses, and their derivatives; see `Operator`."""
@@ -94,6 +96,7 @@ class Fourier(Value, Operator):
     @cached_property
     def _map(self) -> Bounded:
         many = self.dimension == 1 and len(self.frequencies) >= MANY_HARMONICS
+        many = many and bool(self.frequencies.any())
         harmonics = Harmonics.of(self.frequencies[:, 0]) if many else None
         return _HarmonicMap(self, harmonics) if harmonics else _WaveMap(self)
 

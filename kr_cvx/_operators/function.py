@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from kr_cvx._geometry.domain import Domain, rounding_of, spread_points
 from kr_cvx._operators.base import Bounded, Operator, linear_map
 from kr_cvx._operators.compose import Product, Stack
+from kr_cvx._operators.fourier import Fourier
 from kr_cvx._util.arrays import Array, as_array, as_count, as_points, as_positive, set_fields
 
 # Relative to the resolution. A five-point difference then errs by about 1e-12 both from
@@ -88,6 +89,7 @@ class FunctionOperator(Operator):
 
 def _differentiate(function: Callable[[Array], Array], points: Array, resolution: Array) -> Array:
     """Five-point differences along each axis, stacked last."""
+    resolution = np.where(np.isinf(resolution), 1, resolution)  # Any step shows a constant.
     # A power of two, so that the points move by exactly the step.
     steps = np.diag(2.0 ** np.round(np.log2(DIFFERENCE_STEP * resolution)))
     columns = []
@@ -169,7 +171,10 @@ def check_operator(operator: Operator, domain: Domain) -> None:
             f"domain is {domain.dimension}D but the operator is {operator.dimension}D; "
             "give both the same dimension"
         )
-    widths = as_array("operator.resolution", operator.resolution)
+    widths = operator.resolution
+    if isinstance(operator, Fourier | Stack | Product):  # Along an axis, these may be constant.
+        widths = np.minimum(widths, np.finfo(float).max)
+    widths = as_array("operator.resolution", widths)
     if widths.shape not in ((), (1,), (operator.dimension,)) or (widths <= 0).any():
         raise ValueError("operator.resolution must be one positive length, or one for each axis")
     if isinstance(operator, Stack | Product):

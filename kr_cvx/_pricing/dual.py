@@ -11,9 +11,10 @@ from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import Domain
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._operators.base import LinearMap
+from kr_cvx._operators.compose import fitted_to
 from kr_cvx._operators.responses import Responses
 from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
-from kr_cvx._util.arrays import Array, Mask, cached_property, lengths
+from kr_cvx._util.arrays import Array, Mask, cached_property, lengths, set_fields
 
 MOST_CLOSING = 0.8  # The share of its length by which one step may shorten a dipole.
 FEW_BLOCKS = 40  # Beside free dipoles, fewer other atoms do not repay a calculation of their own.
@@ -28,6 +29,9 @@ class Space:
     cost: Cost
     domain: Domain
     reference: Measure
+
+    def __post_init__(self) -> None:
+        set_fields(self, operator=fitted_to(self.operator, self.domain.upper - self.domain.lower))
 
     @cached_property
     def reach(self) -> float:
