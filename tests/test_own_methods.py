@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.spatial.distance import cdist
 
 import kr_cvx as kr
+from kr_cvx._geometry.domain import lattice
+from kr_cvx._pricing import seeds
 
 PROBLEM, OPTIMUM = kr.examples.experiment_1(), 25.24818994779
 
@@ -26,6 +29,40 @@ def test_the_best_atom_beats_every_atom_of_a_fine_grid_and_meets_its_bound(seed)
     assert norm(best.atom) == pytest.approx(1, rel=1e-12)
     assert best.rigorous
     assert best.value <= best.upper_bound <= best.value * (1 + 1e-8)
+
+
+def dense_best(operator, u, norm, points):
+    q = operator.derivatives(points, 0)[0] @ u
+    psi = (q[:, None] - q) / (norm.beta + cdist(points, points) ** norm.p)
+    return max(np.abs(q).max() / norm.alpha, psi.max())
+
+
+def long_moves():
+    """The best dipole lies beside the nodes that look best along their rays."""
+    sensors = [[1.16, 2.88], [0.53, 1.93], [1.43, 2.18], [2.41, 2.56], [1.73, 3.55], [3.34, 3.73]]
+    u = np.array([-0.42, -1.46, 0.78, 0.29, -0.53, 0.87])
+    return kr.Convolution(kr.Gaussian(0.56), sensors), u, kr.KRNorm(3, 0.1, 0.5)
+
+
+@pytest.mark.parametrize("proof", [True, False])
+def test_the_best_atom_in_2d_is_found_where_moves_may_cross_the_domain(proof):
+    best = kr.best_atom(*long_moves(), kr.Box([0, 0], [4, 4]), proof=proof)
+    on_grid = dense_best(*long_moves(), lattice([np.linspace(0, 4, 41)] * 2))
+    assert on_grid <= best.value <= best.upper_bound <= best.value * (1 + 1e-8)
+    assert best.rigorous
+
+
+def test_the_proof_supplies_the_best_atom_that_a_blind_search_misses(monkeypatch):
+    monkeypatch.setattr(seeds, "signed", lambda dual, scan: dual.active[:0])
+    square = kr.Box([0, 0], [4, 4])
+    on_grid = dense_best(*long_moves(), lattice([np.linspace(0, 4, 41)] * 2))
+    blind = kr.best_atom(*long_moves(), square, proof=False)
+    assert blind.value < on_grid <= blind.upper_bound
+    best = kr.best_atom(*long_moves(), square)
+    operator, u, norm = long_moves()
+    assert on_grid <= best.value <= best.upper_bound <= best.value * (1 + 1e-8)
+    assert best.value == pytest.approx(u @ operator(best.atom), rel=1e-12)
+    assert norm.is_extremal(best.atom)
 
 
 def test_the_best_atom_of_an_image_and_of_total_variation_is_at_the_bright_pixel():

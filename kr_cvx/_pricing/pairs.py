@@ -45,13 +45,33 @@ def near_pairs(scan: Scan, cost: Cost, reach: float, level: float) -> tuple[Indi
     drop, paid = sign * (values[0] - values[1]), cost(lengths(points[:, 0] - points[:, 1]))
     shortfall = scan.shortfall(ends.ravel()).reshape(2, -1)
     good = (drop + shortfall[0] + shortfall[1] >= NEARLY * level * paid).nonzero()[0]
-    if by_rays:  # A neighbour that was not tried may suit the partner better.
-        beside = lattice.beside(ends[0, good])
-        drops = sign[good] * (scan.flat[beside] - values[1, good])
-        costs = cost(lattice.distances(beside, points[good, 1]))
-        good = good[~(drops * paid[good] > drop[good] * costs).any(axis=0)]
     heads, tails = np.where(sign > 0, ends, ends[::-1])[:, good]
+    if by_rays:
+        heads, tails = _settled(scan, cost, heads, tails)
     return heads, tails, bool(wanted.max() <= affordable)
+
+
+def _settled(scan: Scan, cost: Cost, heads: Indices, tails: Indices) -> tuple[Indices, Indices]:
+    """The distinct pairs that these become as their ends step in turn to better neighbours.
+
+    Rays misjudge a ratio by a few per cent, so the best pair may lie beside all that were tried.
+    """
+    lattice = scan.lattice
+    heads = heads.copy()
+    tails = tails.copy()
+    moving = np.arange(len(heads))
+    while len(moving):
+        stepped = np.zeros(len(moving), dtype=bool)
+        for ends, partners, sign in ((heads, tails, 1), (tails, heads, -1)):
+            nodes = np.vstack([ends[moving], lattice.beside(ends[moving])])
+            drops = sign * (scan.flat[nodes] - scan.flat[partners[moving]])
+            costs = cost(lattice.distances(nodes, lattice.points(partners[moving])))
+            ratios = np.divide(drops, costs, out=np.zeros_like(drops), where=drops > 0)
+            best = ratios.argmax(axis=0)  # In a tie the end stays.
+            ends[moving] = nodes[best, np.arange(len(moving))]
+            stepped |= best > 0
+        moving = moving[stepped]
+    return np.divmod(np.unique(heads * len(scan.flat) + tails), len(scan.flat))
 
 
 class Stencil:
