@@ -1,6 +1,13 @@
 """Hypothesis strategies for problems, and what their properties share."""
 
+import math
+import zlib
+from dataclasses import astuple, dataclass
+from functools import lru_cache
+
 import numpy as np
+import pytest
+from hypothesis import given, note, settings
 from hypothesis import strategies as st
 
 import kr_cvx as kr
@@ -10,26 +17,85 @@ KINDS = {}  # For each recipe that was solved, its kinds; validation/cross_valid
 SIZES = {1: 10.0, 2: 4.5, 3: 2.5}
 NODES = {1: 41, 2: 8, 3: 4}
 SHAPES = ["box", "ball", "polytope"]
+# Pairs of whether m ≥ 0 and the loss. The Poisson loss needs m ≥ 0.
+SIGNED = [(False, "squares"), (False, "huber")]
+NONNEGATIVE = [(True, "squares"), (True, "huber"), (True, "poisson")]
+MODELS = SIGNED + NONNEGATIVE
 EASY_TRAITS = ["corner", "near-coincident lines", "close pair", "stretch", "duplicate sensors"]
 
+seeds = st.binary(min_size=4, max_size=4).map(int.from_bytes)
 
-@st.composite
-def recipes(draw, dimensions=(1, 1, 1, 1, 1, 2, 2, 2, 3), nonnegative=None, losses=None):
-    """Problems in 1 to 3 dimensions, with reaches from below the kernel's σ to beyond the box.
 
-    Everything continuous follows from the seed: Hypothesis favours small and round numbers, which
-    would make most problems trivial.
+@dataclass(frozen=True)
+class Stratum:
+    """What a property covers by construction. The rest of a recipe follows from a seed."""
+
+    dimension: int
+    nonnegative: bool
+    loss: str
+    shape: str
+
+    def __str__(self):
+        sign = "nonnegative" if self.nonnegative else "signed"
+        return f"{self.dimension}D-{sign}-{self.loss}-{self.shape}"
+
+
+def full_cross(models=MODELS):
+    """Every dimension with every kind of domain and every pair of a sign and a loss."""
+    return [Stratum(d, *model, shape) for d in SIZES for model in models for shape in SHAPES]
+
+
+def covering():
+    """A third of the cross: any two of a dimension, a sign, a loss and a domain meet in it."""
+    return [
+        Stratum(d, *model, SHAPES[(d + turn) % len(SHAPES)])
+        for d in SIZES
+        for turn, model in enumerate(MODELS)
+    ]
+
+
+def in_each(strata):
+    """Run a property of one recipe in each stratum, with the profile's examples shared among them.
+
+    A stratum and a seed give the same recipe in every property, so that they share its solution.
     """
-    seed = int.from_bytes(draw(st.binary(min_size=4, max_size=4)))
+    examples = math.ceil(settings().max_examples / len(strata))
+
+    def decorate(check):
+        @pytest.mark.parametrize("stratum", strata, ids=str)
+        @settings(max_examples=examples)
+        @given(seed=seeds)
+        def test(stratum, seed):
+            recipe = recipe_in(stratum, seed)
+            note(recipe)
+            check(recipe)
+
+        test.__doc__ = check.__doc__
+        return test
+
+    return decorate
+
+
+def recipes():
+    """Problems of any stratum, most of them in few dimensions."""
+    weights = {1: 5, 2: 3, 3: 1}
+    strata = [stratum for stratum in full_cross() for _ in range(weights[stratum.dimension])]
+    return st.builds(recipe_in, st.sampled_from(strata), seeds)
+
+
+def recipe_in(stratum, drawn):
+    """A problem with a reach from below the kernel's σ to beyond the box.
+
+    Hypothesis favours small and round numbers, which would make most problems trivial, and starts
+    with the same one in each stratum. So it gives only a seed, into which the stratum is mixed.
+    """
+    seed = zlib.crc32(f"{stratum} {drawn}".encode())
     rng = np.random.default_rng([seed, 2])
-    d = draw(st.sampled_from(dimensions))
-    nonnegative = draw(st.booleans()) if nonnegative is None else nonnegative
-    losses = losses or ["squares"] * 4 + ["huber"] + ["poisson"] * nonnegative
-    loss = draw(st.sampled_from(losses))
+    d, nonnegative, loss, shape = astuple(stratum)
     kernels = ["gaussian"] * 4 + ["pseudo-voigt"] * 2 * (d == 1) + ["tabulated"] * 2
     kernels += ["measured"] * (d < 3)
-    kernel = draw(st.sampled_from(kernels + ["fourier"] * (loss != "poisson" and d < 3)))
-    p = draw(st.sampled_from([1.0, 1.0, 1.0, 0.8, 0.5]))
+    kernel = str(rng.choice(kernels + ["fourier"] * (loss != "poisson" and d < 3)))
+    p = float(rng.choice([1.0, 1.0, 1.0, 0.8, 0.5]))
     traits = {trait for trait in EASY_TRAITS if rng.random() < 0.15}
     beta = 10 ** rng.uniform(-1.7, -0.2)
     if rng.random() < 0.05:
@@ -52,20 +118,29 @@ def recipes(draw, dimensions=(1, 1, 1, 1, 1, 2, 2, 2, 3), nonnegative=None, loss
         strength=10 ** rng.uniform(0.5, 2.3),
         background=0 if loss == "poisson" else int(rng.choice([0, 0, 1, 2])),
         traits=frozenset(traits),
-        shape=draw(st.sampled_from(SHAPES)),
+        shape=shape,
         composed=str(rng.choice(["plain", "stacked", "dense", "sparse"], p=[0.7, 0.1, 0.1, 0.1])),
         degree=int(rng.choice([1, 1, 2, 3, 3, 4, 5, 6, 7])),
     )
 
 
-factors = st.sampled_from([1e-9, 1e9, 1.0, 3.7e-5, 2.9e4])
-units = st.builds(Units, factors, factors, factors, st.sampled_from([0.0, 1e6, -1e6]))
+def choice_for(recipe, options):
+    """One of some options, which follows from the recipe's seed and from nothing else in it."""
+    rng = np.random.default_rng([recipe.seed, zlib.crc32(repr(options).encode())])
+    return options[rng.integers(len(options))]
 
 
-def solved(recipe, tol=1e-9):
+def units_for(recipe):
+    rng = np.random.default_rng([recipe.seed, 6])
+    factors = rng.choice([1e-9, 1e9, 1.0, 3.7e-5, 2.9e4], 3).tolist()
+    return Units(*factors, shift=choice_for(recipe, [0.0, 1e6, -1e6]))
+
+
+@lru_cache(maxsize=64)
+def solved(recipe):
     """The recipe's problem and its gridless solution."""
     problem = build(recipe)
-    solution = kr.solve(problem, kr.AGCG(tol))
+    solution = kr.solve(problem, kr.AGCG(1e-9))
     KINDS[recipe] = kinds_of(recipe, solution)
     return problem, solution
 

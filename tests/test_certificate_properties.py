@@ -11,8 +11,12 @@ import kr_cvx as kr
 from kr_cvx._operators.base import linear_map
 from kr_cvx._problem import terms_of
 from tests.problem_strategies import (
+    NONNEGATIVE,
+    SIGNED,
+    choice_for,
+    full_cross,
     grid_around,
-    recipes,
+    in_each,
     regular_nodes,
     sampled_suprema,
     solved,
@@ -36,7 +40,7 @@ def with_dual(problem, u):
     return replace(problem, loss=loss, background=None)
 
 
-@given(recipes(nonnegative=False, losses=["squares"]))
+@in_each(full_cross(SIGNED))
 def test_cvxpys_dual_values_are_the_gridless_dual_function(recipe):
     problem, gridless = solved(recipe)
     grid = grid_around(gridless)
@@ -49,7 +53,7 @@ def test_cvxpys_dual_values_are_the_gridless_dual_function(recipe):
     assert program.constraints[0].dual_value == pytest.approx(gridless.dual(nodes), abs=allowed)
 
 
-@given(recipes(nonnegative=False))
+@in_each(full_cross(SIGNED))
 def test_the_dual_function_is_tight_on_every_atom_and_feasible_elsewhere(recipe):
     problem, solution = solved(recipe)
     norm, diracs, dipoles = problem.norm, solution.diracs, solution.dipoles
@@ -63,7 +67,7 @@ def test_the_dual_function_is_tight_on_every_atom_and_feasible_elsewhere(recipe)
     assert max(sampled_suprema(problem, u, nodes)) <= 1 + 1e-9
 
 
-@given(recipes(nonnegative=True))
+@in_each(full_cross(NONNEGATIVE))
 def test_every_line_uses_only_its_cheapest_options(recipe):
     problem, solution = solved(recipe)
     norm, dipoles, diracs = problem.norm, solution.dipoles, solution.diracs
@@ -81,8 +85,9 @@ def test_every_line_uses_only_its_cheapest_options(recipe):
         assert max(used) <= cheapest + 2e-9 * norm.alpha
 
 
-@given(recipes(dimensions=(1, 1, 2)), st.sampled_from([1e-6, 1e-3, 0.3]))
-def test_a_perturbed_solutions_gap_is_at_least_its_excess(recipe, size):
+@in_each(full_cross())
+def test_a_perturbed_solutions_gap_is_at_least_its_excess(recipe):
+    size = choice_for(recipe, [1e-6, 1e-3, 0.3])
     problem, solution = solved(recipe)
     rng, measure = np.random.default_rng(recipe.seed), solution.measure
     moved = measure.points + size * rng.normal(size=measure.points.shape) * rng.integers(2)
@@ -94,7 +99,7 @@ def test_a_perturbed_solutions_gap_is_at_least_its_excess(recipe, size):
     assert certificate.gap >= certificate.objective - solution.objective * (1 + 1e-13)
 
 
-@given(recipes(nonnegative=False, losses=["squares"]))
+@in_each(full_cross(SIGNED))
 def test_the_search_alone_does_as_well_as_a_dense_sample(recipe):
     problem = build(recipe)
     u = random_dual(problem, recipe.seed)
@@ -103,7 +108,7 @@ def test_the_search_alone_does_as_well_as_a_dense_sample(recipe):
     assert 1 + found >= dense * (1 - 1e-6)
 
 
-@given(recipes(losses=["squares"]))
+@in_each(full_cross())
 def test_no_proven_bound_lies_below_a_dense_sample(recipe):
     """The proof starts here from nothing, so it has to find every maximum itself."""
     problem = replace(build(recipe), background=None)
@@ -127,10 +132,10 @@ def test_no_proven_bound_lies_below_a_dense_sample(recipe):
         assert problem.operator.derivatives(line[None], 0)[0] @ u <= gain
 
 
-@given(
-    recipes(losses=["squares"]), st.sampled_from([1e-2, 1e-6, 1e-15]), st.sampled_from([0.5, 0.1])
-)
-def test_patches_enclose_the_dual_function(recipe, precision, width):
+@in_each(full_cross())
+def test_patches_enclose_the_dual_function(recipe):
+    precision = choice_for(recipe, [1e-2, 1e-6, 1e-15])
+    width = choice_for(recipe, [0.5, 0.1])
     problem, rng = build(recipe), np.random.default_rng(recipe.seed)
     u = random_dual(problem, 0)
     assert_patches_enclose(problem.operator, u, rng, precision, width, recipe.size)

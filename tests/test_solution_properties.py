@@ -1,13 +1,22 @@
 """Each property holds two independent ways to a solution against each other."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
+from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import example, given
 
 import kr_cvx as kr
-from tests.problem_strategies import NODES, grid_around, recipes, solved, units
+from tests.problem_strategies import (
+    NODES,
+    SIGNED,
+    covering,
+    full_cross,
+    grid_around,
+    in_each,
+    solved,
+    units_for,
+)
 from tests.recipes import Recipe, Units, build, with_traits
 
 GRID_TOL = 1e-7  # The relative gap within which a grid solve says "optimal".
@@ -45,15 +54,29 @@ def assert_same_optimum(problem, best, other, tol):
     assert loss(second) - loss(fit) - loss.gradient(fit) @ (second - fit) <= 4 * allowed
 
 
-@given(recipes())
-@example(TWIN_LINES)
+def test_any_two_traits_that_meet_in_the_full_cross_meet_in_the_covering():
+    def meetings(strata):
+        return {pair for stratum in strata for pair in combinations(astuple(stratum), 2)}
+
+    assert meetings(covering()) == meetings(full_cross())
+
+
+@in_each(full_cross())
 def test_a_grid_that_holds_the_gridless_support_has_the_same_optimum(recipe):
+    assert_the_grid_agrees(recipe)
+
+
+def test_the_grid_agrees_where_two_lines_nearly_coincide():
+    assert_the_grid_agrees(TWIN_LINES)
+
+
+def assert_the_grid_agrees(recipe):
     problem, gridless = solved(recipe)
     assert_same_optimum(problem, gridless, kr.solve(problem, grid_around(gridless)), GRID_TOL)
     assert gridless.proven or recipe.dimension == 3 or "budget" in gridless.certificate.note
 
 
-@given(recipes())
+@in_each(full_cross())
 def test_nested_grids_fall_towards_the_gridless_optimum_and_stay_above_its_bound(recipe):
     problem, gridless = solved(recipe)
     count = NODES[recipe.dimension] // 2 + 1
@@ -65,7 +88,7 @@ def test_nested_grids_fall_towards_the_gridless_optimum_and_stay_above_its_bound
     assert fine <= coarse * (1 + GRID_TOL)
 
 
-@given(recipes(dimensions=(1, 1, 1, 1, 2)))
+@in_each(covering())
 def test_sliding_and_algorithm_1_agree(recipe):
     problem, sliding = solved(recipe)
     paper = kr.solve(problem, kr.AGCG.paper(tol=1e-4, proof=False))
@@ -75,16 +98,23 @@ def test_sliding_and_algorithm_1_agree(recipe):
     assert (np.diff(paper.history.objective) <= 1e-12 * paper.objective).all()
 
 
-@given(recipes())
-@example(STALLS_ECOS)
+@in_each(covering())
 def test_clarabel_and_ecos_agree(recipe):
+    assert_the_solvers_agree(recipe)
+
+
+def test_clarabel_and_ecos_agree_where_ecos_stalls():
+    assert_the_solvers_agree(STALLS_ECOS)
+
+
+def assert_the_solvers_agree(recipe):
     pytest.importorskip("ecos")
     problem, count = build(recipe), NODES[recipe.dimension]
     clarabel, ecos = (kr.solve(problem, kr.Grid(count, name)) for name in ("CLARABEL", "ECOS"))
     assert_same_optimum(problem, clarabel, ecos, GRID_TOL)
 
 
-@given(recipes(nonnegative=False))
+@in_each(full_cross(SIGNED))
 def test_a_signed_solution_has_few_atoms_and_all_are_extremal(recipe):
     problem, solution = solved(recipe)
     norm, dipoles = problem.norm, solution.dipoles
@@ -96,7 +126,7 @@ def test_a_signed_solution_has_few_atoms_and_all_are_extremal(recipe):
         assert norm.is_extremal(kr.Measure([target, source], [1 / cost, -1 / cost]))
 
 
-@given(recipes())
+@in_each(full_cross())
 def test_the_atoms_account_for_the_measure_the_norm_and_the_objective(recipe):
     problem, solution = solved(recipe)
     norm, dipoles = problem.norm, solution.dipoles
@@ -110,12 +140,26 @@ def test_the_atoms_account_for_the_measure_the_norm_and_the_objective(recipe):
     assert not recipe.nonnegative or (solution.measure.weights > 0).all()
 
 
-@given(recipes(dimensions=(1, 1, 1, 2)), units)
-@example(Recipe(0, kernel="fourier", lines=2), Units(1e-9, 1e-9, 1e-9, 1e6))  # A rounded phase.
-@example(Recipe(0, 2, 4.5, kernel="fourier"), Units(shift=1e6))
-@example(STEEP_AT_A_WALL, Units(shift=1e6))
-@example(Recipe(0, nonnegative=True, traits=frozenset(["corner"])), Units(1e9))  # A line on a node.
-def test_the_answer_does_not_depend_on_the_units(recipe, units):
+@in_each(covering())
+def test_the_answer_does_not_depend_on_the_units(recipe):
+    assert_same_in_other_units(recipe, units_for(recipe))
+
+
+@pytest.mark.parametrize(
+    ("recipe", "units"),
+    [
+        (Recipe(0, kernel="fourier", lines=2), Units(1e-9, 1e-9, 1e-9, 1e6)),  # A rounded phase.
+        (Recipe(0, 2, 4.5, kernel="fourier"), Units(shift=1e6)),
+        (STEEP_AT_A_WALL, Units(shift=1e6)),
+        # A line on a node.
+        (Recipe(0, nonnegative=True, traits=frozenset(["corner"])), Units(1e9)),
+    ],
+)
+def test_units_that_strain_the_rounding_do_not_change_the_answer(recipe, units):
+    assert_same_in_other_units(recipe, units)
+
+
+def assert_same_in_other_units(recipe, units):
     problem, plain = solved(recipe)
     restated, factor = build(recipe, units), units.objective(recipe)
     # A point a million widths out is rounded by 1e-10 widths, and so is the problem itself.

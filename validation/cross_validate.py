@@ -21,21 +21,28 @@ class CaseCounter:
     def __init__(self, first_seed):
         self.cases, self.first_seed = Counter(), first_seed
 
-    def pytest_runtest_setup(self, item):
-        if handle := getattr(item.function, "hypothesis", None):
-            seed(self.first_seed + zlib.crc32(item.name.encode()))(item.function)
-            inner = handle.inner_test
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_call(self, item):
+        handle = getattr(item.function, "hypothesis", None)
+        if handle is None:
+            return (yield)
+        seed(self.first_seed + zlib.crc32(item.name.encode()))(item.function)
+        inner = handle.inner_test
 
-            def counted(*args, **kwargs):
-                inner(*args, **kwargs)
-                self.cases[item.name.removeprefix("test_").replace("_", " ")] += 1
+        def counted(*args, **kwargs):
+            inner(*args, **kwargs)
+            self.cases[item.originalname.removeprefix("test_").replace("_", " ")] += 1
 
-            handle.inner_test = counted
+        handle.inner_test = counted
+        try:
+            return (yield)
+        finally:
+            handle.inner_test = inner  # The strata of a property share one function.
 
 
 def main():
     parser = options(__doc__)
-    parser.add_argument("--cases", type=int, default=400, help="for each property")
+    parser.add_argument("--cases", type=int, default=400, help="for each property, over its strata")
     parser.add_argument("--seed", type=int, default=1)
     args, for_pytest = parser.parse_known_args()
     quick = settings.get_profile("quick")
