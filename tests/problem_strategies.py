@@ -2,12 +2,13 @@
 
 import math
 import zlib
-from dataclasses import astuple, dataclass
+from collections import Counter
+from dataclasses import astuple, dataclass, field
 from functools import lru_cache
 
 import numpy as np
 import pytest
-from hypothesis import given, note, settings
+from hypothesis import settings
 from hypothesis import strategies as st
 
 import kr_cvx as kr
@@ -22,8 +23,18 @@ SIGNED = [(False, "squares"), (False, "huber")]
 NONNEGATIVE = [(True, "squares"), (True, "huber"), (True, "poisson")]
 MODELS = SIGNED + NONNEGATIVE
 EASY_TRAITS = ["corner", "near-coincident lines", "close pair", "stretch", "duplicate sensors"]
+WEIGHTS = {1: 5, 2: 3, 3: 1}  # Of the dimensions, in long runs. One proof in 3D can take a minute.
 
-seeds = st.binary(min_size=4, max_size=4).map(int.from_bytes)
+
+@dataclass
+class Draws:
+    """Where the seeds of `in_each` start, and how many recipes each property has passed."""
+
+    first_seed: int = 0
+    counts: Counter = field(default_factory=Counter)
+
+
+DRAWS = Draws()  # validation/cross_validate.py sets the seed and reads the counts.
 
 
 @dataclass(frozen=True)
@@ -55,20 +66,22 @@ def covering():
 
 
 def in_each(strata):
-    """Run a property of one recipe in each stratum, with the profile's examples shared among them.
+    """Run a property of one recipe in each stratum, at least once.
 
-    A stratum and a seed give the same recipe in every property, so that they share its solution.
+    The strata share the examples of Hypothesis's profile, by `WEIGHTS`. A stratum and a seed give
+    the same recipe in every property, so that they share its solution.
     """
-    examples = math.ceil(settings().max_examples / len(strata))
+    total = sum(WEIGHTS[stratum.dimension] for stratum in strata)
 
     def decorate(check):
         @pytest.mark.parametrize("stratum", strata, ids=str)
-        @settings(max_examples=examples)
-        @given(seed=seeds)
-        def test(stratum, seed):
-            recipe = recipe_in(stratum, seed)
-            note(recipe)
-            check(recipe)
+        def test(stratum):
+            count = math.ceil(settings().max_examples * WEIGHTS[stratum.dimension] / total)
+            for seed in range(DRAWS.first_seed, DRAWS.first_seed + count):
+                recipe = recipe_in(stratum, seed)
+                print(recipe)  # pytest shows it if the property fails.
+                check(recipe)
+                DRAWS.counts[check.__name__] += 1
 
         test.__doc__ = check.__doc__
         return test
@@ -78,16 +91,15 @@ def in_each(strata):
 
 def recipes():
     """Problems of any stratum, most of them in few dimensions."""
-    weights = {1: 5, 2: 3, 3: 1}
-    strata = [stratum for stratum in full_cross() for _ in range(weights[stratum.dimension])]
-    return st.builds(recipe_in, st.sampled_from(strata), seeds)
+    strata = [stratum for stratum in full_cross() for _ in range(WEIGHTS[stratum.dimension])]
+    return st.builds(recipe_in, st.sampled_from(strata), st.integers(0, 2**32))
 
 
 def recipe_in(stratum, drawn):
     """A problem with a reach from below the kernel's σ to beyond the box.
 
-    Hypothesis favours small and round numbers, which would make most problems trivial, and starts
-    with the same one in each stratum. So it gives only a seed, into which the stratum is mixed.
+    All of it follows from the stratum and one number. Hypothesis would favour small and round
+    values, which make most problems trivial.
     """
     seed = zlib.crc32(f"{stratum} {drawn}".encode())
     rng = np.random.default_rng([seed, 2])

@@ -12,37 +12,33 @@ from measuring import Targets, options, print_table
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 import tests.conftest  # noqa: E402, F401 (it registers the quick profile)
-from tests.problem_strategies import KINDS  # noqa: E402
+from tests.problem_strategies import DRAWS, KINDS  # noqa: E402
 
 
 class CaseCounter:
     """A pytest plugin that gives each property its own seed, and counts the cases that it ran."""
 
     def __init__(self, first_seed):
-        self.cases, self.first_seed = Counter(), first_seed
+        self.first_seed = first_seed
 
-    @pytest.hookimpl(wrapper=True)
-    def pytest_runtest_call(self, item):
-        handle = getattr(item.function, "hypothesis", None)
-        if handle is None:
-            return (yield)
-        seed(self.first_seed + zlib.crc32(item.name.encode()))(item.function)
-        inner = handle.inner_test
+    def pytest_runtest_setup(self, item):
+        DRAWS.first_seed = zlib.crc32(f"{item.name} {self.first_seed}".encode())
+        if handle := getattr(item.function, "hypothesis", None):
+            seed(self.first_seed + zlib.crc32(item.name.encode()))(item.function)
+            # The parameters of a property share one function, which is counted once.
+            inner = getattr(handle.inner_test, "uncounted", handle.inner_test)
 
-        def counted(*args, **kwargs):
-            inner(*args, **kwargs)
-            self.cases[item.originalname.removeprefix("test_").replace("_", " ")] += 1
+            def counted(*args, **kwargs):
+                inner(*args, **kwargs)
+                DRAWS.counts[item.originalname] += 1
 
-        handle.inner_test = counted
-        try:
-            return (yield)
-        finally:
-            handle.inner_test = inner  # The strata of a property share one function.
+            counted.uncounted = inner
+            handle.inner_test = counted
 
 
 def main():
     parser = options(__doc__)
-    parser.add_argument("--cases", type=int, default=400, help="for each property, over its strata")
+    parser.add_argument("--cases", type=int, default=400, help="for each property")
     parser.add_argument("--seed", type=int, default=1)
     args, for_pytest = parser.parse_known_args()
     quick = settings.get_profile("quick")
@@ -52,7 +48,8 @@ def main():
     failed = pytest.main(["-q", "-n0", "--assert=plain", *map(str, files), *for_pytest], [counter])
 
     kinds = Counter(kind for of_one in KINDS.values() for kind in of_one)
-    print_table(["property", "cases"], counter.cases.items())
+    names = [name.removeprefix("test_").replace("_", " ") for name in DRAWS.counts]
+    print_table(["property", "cases"], zip(names, DRAWS.counts.values(), strict=True))
     print_table(["distinct problems solved", "count"], kinds.most_common())
     share = kinds["with dipoles in the solution"] / max(len(KINDS), 1)
     targets = Targets()
