@@ -142,7 +142,9 @@ def _operator(recipe, sensors, units):
 def _tabulated(recipe, sensors, units):
     """Gaussian responses on an uneven lattice, as a spline."""
     rng, d = np.random.default_rng([recipe.seed, 5]), recipe.dimension
-    counts = rng.integers(8, {1: 60, 2: 16, 3: 9}[d], d)
+    # A coarser table can ring below zero, and is then no rate of counts.
+    fewest = max(8, int(2.5 * recipe.size)) if recipe.loss == "poisson" else 8
+    counts = rng.integers(fewest, {1: 60, 2: 16, 3: 9}[d], d)
     axes = [np.append(0, np.cumsum(rng.uniform(1, 2, count - 1))) for count in counts]
     axes = [axis / axis[-1] * recipe.size for axis in axes]
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
