@@ -71,6 +71,11 @@ class Drawn:
         """The number of measures."""
         return 1 + (self.extra == "twin")
 
+    @property
+    def is_pinned(self):
+        """Whether it is an exact fit with m ≥ 0, whose gap rounding limits."""
+        return self.form == "exact" and self.nonneg
+
     def written(self, terms, units=Units()):
         """The objective and constraints, from (K m, mass, norm) of each measure, in these units.
 

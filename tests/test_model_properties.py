@@ -62,8 +62,7 @@ def test_the_strata_cover_every_form_dimension_sign_and_shape():
 @seeded()
 def test_no_grid_passes_the_bound_and_the_answers_own_points_agree(parts, seed):
     drawn = model_of(parts, seed)
-    is_pinned = drawn.form == "exact" and drawn.nonneg  # Rounding limits the gap of those.
-    model, measures, result = solved(drawn, kr.AGCG(1e-6 if is_pinned else 1e-8))
+    model, measures, result = solved(drawn, kr.AGCG(1e-6 if drawn.is_pinned else 1e-8))
     assert faults(drawn, model, measures, result) == []
     assert result.status in ENDS
 

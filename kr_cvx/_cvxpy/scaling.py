@@ -1,6 +1,6 @@
 """Units in which a conic program's numbers lie near 1, whatever units it was written in.
 
-Every row and every column has its own. See docs/method/models.md.
+Every row and every column has its own. See docs/method/solving-models.md.
 """
 
 from __future__ import annotations

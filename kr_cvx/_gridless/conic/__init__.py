@@ -1,1 +1,1 @@
-"""The master that fits masses by a conic program. See docs/method/models.md."""
+"""The master that fits masses by a conic program. See docs/method/solving-models.md."""

@@ -1,6 +1,6 @@
 """The bound: the model with inequalities that every measure obeys in place of the atoms.
 
-See docs/method/models.md.
+See docs/method/solving-models.md.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Column generation: solve on a few atoms, slide them, price the duals, and add what pays.
 
-See docs/method/models.md.
+See docs/method/solving-models.md.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """What ties one measure's z and t to a few atoms in a finite program.
 
-All numbers here are in the units of the measure's `Frame`. See docs/method/models.md.
+All numbers here are in the units of the measure's `Frame`. See docs/method/solving-models.md.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Equations that leave non-negative measures no choice of their points.
 
 Where mass both moves to such a point and appears there, the dual has no solution, and the gap
-closes only along a ray of duals. See docs/method/models.md.
+closes only along a ray of duals. See docs/method/solving-models.md.
 """
 
 from __future__ import annotations
