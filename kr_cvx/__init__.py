@@ -1,10 +1,9 @@
-"""What stayed, moved, appeared and vanished in blurred data, with proof of optimality."""
+"""A modelling layer on CVXPY for optimisation over measures, without a grid and with a proof."""
 
 import importlib as _importlib
 import typing as _typing
 
 from kr_cvx import examples
-from kr_cvx._certificate import Certificate, certify
 from kr_cvx._geometry.domain import Box, Domain
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._geometry.shapes import Ball, Polytope
@@ -22,10 +21,14 @@ from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt, heat_kernel
 from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._operators.tabulated import SplineOperator
 from kr_cvx._problem import Problem
-from kr_cvx._solution import History, Solution
+from kr_cvx._result.certificate import Certificate
+from kr_cvx._result.history import History
+from kr_cvx._result.model_result import ModelResult
+from kr_cvx._result.solution import Solution
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.errors import ConvergenceWarning, SolverError, TooLargeError
 from kr_cvx._util.limits import limits
+from kr_cvx._workflows.certify import certify
 from kr_cvx._workflows.parameters import choose_gamma, choose_norm, estimate_noise
 from kr_cvx._workflows.quadrature import l2_measurement
 from kr_cvx._workflows.solve import solve, solve_path
@@ -37,13 +40,14 @@ if _typing.TYPE_CHECKING:
     from kr_cvx._films import Tracks, track
     from kr_cvx._io.reading import FileWarning, read_lines, read_measure, read_spectrum
     from kr_cvx._io.saving import load
-    from kr_cvx._modelling import MeasureVariable, Model
+    from kr_cvx._modelling.model import Model
+    from kr_cvx._modelling.variable import MeasureVariable
     from kr_cvx._spectra import LineFit, LineSeries, fit, fit_series
     from kr_cvx._workflows.batches import Failure, pairwise_distances, solve_many
     from kr_cvx._workflows.best_atom import best_atom
     from kr_cvx._workflows.compare import Comparison, compare
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AGCG",
@@ -74,6 +78,7 @@ __all__ = [
     "Measure",
     "MeasureVariable",
     "Model",
+    "ModelResult",
     "Operator",
     "Poisson",
     "Polytope",
@@ -117,8 +122,8 @@ __all__ = [
 # A solve needs none of these, and some take a second to load, so each waits for its first use.
 _LAZY = {
     "kr_norm": "_cvxpy.atom",
-    "MeasureVariable": "_modelling",
-    "Model": "_modelling",
+    "MeasureVariable": "_modelling.variable",
+    "Model": "_modelling.model",
     "fit": "_spectra",
     "fit_series": "_spectra",
     "LineFit": "_spectra",

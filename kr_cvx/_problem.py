@@ -91,7 +91,7 @@ class Problem(Value):
         model. What misses either by rounding alone is clipped, with a warning.
         """
         measure = clipped(self, measure)
-        if _fault(self, measure):
+        if _fault(self.domain, self.nonnegative, measure):
             return math.inf
         fitted, columns = self._terms.operator.forward(measure), self._terms.background.columns
         if background is not None:
@@ -154,44 +154,57 @@ def as_problem(problem: object) -> Problem:
 
 def feasible(problem: Problem, name: str, measure: object) -> Measure:
     """Check that a measure lies in the problem's domain, and has the sign that it asks for."""
-    measure = as_measure(name, measure, problem.domain.dimension)
-    if fault := _fault(problem, measure):
+    return feasible_in(problem.domain, problem.nonnegative, name, measure)
+
+
+def feasible_in(domain: Domain, nonnegative: bool, name: str, measure: object) -> Measure:
+    """The same for any domain and sign."""
+    measure = as_measure(name, measure, domain.dimension)
+    if fault := _fault(domain, nonnegative, measure):
         raise ValueError(f"{name} has {fault}")
     return measure
 
 
-def _fault(problem: Problem, measure: Measure) -> str:
+def _fault(domain: Domain, nonnegative: bool, measure: Measure) -> str:
     """What keeps a measure from being feasible, with the remedy; empty if nothing does."""
-    outside = ~problem.domain.contains(measure.points)
+    outside = ~domain.contains(measure.points)
     if outside.any():
         return (
-            f"{outside.sum()} point(s) outside the domain {problem.domain}, such as "
+            f"{outside.sum()} point(s) outside the domain {domain}, such as "
             f"{measure.points[outside][0].tolist()}; enlarge the domain or leave them out"
         )
-    negative = problem.nonnegative and (measure.weights < 0).any()
+    negative = nonnegative and (measure.weights < 0).any()
     return "negative weights; remove them, or use nonnegative=False" if negative else ""
 
 
 def clipped(problem: Problem, candidate: object) -> Measure:
     """A candidate made feasible, with a warning, if only a solver's rounding kept it from that."""
-    domain = problem.domain
-    measure = as_measure("measure", candidate, domain.dimension)
-    if not _fault(problem, measure):
+    measure = as_measure("measure", candidate, problem.domain.dimension)
+    if not _fault(problem.domain, problem.nonnegative, measure):
+        return measure
+    # Where the best measure is zero, only the data tell how large a mass is.
+    points = problem.domain.project(measure.points)
+    height = problem._terms.operator.forward_size(Measure(points, np.ones(len(points)))).max()
+    return clipped_to(problem._terms.pricing, measure, np.ptp(problem.loss.data) / (height or np.inf))
+
+
+def clipped_to(pricing: Pricing, measure: Measure, mass: float) -> Measure:
+    """The same for any domain and sign. Rounding counts beside this `mass`, or any larger one."""
+    domain = pricing.domain
+    if not _fault(domain, pricing.least_weight == 0, measure):
         return measure
     points = domain.project(measure.points)
-    weights = np.maximum(measure.weights, problem._terms.pricing.least_weight)
-    # Where the best measure is zero, only the data tell how large a mass is.
-    height = problem._terms.operator.forward_size(Measure(points, np.ones(len(points)))).max()
-    masses = [*measure.weights, *problem.reference.weights]
-    scale = np.abs([*masses, np.ptp(problem.loss.data) / (height or np.inf)]).max()
-    moved, raised = np.abs(points - measure.points), weights - measure.weights
+    weights = np.maximum(measure.weights, pricing.least_weight)
+    scale = np.abs([*measure.weights, *pricing.reference.weights, mass]).max()
+    moved = np.abs(points - measure.points)
+    raised = weights - measure.weights
     if (moved > SOLVER_ROUNDING * (domain.upper - domain.lower)).any():
         return measure
     if raised.max() > SOLVER_ROUNDING * scale:
         return measure
     changes = [f"negative weights down to {-raised.max():.1e} to zero"] * bool(raised.any())
     changes += [f"points up to {moved.max():.1e} outside to the domain"] * bool(moved.any())
-    warnings.warn(f"measure: clipped {' and '.join(changes)}, as rounding", stacklevel=3)
+    warnings.warn(f"measure: clipped {' and '.join(changes)}, as rounding", stacklevel=4)
     return Measure(points, weights)
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import kr_cvx as kr
-from kr_cvx._gridless import sliding
+from kr_cvx._gridless.newton import sliding
 from kr_cvx._util import linalg
 from tests.test_certificate_properties import assert_patches_enclose
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.polynomial.polynomial import polyder, polyval
 
 import kr_cvx as kr
-from kr_cvx._certificate import _lower_bound
+from kr_cvx._duality import _lower_bound
 from kr_cvx._geometry.boundary import Boundary
 from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._geometry.domain import lattice

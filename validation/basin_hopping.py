@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import basinhopping
 
 import kr_cvx as kr
-from kr_cvx._gridless.iterate import Mixture, Task
-from kr_cvx._gridless.masses import fit_masses
+from kr_cvx._gridless.newton.iterate import Mixture, Task
+from kr_cvx._gridless.newton.masses import fit_masses
 from kr_cvx._pricing.atoms import Atoms
 
 

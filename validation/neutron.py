@@ -7,7 +7,7 @@ from measuring import Targets, figure_path, options, print_table
 
 import kr_cvx as kr
 from kr_cvx._problem import terms_of
-from kr_cvx._solution import credit
+from kr_cvx._result.changes import credit
 
 OFFSET = 0.6225  # The instrument's zero offset in degrees, as the data's source gives it.
 

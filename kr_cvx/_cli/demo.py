@@ -6,7 +6,7 @@ import importlib
 from kr_cvx._cli.outputs import check_outputs, deliver
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._solution import Solution
+from kr_cvx._result.solution import Solution
 from kr_cvx._workflows.compare import compare
 from kr_cvx.examples import experiment_1
 

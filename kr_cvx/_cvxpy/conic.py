@@ -13,17 +13,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from kr_cvx._cvxpy import backend
 from kr_cvx._cvxpy.certificates import Directions, System
-from kr_cvx._cvxpy.compiled import Compiled, Values
+from kr_cvx._cvxpy.compiled import ConicProgram
 from kr_cvx._cvxpy.restated import through_cvxpy
 from kr_cvx._cvxpy.scaling import Units, row_units
-from kr_cvx._util.arrays import Array, Indices, Mask
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask
 from kr_cvx._util.limits import check_time, deadline
 
 
-class Found(Enum):
+class Reply(Enum):
     """What a solver came back with."""
 
     SOLUTION = auto()  # However rough.
@@ -39,38 +40,39 @@ class Answer:
     The program is: minimise ½xᵀPx + cᵀx with s = b − Ax in the cones. y is the dual of that.
     """
 
-    found: Found
+    reply: Reply
     x: Array
     y: Array
-    s: Array
     value: float
     lower: float  # The dual value, less what its residual could be worth at the optimum.
     error: float  # How far s misses the cones, relative to its terms.
 
     @property
     def is_solution(self) -> bool:
-        return self.found is Found.SOLUTION
+        return self.reply is Reply.SOLUTION
 
 
 class Conic:
     """A compiled program in given units: x = units.columns·x′, objective = units.objective·value."""
 
     distant = 100.0  # A bound or a coordinate that is so many units large is far from their scale.
+    trusted = 1e-8  # Dual variables that miss their equations by more give no bound.
+    in_cones = 1e-10  # Nor do those that miss their cones by more, beside their own size.
 
-    def __init__(self, compiled: Compiled, units: Units) -> None:
-        self.compiled = compiled
+    def __init__(self, program: ConicProgram, units: Units) -> None:
+        self.program = program
         self.units = units
-        cones = compiled.cones
+        cones = program.cones
         columns = sparse.diags_array(units.columns)
-        self._rows = cones.in_units(row_units(compiled, units, self.distant))
-        self.system = System.of(self._rows @ compiled.A @ columns, self._rows @ compiled.b, cones)
+        self._rows = cones.in_units(row_units(program, units, self.distant))
+        self.system = System.of(self._rows @ program.A @ columns, self._rows @ program.b, cones)
         # These two are in the solver's form of the cones.
         self.A = sparse.coo_array(cones.turn_back @ self.system.A)
         self.b: Array = cones.turn_back @ self.system.b
         self.cones = backend.clarabel_cones(cones.dims)
-        self.c: Array = compiled.c * units.columns / units.objective
-        self.P = sparse.coo_array(columns @ compiled.P @ columns / units.objective)
-        self.offset = compiled.offset / units.objective
+        self.c: Array = program.c * units.columns / units.objective
+        self.P = sparse.coo_array(columns @ program.P @ columns / units.objective)
+        self.offset = program.offset / units.objective
 
     @cached_property
     def least_coefficient(self) -> float:
@@ -78,14 +80,42 @@ class Conic:
         sizes = np.abs(np.append(self.c, self.P.diagonal()))
         return float(sizes[sizes > 0].min(initial=1))
 
-    def variables_at(self, x: Array) -> Values:
-        """The values of the problem's variables, in the user's units."""
-        return self.compiled.variables_at(self.units.columns * x[: len(self.c)])
+    def point(self, x: Array) -> Array:
+        """The program's own part of a solver's x, in the user's units."""
+        return self.units.columns * x[: len(self.c)]
 
-    def duals_at(self, y: Array) -> Values:
-        """The dual values of the problem's constraints, in the user's units."""
-        turned = self.compiled.cones.turn_back @ y[: len(self.b)]
-        return self.compiled.duals_at(self.units.objective * (self._rows.T @ turned))
+    def duals(self, y: Array) -> Array:
+        """The program's own part of a solver's y, in the user's units."""
+        turned = self.program.cones.turn_back @ y[: len(self.b)]
+        return self.units.objective * (self._rows.T @ turned)
+
+    def scaled_duals(self, y: Array) -> Array:
+        """The inverse of `duals`."""
+        turned = spsolve_triangular(self._rows.T.tocsr(), y / self.units.objective)
+        return self.program.cones.turn @ turned
+
+    def dual_value(self, x: Array, y: Array, prices: Array, size: float) -> float:
+        """A lower bound on the objective plus prices·x, from a dual point y at x.
+
+        What y misses its equations by is charged at the size of x, or of its unit. If that is much
+        beside the objective's `size`, or y is outside the dual cones, there is no bound.
+        """
+        x, y = x[: len(self.c)], y[: len(self.b)]
+        if not (np.isfinite(x).all() and np.isfinite(y).all()):
+            return -np.inf
+        cones = self.program.cones
+        inside = (cones.from_dual @ (cones.turn_back @ y)) * ~cones.is_equation
+        if not cones.hold(inside, self.in_cones * abs(cones.from_dual) @ (abs(cones.turn_back) @ np.abs(y))):
+            return -np.inf
+        px = self.P @ x
+        terms = np.abs(px) + np.abs(self.c) + np.abs(prices) + abs(self.A).T @ np.abs(y)
+        residual = np.abs(px + self.c + prices + self.A.T @ y)
+        if not (residual < self.trusted * np.maximum(terms, size)).all():
+            return -np.inf
+        # A coordinate that has run far may be on its way to an infimum at infinity.
+        extent = np.maximum(np.abs(x), 1) * np.clip(np.abs(x), 1, self.distant)
+        rounding = EPS * (terms @ np.abs(x) + np.abs(self.b) @ np.abs(y))
+        return float(self.offset - x @ px / 2 - self.b @ y - residual @ extent - rounding)
 
     def is_ray(self, x: Array, fixed: Array) -> bool:
         """Whether the objective falls for ever along x; see `Mending.versions` for `fixed`."""
@@ -99,13 +129,14 @@ class Conic:
         with np.errstate(over="ignore"):
             return float(np.min(self.system.b[blocking] / rates[blocking], initial=np.inf))
 
-    def overlooked(self, answer: Answer, free: Mask) -> float:
+    def overlooked(self, x: Array, y: Array, free: Mask) -> float:
         """What the `free` columns could still gain, with costs too small for the solver to see.
 
         Each column is tried alone. Only rows that bind may balance its cost.
         """
-        count, a = len(self.b), self.A
-        s, y = answer.s[:count], answer.y[:count]
+        a = self.A
+        s = np.maximum(self.b - a @ x[: len(self.c)], 0)
+        y = y[: len(self.b)]
         is_inequality = self.system.is_inequality
         y = np.where(is_inequality & (y < s), 0, y)
         slopes = self.c + a.T @ y
@@ -122,7 +153,6 @@ class Extension:
     """A conic program with further variables and constraints. The objective may be weighted."""
 
     accuracy = 1e-12  # What the solver is asked for. It stops sooner if it can get no further.
-    trusted = 1e-8  # Dual variables that miss their equations by more give no bound.
     widest = 1e6  # The largest factor by which an objective is brought towards 1.
 
     def __init__(self, conic: Conic, weight: float = 1.0, small: bool = True) -> None:
@@ -167,7 +197,7 @@ class Extension:
         """Add costs on the program's own columns."""
         self._c[0] = self._c[0] + costs
 
-    def include(self, program: Compiled, units: Array) -> Indices:
+    def include(self, program: ConicProgram, units: Array) -> Indices:
         """Add the constraints of a linear program on new variables in these units. Returns those."""
         columns = self.variables(len(program.c))
         factors = 1 / row_units(program, Units(units, 1.0), 1.0)
@@ -212,11 +242,11 @@ class Extension:
         x, y, s = np.array(last.x), np.array(last.z), np.array(last.s)
         with np.errstate(all="ignore"):
             if "PrimalInfeasible" in str(last.status):
-                found = Found.FARKAS if self._is_refuted(a, b, y) else Found.NOTHING
+                reply = Reply.FARKAS if self._is_refuted(a, b, y) else Reply.NOTHING
             elif not np.isfinite(x @ x + y @ y):
-                found = Found.NOTHING
+                reply = Reply.NOTHING
             else:
-                found = Found.RAY if "DualInfeasible" in str(last.status) else Found.SOLUTION
+                reply = Reply.RAY if "DualInfeasible" in str(last.status) else Reply.SOLUTION
             px = p @ x
             ax = a @ x
             sizes = abs(a)
@@ -226,12 +256,12 @@ class Extension:
             extent = np.abs(x) * np.clip(np.abs(x), 1, conic.distant)
             lower = offset - x @ px / 2 - b @ y - residual @ extent
             terms = np.maximum(sizes.T @ np.abs(y) + np.abs(c), 1)
-            if not _largest(residual / terms) < self.trusted:
+            if not _largest(residual / terms) < conic.trusted:
                 lower = -np.inf
             outside = self._outside(b - ax, np.abs(ax + s - b))
             error = _largest(outside / np.maximum(sizes @ np.abs(x) + np.abs(b), 1))
             value = offset + x @ px / 2 + c @ x
-            return Answer(found, x, size * y, s, size * float(value), size * float(lower), error)
+            return Answer(reply, x, size * y, size * float(value), size * float(lower), error)
 
     def _outside(self, s: Array, at_most: Array) -> Array:
         """How far s is from the cones: `at_most`, or exactly for linear and second-order ones."""

@@ -68,8 +68,8 @@ class Evaluation:
     def meets(self, constraint: cp.Constraint) -> bool:
         """Whether a constraint holds. Raises `Undefined` if that cannot be told here."""
         sides = [self(side) for side in constraint.args]
-        values = [_dense(side.value) for side in sides]
-        slacks = [_dense(self.tolerance * side.size + side.noise) for side in sides]
+        values = [dense(side.value) for side in sides]
+        slacks = [dense(self.tolerance * side.size + side.noise) for side in sides]
         if isinstance(constraint, kinds.Equality):
             return bool(np.all(np.abs(values[0] - values[1]) <= slacks[0] + slacks[1]))
         if isinstance(constraint, kinds.Inequality):
@@ -95,7 +95,7 @@ class Evaluation:
 
     def _evaluated(self, node: Any) -> Sized:
         if isinstance(node, cp.Variable):
-            return self._exact(np.reshape(_dense(self._variables[node.id]), node.shape, order="F"))
+            return self._exact(np.reshape(dense(self._variables[node.id]), node.shape, order="F"))
         if node.is_constant():
             return self._exact(node.value)
         # CVXPY evaluates a perspective through its variables, and takes 1e-8 for zero.
@@ -115,7 +115,7 @@ class Evaluation:
             ]
             return Sized(value, size, abs(_applied(node, noises)))
         try:
-            nearby = _applied(node, [shrunk(_dense(each.value), _dense(each.noise)) for each in parts])
+            nearby = _applied(node, [shrunk(dense(each.value), dense(each.noise)) for each in parts])
         except Undefined:
             nearby = value
         return Sized(value, np.abs(value), np.abs(value - nearby))
@@ -131,7 +131,7 @@ def _applied(atom: Any, values: list[Any]) -> Any:
     """An atom's function at these arguments."""
     try:
         with np.errstate(all="ignore"):
-            value = _dense(atom.numeric(values))
+            value = dense(atom.numeric(values))
     except (np.linalg.LinAlgError, ValueError):
         raise Undefined from None
     if np.isnan(value).any() or (np.isinf(value).any() and not isinstance(atom, internals.AffineAtom)):
@@ -139,5 +139,6 @@ def _applied(atom: Any, values: list[Any]) -> Any:
     return value
 
 
-def _dense(value: Any) -> Any:
+def dense(value: Any) -> Any:
+    """One of CVXPY's values as an array."""
     return value.toarray() if sparse.issparse(value) else np.asarray(value)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from kr_cvx._cvxpy.compiled import Compiled
+from kr_cvx._cvxpy.compiled import ConicProgram
 from kr_cvx._util.arrays import Array, Indices, Matrix
 
 UNKNOWN = -1  # The group of a row or a column that nothing has reached.
@@ -107,7 +107,7 @@ class FirstUnits:
     ridge: float = 1e-10  # Fixes the factors that change no scaled number.
     reweightings: int = 4
 
-    def __call__(self, program: Compiled, shared: Sequence[SharedUnit]) -> Units:
+    def __call__(self, program: ConicProgram, shared: Sequence[SharedUnit]) -> Units:
         rows, columns = self._groups(program, shared)
         count = rows.group.max() + 2  # The last unknown is the objective's.
         facts = [
@@ -123,7 +123,7 @@ class FirstUnits:
         logs = self._least_squares(facts, count)
         return Units(np.exp(columns.logs + logs[columns.group]), float(np.exp(logs[-1])))
 
-    def _groups(self, program: Compiled, shared: Sequence[SharedUnit]) -> tuple[_Groups, _Groups]:
+    def _groups(self, program: ConicProgram, shared: Sequence[SharedUnit]) -> tuple[_Groups, _Groups]:
         """Those of the rows, and of the columns."""
         entries = program.A.tocoo()
         bundles = program.cones.bundles
@@ -145,14 +145,14 @@ class FirstUnits:
         rows = rows.completed(columns.group.max() + 1)
         return _Groups(rows.group[bundles], rows.logs[bundles]), columns
 
-    def _coefficients(self, program: Compiled, rows: _Groups, columns: _Groups, count: int) -> _Facts:
+    def _coefficients(self, program: ConicProgram, rows: _Groups, columns: _Groups, count: int) -> _Facts:
         entries = program.A.tocoo()
         i, j = entries.row, entries.col
         values = np.log(np.abs(entries.data)) + columns.logs[j] - rows.logs[i]
         kinds = _parts(program)[i] * (program.column_blocks.max() + 1) + program.column_blocks[j]
         return _largest([(columns.group[j], 1.0), (rows.group[i], -1.0)], values, kinds, count, 1.0)
 
-    def _constants(self, program: Compiled, rows: _Groups, count: int) -> list[_Facts]:
+    def _constants(self, program: ConicProgram, rows: _Groups, count: int) -> list[_Facts]:
         """The largest of data and of demands, which zero does not meet, and the tightest bound."""
         is_bound = program.cones.is_inequality & (program.b > 0)
         found = []
@@ -162,7 +162,7 @@ class FirstUnits:
             found.append(_largest(terms, values, _parts(program)[chosen], count, weight, -1))
         return found
 
-    def _objective_terms(self, program: Compiled, columns: _Groups, count: int) -> list[_Facts]:
+    def _objective_terms(self, program: ConicProgram, columns: _Groups, count: int) -> list[_Facts]:
         found = []
         for power, factors in (1.0, program.c), (2.0, program.P.diagonal()):
             j = np.flatnonzero(factors)
@@ -188,7 +188,7 @@ class FirstUnits:
         return logs
 
 
-def _parts(program: Compiled) -> Indices:
+def _parts(program: ConicProgram) -> Indices:
     """A number that rows share if they belong to one constraint and have one role in their cones."""
     return 3 * program.row_blocks + program.cones.roles
 
@@ -222,7 +222,7 @@ def _shares(kinds: Array) -> Array:
     return counts[kind] ** -0.5
 
 
-def _cone_facts(program: Compiled, rows: _Groups, count: int) -> _Facts:
+def _cone_facts(program: ConicProgram, rows: _Groups, count: int) -> _Facts:
     """That the units of a cone's rows must keep it."""
     means = program.cones.means
     tied = np.flatnonzero(np.diff(means.indptr))
@@ -233,7 +233,7 @@ def _cone_facts(program: Compiled, rows: _Groups, count: int) -> _Facts:
     return _Facts(relations @ member, relations @ rows.logs, weights, np.zeros(len(tied)))
 
 
-def row_units(program: Compiled, units: Units, distant: float) -> Array:
+def row_units(program: ConicProgram, units: Units, distant: float) -> Array:
     """Each row's largest term. A solver judges all rows beside the largest constant.
 
     So a bound, which may be far from binding, is left at most so many times as `distant`.
@@ -244,7 +244,7 @@ def row_units(program: Compiled, units: Units, distant: float) -> Array:
     return program.cones.units_for(np.maximum(terms, constants))
 
 
-def units_at(program: Compiled, sizes: Array, old: Units, shrink: float) -> Units:
+def units_at(program: ConicProgram, sizes: Array, old: Units, shrink: float) -> Units:
     """The largest units in which no term passes the sum of its row's terms at a point.
 
     `sizes` has the size of each column there; infinite ones come back where no row limits them.

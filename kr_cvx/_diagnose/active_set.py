@@ -8,15 +8,14 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._gridless.iterate import Iterate, Mixture, Task
-from kr_cvx._gridless.masses import fit_masses
-from kr_cvx._gridless.merging import merge_duplicates
-from kr_cvx._gridless.run import EXACT
-from kr_cvx._gridless.sliding import slide
+from kr_cvx._gridless.newton.iterate import Iterate, Mixture, Task
+from kr_cvx._gridless.newton.masses import fit_masses
+from kr_cvx._gridless.newton.merging import Merging
+from kr_cvx._gridless.newton.sliding import slide
 from kr_cvx._pricing.ascent import climb
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.dual import DualFunction, LocalModel
-from kr_cvx._solution import Solution
+from kr_cvx._result.solution import Solution
 from kr_cvx._util.arrays import Array, Indices, lengths
 from kr_cvx._util.linalg import components
 
@@ -85,11 +84,11 @@ def same_points(scaled: Array, kinds: Indices) -> Indices:
 def _refined(task: Task, solution: Solution) -> Iterate:
     problem = solution.problem
     if not (solution.status == "optimal" and solution.history.violation[-1] <= SOLVED):
-        solution = AGCG(tol=SOLVED).minimise(problem, solution, progress=False)
+        solution = AGCG(tol=SOLVED).minimise(problem, solution.measure, False, None)
         if solution.status == "interrupted":
             raise KeyboardInterrupt
     # Without sliding, an atom is a cluster, and q errs by the root of the violation.
-    return merge_duplicates(
+    return Merging()(
         task, slide(task, fit_masses(task, Mixture.first(problem, solution.measure)))
     )
 

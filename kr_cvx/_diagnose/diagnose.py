@@ -13,7 +13,9 @@ from kr_cvx._diagnose.independence import Independence, independence
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._pricing.atoms import HEAD
 from kr_cvx._problem import Problem, as_problem, terms_of
-from kr_cvx._solution import Solution, as_solution, given_solution
+from kr_cvx._result.solution import Solution
+from kr_cvx._result.solution import as_solution
+from kr_cvx._duality import given_solution
 from kr_cvx._util.arrays import Array, frozen
 from kr_cvx._util.text import format_table
 

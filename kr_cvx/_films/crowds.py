@@ -15,7 +15,7 @@ from kr_cvx._peaks.model import Model, Peaks
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._peaks.selection import pool_atoms
 from kr_cvx._problem import Problem
-from kr_cvx._solution import Method
+from kr_cvx._workflows.kinds import Method
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.parameters import choose_gamma

@@ -25,7 +25,7 @@ from kr_cvx._peaks.model import NEIGHBOURHOOD
 from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection
-from kr_cvx._solution import Method
+from kr_cvx._workflows.kinds import Method
 from kr_cvx._util.arrays import Array, Mask, sums
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER
 

@@ -24,7 +24,8 @@ from kr_cvx._operators.kernels import Gaussian, Kernel, check_kernel
 from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._peaks.model import WIDTH_SPREAD
 from kr_cvx._peaks.noise import COUNTS
-from kr_cvx._solution import Method, as_method
+from kr_cvx._workflows.kinds import Method
+from kr_cvx._workflows.kinds import as_method
 from kr_cvx._util.arrays import Array, Mask, as_array, as_count, as_flag, as_positive
 from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._util.jobs import as_executor, run_jobs

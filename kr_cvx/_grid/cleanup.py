@@ -21,19 +21,19 @@ RIDGE = 1e-11  # Keeps a Gram matrix of unit diagonal positive definite in spite
 
 
 @dataclass(frozen=True)
-class Atoms:
+class NodeAtoms:
     """Positive masses, each taken from one node or from nowhere to another or to nowhere."""
 
     source: Indices
     target: Indices
     mass: Array
 
-    def __getitem__(self, which: np.ndarray) -> "Atoms":
-        return Atoms(self.source[which], self.target[which], self.mass[which])
+    def __getitem__(self, which: np.ndarray) -> "NodeAtoms":
+        return NodeAtoms(self.source[which], self.target[which], self.mass[which])
 
 
 @dataclass(frozen=True)
-class Candidate:
+class NodeFit:
     """A measure on the nodes with its background B c, its fit and its true objective."""
 
     measure: Measure
@@ -44,7 +44,7 @@ class Candidate:
     objective: float
 
 
-def atoms_of(problem: Problem, nodes: Nodes, change: Array, dust: float) -> Atoms:
+def atoms_of(problem: Problem, nodes: Nodes, change: Array, dust: float) -> NodeAtoms:
     """The cheapest atoms for a change of weights, less those below `dust` times the largest."""
     held = np.pad(problem.reference.weights, (0, len(change) - len(problem.reference)))
     change = np.maximum(change, nodes.terms.pricing.least_weight - held)
@@ -56,7 +56,7 @@ def atoms_of(problem: Problem, nodes: Nodes, change: Array, dust: float) -> Atom
         return used[distinct_points(np.vstack([nodes.points[used], points]))[1][len(used) :]]
 
     at, appears = node(parts.diracs.points), parts.diracs.weights > 0
-    atoms = Atoms(
+    atoms = NodeAtoms(
         np.append(np.where(appears, NOWHERE, at), node(parts.dipoles.source)),
         np.append(np.where(appears, at, NOWHERE), node(parts.dipoles.target)),
         np.append(np.abs(parts.diracs.weights), parts.dipoles.mass),
@@ -64,7 +64,7 @@ def atoms_of(problem: Problem, nodes: Nodes, change: Array, dust: float) -> Atom
     return atoms[atoms.mass > least]
 
 
-def candidate(problem: Problem, nodes: Nodes, atoms: Atoms, background: Array) -> Candidate:
+def fit_of(problem: Problem, nodes: Nodes, atoms: NodeAtoms, background: Array) -> NodeFit:
     """The measure that the atoms make of the reference."""
     points, reference = nodes.points, problem.reference
     moves, others = (atoms[(_is_move(atoms)) == wanted] for wanted in (True, False))
@@ -81,10 +81,10 @@ def candidate(problem: Problem, nodes: Nodes, atoms: Atoms, background: Array) -
     fitted = nodes.terms.operator.forward(measure) + background
     objective = problem.loss(fitted) + problem.norm.distance(measure, reference)
     dipoles = Dipoles(points[moves.source], points[moves.target], moves.mass)
-    return Candidate(measure, diracs, dipoles, background, fitted, objective)
+    return NodeFit(measure, diracs, dipoles, background, fitted, objective)
 
 
-def refine(nodes: Nodes, atoms: Atoms, background: Array) -> tuple[Atoms, Array, Array]:
+def refine(nodes: Nodes, atoms: NodeAtoms, background: Array) -> tuple[NodeAtoms, Array, Array]:
     """The best masses for these atoms, the best background, and −∇F there."""
     loss, basis = nodes.terms.loss, nodes.terms.background.basis
     atoms = _with_stays(nodes, atoms)
@@ -93,7 +93,7 @@ def refine(nodes: Nodes, atoms: Atoms, background: Array) -> tuple[Atoms, Array,
     fitted = nodes.terms.blurred_reference + mass @ effects + background
     u = -loss.gradient(fitted)
     for _ in range(NEWTON_STEPS if 0 < len(mass) + basis.shape[1] <= MOST_REFINED else 0):
-        free, trades = _trades(nodes, Atoms(atoms.source, atoms.target, mass))
+        free, trades = _trades(nodes, NodeAtoms(atoms.source, atoms.target, mass))
         rows = sparse.vstack([sparse.csr_array(basis.T), trades @ effects], format="csr")
         u, curvature = -loss.gradient(fitted), loss.curvature(fitted)
         slope = np.append(np.zeros(basis.shape[1]), trades @ prices) - rows @ u
@@ -113,14 +113,14 @@ def refine(nodes: Nodes, atoms: Atoms, background: Array) -> tuple[Atoms, Array,
         if gain <= EPS * (abs(before) + prices @ mass):
             break
     kept = (mass > 0) & (atoms.source != atoms.target)
-    return Atoms(atoms.source, atoms.target, mass)[kept], background, u
+    return NodeAtoms(atoms.source, atoms.target, mass)[kept], background, u
 
 
-def _is_move(atoms: Atoms) -> np.ndarray:
+def _is_move(atoms: NodeAtoms) -> np.ndarray:
     return (atoms.source != NOWHERE) & (atoms.target != NOWHERE)
 
 
-def _incidence(atoms: Atoms, count: int) -> sparse.csr_array:
+def _incidence(atoms: NodeAtoms, count: int) -> sparse.csr_array:
     """The change that one unit of each atom makes, as rows."""
     ends, each = np.append(atoms.source, atoms.target), np.arange(len(atoms.mass))
     real, signs = ends != NOWHERE, np.repeat([-1.0, 1.0], len(each))
@@ -129,25 +129,25 @@ def _incidence(atoms: Atoms, count: int) -> sparse.csr_array:
     )
 
 
-def _prices(nodes: Nodes, atoms: Atoms) -> Array:
+def _prices(nodes: Nodes, atoms: NodeAtoms) -> Array:
     cost = nodes.terms.cost
     moving = cost.between(nodes.points[atoms.source], nodes.points[atoms.target])
     return np.where(_is_move(atoms), moving * (atoms.source != atoms.target), cost.alpha)
 
 
-def _with_stays(nodes: Nodes, atoms: Atoms) -> Atoms:
+def _with_stays(nodes: Nodes, atoms: NodeAtoms) -> NodeAtoms:
     """The atoms, with what stays at each limited source as a free move to itself."""
     leaves = atoms[nodes.is_limited(atoms.source)]
     sources, group = np.unique(leaves.source, return_inverse=True)
     rest = nodes.terms.pricing.reference.weights[sources] - np.bincount(group, leaves.mass)
-    return Atoms(
+    return NodeAtoms(
         np.append(atoms.source, sources),
         np.append(atoms.target, sources),
         np.append(atoms.mass, np.maximum(rest, 0)),
     )
 
 
-def _trades(nodes: Nodes, atoms: Atoms) -> tuple[Indices, sparse.csr_array]:
+def _trades(nodes: Nodes, atoms: NodeAtoms) -> tuple[Indices, sparse.csr_array]:
     """The atoms whose masses vary freely, and as rows what a unit more of each does to all.
 
     A limited source's mass is fixed, so its largest atom pays for the others.

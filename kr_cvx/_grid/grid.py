@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kr_cvx._duality import ProblemEvidence
 from kr_cvx._geometry.measure import Measure
+from kr_cvx._grid.attempts import Attempts
 from kr_cvx._grid.nodes import (
     Nodes,
     given_points,
@@ -21,7 +24,10 @@ from kr_cvx._grid.nodes import (
 )
 from kr_cvx._pricing.pricing import Pricing
 from kr_cvx._problem import Problem, as_problem, terms_of
-from kr_cvx._solution import Callback, Solution, Step, history_of
+from kr_cvx._result.core import Core
+from kr_cvx._result.history import Callback, Step, history_of
+from kr_cvx._result.solution import Solution, account_of
+from kr_cvx._result.status import Status, status_of
 from kr_cvx._util.arrays import Array, as_array, as_count, as_flag, as_positive, set_fields
 
 if TYPE_CHECKING:
@@ -109,10 +115,10 @@ class Grid:
         whose dual value in the signed model is q at the nodes. Then come the chain's charge of β
         and the bound m ≥ 0, where they apply. The last constraint defines the misfit.
         """
-        from kr_cvx._grid.program import GridProgram, Units
+        from kr_cvx._grid.of_problem import ProblemProgram, Sizes
 
         nodes = self._nodes(as_problem(problem))
-        return GridProgram(nodes, Units(1, 1), np.zeros(problem.operator.size)).cvxpy
+        return ProblemProgram(nodes, Sizes(1, 1), np.zeros(problem.operator.size)).cvxpy
 
     def _nodes(self, problem: Problem) -> Nodes:
         terms = terms_of(problem)
@@ -121,40 +127,35 @@ class Grid:
         return nodes_kind(pricing)(terms, points, responses, has_chain(pricing, self.chain))
 
     def minimise(
-        self,
-        problem: Problem,
-        start: Solution | Measure | None,
-        progress: bool,
-        callback: Callback | None = None,
+        self, problem: Problem, start: Measure | None, progress: bool, callback: Callback | None
     ) -> Solution:
-        """The work behind `kr_cvx.solve`."""
+        """The work behind `kr_cvx.solve` for a problem."""
         began = time.perf_counter()
         nodes = self._nodes(problem)  # First, so that a refusal does not wait for CVXPY to load.
 
-        from kr_cvx._grid.attempts import Attempts
+        from kr_cvx._grid.of_problem import ProblemOnGrid
 
-        attempts = Attempts(problem, nodes, self.tol)
-        status = attempts.run(self.solver, began + (self.time_limit or math.inf), progress)
-        best = attempts.best
+        stated = ProblemOnGrid(problem, nodes, self.solver, self.tol, progress)
+        status = status_of(partial(Attempts().run, stated, self.tol), self.time_limit, began)
+        if status == Status.INACCURATE and not stated.has_answered:
+            raise stated.failures[0]
+        best = stated.best
         atoms = len(best.diracs) + len(best.dipoles)
         row = best.objective, math.nan, math.nan, atoms, time.perf_counter() - began
         if callback is not None:
-            callback(Step(*row, lambda: best.measure))
-        return Solution(
-            problem=problem,
-            measure=best.measure,
-            diracs=best.diracs,
-            dipoles=best.dipoles,
-            fitted=best.fitted,
-            background=nodes.terms.background.coefficients(best.background),
-            objective=best.objective,
+            callback(Step(*row, lambda: [best.measure]))
+        u = -problem.loss.gradient(best.fitted)
+        core = Core(
             status=status,
             method=grid_name(self),
             tol=self.tol,
-            iterations=attempts.iterations,
+            iterations=stated.iterations,
+            objective=best.objective,
             history=history_of([row]),
-            _u=-problem.loss.gradient(best.fitted),
+            accounts=(account_of(problem, best.measure, best.diracs, best.dipoles, u),),
+            proof=ProblemEvidence(problem, best.measure),
         )
+        return Solution(core, problem, best.fitted, nodes.terms.background.coefficients(best.background))
 
     @property
     def _size(self) -> str:

@@ -249,24 +249,38 @@ def _with_reference(pricing: Pricing, points: Array) -> Array:
     return points[distinct_points(points)[0]]
 
 
-def sparse_responses(operator: LinearMap, points: Array, scale: Array | None) -> sparse.csr_array:
-    """Kδₓ as sparse rows, less the entries that are below rounding when times `scale`."""
+def sparse_responses(
+    operator: LinearMap, points: Array, scale: Array | None, ceiling: float = np.inf
+) -> sparse.csr_array:
+    """Kδₓ as sparse rows, less the entries that are below rounding when times `scale`.
+
+    An entry counts beside the largest of its row, and beside the largest of all up to a `ceiling`.
+    """
     importance = np.ones(operator.size) if scale is None else scale
-    blocks, peaks = [], []
+
+    def thin(rows: sparse.csr_array, level: float) -> float:
+        """Drop the entries below the rounding of a level, and return the one that was used."""
+        sizes = sparse.csr_array((np.abs(rows.data) * importance[rows.indices], rows.indices, rows.indptr), rows.shape)
+        largest = sizes.data.max(initial=0)
+        level = max(level, min(largest, ceiling))
+        least: Array | float = level
+        if largest > level:
+            least = np.repeat(np.maximum(sizes.max(axis=1).toarray(), level), np.diff(rows.indptr))
+        rows.data[sizes.data <= EPS * least] = 0
+        rows.eliminate_zeros()
+        return level
+
+    blocks, levels = [], []
     for part in chunks(len(points), operator.footprint):
         rows = sparse.csr_array(operator.respond(points[part], 0).matrix(), copy=True)
         if not np.isfinite(rows.data).all():
             raise ValueError("operator gives NaN or infinite values at some of the grid's nodes")
-        sizes = np.abs(rows.data) * importance[rows.indices]
-        peaks.append(sizes.max(initial=0))
-        rows.data[sizes <= EPS * peaks[-1]] = 0
-        rows.eliminate_zeros()
+        levels.append(thin(rows, 0.0))
         blocks.append(rows)
     # A block far from every sensor has only now met the largest entry.
-    for rows, peak in zip(blocks, peaks, strict=True):
-        if peak < max(peaks) / 2:
-            rows.data[np.abs(rows.data) * importance[rows.indices] <= EPS * max(peaks)] = 0
-            rows.eliminate_zeros()
+    for rows, level in zip(blocks, levels, strict=True):
+        if level < max(levels) / 2:
+            thin(rows, max(levels))
     return sparse.vstack(blocks, format="csr")
 
 

@@ -1,18 +1,24 @@
-"""The accelerated generalised conditional gradient method."""
+"""The settings of the gridless method, and the choice of its master."""
 
 from __future__ import annotations
 
-import time
+import math
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 
+from kr_cvx._duality import ProblemEvidence
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._gridless.iterate import Mixture, Task
-from kr_cvx._gridless.masses import unfitted
-from kr_cvx._gridless.run import Run, SlidingRun
+from kr_cvx._gridless.log import Log, reporting
+from kr_cvx._gridless.loop import descend
+from kr_cvx._gridless.newton.iterate import Mixture, Task
+from kr_cvx._gridless.newton.masses import unfitted
+from kr_cvx._gridless.newton.master import NewtonMaster, SlidingMaster, oracle_for, stopping_after
 from kr_cvx._problem import Problem
-from kr_cvx._solution import Callback, Solution, history_of
+from kr_cvx._result.core import Core
+from kr_cvx._result.history import Callback
+from kr_cvx._result.solution import Solution, account_of
+from kr_cvx._result.status import Status, status_of
 from kr_cvx._util.arrays import as_count, as_flag, as_positive, set_fields
-from kr_cvx._util.limits import OutOfTime, time_limit
 
 
 @dataclass(frozen=True)
@@ -22,7 +28,8 @@ class AGCG:
     Parameters
     ----------
     tol : float
-        It stops when the violation is at most this, after an exact solve for the masses.
+        It stops when the violation is at most this, after an exact solve for the masses. A model
+        stops when its relative gap is.
     sliding : bool
         Whether atoms move after they are inserted.
     insert_all : bool
@@ -76,14 +83,11 @@ class AGCG:
         return replace(limited, sliding=False, insert_all=False)
 
     def minimise(
-        self,
-        problem: Problem,
-        start: Solution | Measure | None,
-        progress: bool,
-        callback: Callback | None = None,
+        self, problem: Problem, start: Measure | None, progress: bool, callback: Callback | None
     ) -> Solution:
-        """The work behind `kr_cvx.solve`."""
-        began, task = time.perf_counter(), Task.of(problem, self.tol, self.density)
+        """The work behind `kr_cvx.solve` for a problem."""
+        log = Log(reporting(callback) if progress else callback)
+        task = Task.of(problem, self.tol, self.density)
         if not task.pricing.has_minimiser:
             raise ValueError(
                 "beta: with beta = 0 and p = 1 the signed problem may have no minimiser, because "
@@ -91,52 +95,42 @@ class AGCG:
                 "or a Grid"
             )
         task.operator.check_memory(2 * len(problem.reference), 2)  # A move for each line.
-        known = start.measure if isinstance(start, Solution) else start
-        first = unfitted(task, Mixture.first(problem, known))
-        kind = SlidingRun if self.sliding else Run
-        run = kind(
-            task, first, self.max_iterations, self.insert_all, self.proof, progress, began, callback
-        )
-        try:
-            with time_limit(self.time_limit, since=began):
-                status = run.descend()
-        except OutOfTime:
-            status = "time limit"
-        except KeyboardInterrupt:
-            status = "interrupted"
-        run.callback = None
-        run.record(None)
-        return self._solution(problem, run, status)
+        first = unfitted(task, Mixture.first(problem, start))
+        stopping = stopping_after(self.max_iterations)
+        kind = SlidingMaster if self.sliding else NewtonMaster
+        master = kind(task, first, stopping, log, self.insert_all)
+        oracle = oracle_for(self.insert_all, self.proof)
+        status = status_of(partial(descend, master, oracle, stopping, log), self.time_limit, log.began)
+        if master.logged is not master.iterate:
+            log.callback = None
+            log.add(master.assess([]), math.nan)
+        return self._solution(problem, master, status)
 
-    def _solution(self, problem: Problem, run: Run, status: str) -> Solution:
-        task, iterate, certificate = run.task, run.iterate, run.certificate
-        iterate = iterate.only(iterate.atoms.in_order())
+    def _solution(self, problem: Problem, master: NewtonMaster, status: Status) -> Solution:
+        task = master.task
+        certificate = master.certificate
+        iterate = master.iterate.only(master.iterate.atoms.in_order())
         diracs, dipoles = iterate.atoms.change(iterate.mass)
-        measure, objective = (
-            task.pricing.measure_of(iterate.atoms, iterate.mass),
-            iterate.objective(task),
-        )
-        if status != "optimal":  # The atoms of an early iterate need not be its cheapest account.
+        measure = task.pricing.measure_of(iterate.atoms, iterate.mass)
+        objective = iterate.objective(task)
+        if status != Status.OPTIMAL:  # The atoms of an early iterate need not be its cheapest account.
             parts = problem.norm.decompose(measure - problem.reference)
-            diracs, dipoles = parts.diracs, parts.dipoles
+            diracs = parts.diracs
+            dipoles = parts.dipoles
             objective = problem.loss(iterate.fitted) + parts.value
             certificate = certificate and replace(certificate, objective=objective)
-        return Solution(
-            problem=problem,
-            measure=measure,
-            diracs=diracs,
-            dipoles=dipoles,
-            fitted=iterate.fitted,
-            background=task.background.coefficients(task.background.basis @ iterate.background),
-            objective=objective,
+        core = Core(
             status=status,
             method=agcg_name(self),
             tol=self.tol,
-            iterations=len(run.rows) - 1,
-            history=history_of(run.rows),
-            _u=iterate.u,
-            _certificate=certificate,
+            iterations=master.log.iterations,
+            objective=objective,
+            history=master.log.history(),
+            accounts=(account_of(problem, measure, diracs, dipoles, iterate.u),),
+            proof=certificate or ProblemEvidence(problem, measure),
         )
+        background = task.background.coefficients(task.background.basis @ iterate.background)
+        return Solution(core, problem, iterate.fitted, background)
 
 
 def agcg_name(method: AGCG) -> str:

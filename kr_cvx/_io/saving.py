@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._certificate import Certificate
+from kr_cvx._result.certificate import Certificate
 from kr_cvx._geometry.domain import Box, Domain, spread_points
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._geometry.shapes import Ball, Polytope
@@ -24,7 +24,9 @@ from kr_cvx._operators.kernels import Gaussian, Kernel, PseudoVoigt
 from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._operators.tabulated import SplineOperator
 from kr_cvx._problem import WORKING_VECTORS, Problem, feasible, terms_of
-from kr_cvx._solution import History, Solution, dual_vector, known_certificate
+from kr_cvx._result.history import History
+from kr_cvx._result.solution import Solution
+from kr_cvx._result.solution import dual_vector
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._util.errors import TooLargeError

@@ -1,6 +1,1 @@
-"""Any convex CVXPY model over measures. Importing it loads CVXPY. Start at model.py."""
-
-from kr_cvx._modelling.model import Model
-from kr_cvx._modelling.variable import MeasureVariable
-
-__all__ = ["MeasureVariable", "Model"]
+"""The vocabulary of models, and their translation into parts. Importing it loads CVXPY."""

@@ -1,41 +1,27 @@
-"""A convex model over measures, and the choice of how to solve it."""
+"""A convex model over measures."""
 
 from __future__ import annotations
 
-import warnings
+import uuid
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._cvxpy.internals import Perspective
-from kr_cvx._grid.grid import Grid
+from kr_cvx._cvxpy.internals import Perspective, renumber, set_dual_value
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._modelling.gridless import obstacle, solve_gridless
-from kr_cvx._modelling.on_grid import solve_on_grid
-from kr_cvx._modelling.translation import Translation, nodes_of
 from kr_cvx._modelling.problems import Shortcut, recognised, restated
-from kr_cvx._modelling.result import ModelResult
-from kr_cvx._modelling.variable import Distance, MeasureVariable, Term
+from kr_cvx._modelling.translation import Translation
+from kr_cvx._modelling.variable import Distance, MeasureVariable, Term, measures_in, nodes_of, variables_in
 from kr_cvx._problem import Problem, as_problem
-from kr_cvx._util.errors import ConvergenceWarning
-from kr_cvx._util.limits import memory_guard
-from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._result.model_result import TOKEN, ModelResult, entries_of
+from kr_cvx._result.status import Status
 
-REMEDIES = {
-    "iteration limit": "raise max_iterations, or solve again to go on",
-    "time limit": "raise time_limit, or solve again to go on",
-    "interrupted": "solve again to go on",
-    "stalled": "the conic solver could get no further, so read the gap, loosen tol, or check that "
-    "the optimum is attained",
-    "inaccurate": "the conic solver gave no accurate answer, so check that the optimum is attained",
-    "not smooth": "an operator has kinks, at which the search cannot be trusted, so smooth it or "
-    "use a Grid",
-    "no feasible point found": "the constraints may be impossible to meet, so loosen them",
-    "infeasible on the grid": "solve without a grid, or with other nodes",
-}
+if TYPE_CHECKING:
+    from kr_cvx._grid.grid import Grid
+    from kr_cvx._result.history import Callback
 
 
 class Model:
@@ -47,6 +33,10 @@ class Model:
     constraints : iterable of cvxpy.Constraint
         Both follow the DCP rules, and may mix ``operator @ m``, ``m.mass`` and
         ``norm(m - reference)`` with ordinary variables and parameters.
+
+    Notes
+    -----
+    A model can be pickled and deep-copied. Its variables and constraints stay keys of its results.
 
     Examples
     --------
@@ -73,10 +63,12 @@ class Model:
             raise ValueError(
                 "constraints must be a list of CVXPY constraints, such as [m.mass <= 1]"
             )
-        _check_rules(objective, listed)
-        self._outline = Translation(objective, listed)
+        self._objective = objective
+        self._constraints = listed
         self._shortcut: Shortcut | None = None
-        _check_unknowns(self._outline)
+        _check_rules(objective, listed)
+        _check_unknowns(self._nodes())
+        _give_tokens([*self.measures, *variables_in(self._nodes()), *listed])
 
     @classmethod
     def from_problem(cls, problem: Problem) -> Model:
@@ -97,53 +89,83 @@ class Model:
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
-        return self._outline.original.objective
+        """The objective, as it was given."""
+        return self._objective
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """A copy of the list."""
-        return self._outline.original.constraints
+        return list(self._constraints)
 
     @property
     def measures(self) -> tuple[MeasureVariable, ...]:
         """The measure variables, in the order in which they occur."""
-        return tuple(slots.measure for slots in self._outline.slots)
+        return tuple(measures_in(self._nodes()))
 
-    def solve(self, method: AGCG | Grid = AGCG(), *, progress: bool = False) -> ModelResult:  # noqa: B008
+    def solve(
+        self,
+        method: AGCG | Grid = AGCG(),  # noqa: B008 (it is immutable)
+        start: object = None,
+        *,
+        progress: bool = False,
+        callback: Callback | None = None,
+    ) -> ModelResult:
         """Solve, and fill in the variables' ``value`` and the constraints' ``dual_value``.
 
-        Parameters
-        ----------
-        method : AGCG or Grid
-            Without a grid, the solve starts from the measures' ``value``, if they have one.
-        progress : bool
-            Whether to report each round on standard error.
-
-        Returns
-        -------
-        ModelResult
-            With a `ConvergenceWarning` unless it is "optimal", "infeasible" or "unbounded".
+        This is `kr_cvx.solve`, which describes the arguments.
         """
-        outline = self._outline
-        if not isinstance(method, AGCG | Grid):
-            raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
-        _check_constants(outline)
-        if isinstance(method, AGCG) and (reason := obstacle(outline)):
-            raise ValueError(reason)
-        with one_blas_thread(), memory_guard("the model", "solve it in parts"):
-            if shortcut := self._shortcut or recognised(outline):
-                result = shortcut.solve(outline, method, progress)
-            elif isinstance(method, Grid):
-                result = solve_on_grid(outline, method, progress)
-            else:
-                result = solve_gridless(outline, method, progress)
-        if result.status in REMEDIES:
-            message = f"{result.method} ended with status {result.status!r}"
-            warnings.warn(f"{message}; {REMEDIES[result.status]}", ConvergenceWarning, stacklevel=2)
-        return result
+        from kr_cvx._workflows.solve import solve_and_warn
+
+        return solve_and_warn(self, method, start, progress, callback)
+
+    def _nodes(self) -> list[Any]:
+        return list(nodes_of([self._objective, *self._constraints]))
+
+    def __copy__(self) -> Model:
+        twin = Model(self._objective, self._constraints)
+        twin._shortcut = self._shortcut
+        return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        renumber([*self._nodes(), *cp.Problem(self._objective, self._constraints).parameters()])
 
     def __repr__(self) -> str:
         return f"Model({self.objective}, {len(self.constraints)} constraints)"
+
+
+def translated(model: Model) -> tuple[Translation, Shortcut | None]:
+    """A model's parts at its parameters' present values, and the problem that it is, if any."""
+    _check_constants(model._nodes())
+    translation = Translation(model.objective, model.constraints)
+    return translation, model._shortcut or recognised(translation)
+
+
+def fill_in(model: Model, result: ModelResult) -> None:
+    """Give a model's variables and constraints the values of its result.
+
+    If it has no optimum they lose theirs, as in CVXPY. A solve that stopped with nothing leaves them.
+    """
+    entries = entries_of(result)
+    if not entries.measures and result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return
+    for measure in model.measures:
+        measure.value = result[measure] if entries.measures else None
+    for variable in variables_in(model._nodes()):
+        variable.save_value(np.array(result[variable]) if entries.measures else None)
+    for constraint in model.constraints:
+        set_dual_value(constraint, result[constraint] if entries.measures else None)
+
+
+def _give_tokens(parts: list[Any]) -> None:
+    """Mark each part, unless it has a mark that no other has, as a deep copy of it would."""
+    taken: dict[str, int] = {}
+    for part in parts:
+        token = getattr(part, TOKEN, None)
+        if token is None or taken.get(token, id(part)) != id(part):
+            token = uuid.uuid4().hex
+            setattr(part, TOKEN, token)
+        taken[token] = id(part)
 
 
 def _check_rules(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint]) -> None:
@@ -158,30 +180,29 @@ def _check_rules(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Cons
             )
 
 
-def _check_unknowns(outline: Translation) -> None:
-    if not outline.slots:
-        raise ValueError("the model has no MeasureVariable; solve it with cvxpy.Problem")
-    for node in nodes_of([outline.original.objective, *outline.original.constraints]):
-        if isinstance(node, Perspective) and any(isinstance(k, Term) for k in nodes_of(node.f)):
+def _check_unknowns(nodes: list[Any]) -> None:
+    for node in nodes:
+        if isinstance(node, Perspective) and any(isinstance(each, Term) for each in nodes_of(node.f)):
             raise ValueError(
-                f"perspective cannot take {node.f}, which holds a measure; equate the measure's term "
-                "with an ordinary variable, and give it that"
+                f"perspective cannot take {node.f}, which holds a measure; equate the measure's "
+                "term with an ordinary variable, and give it that"
             )
-    if outline.original.is_mixed_integer():
-        raise ValueError("the model has integer variables, so it is not convex; relax them")
-    for slots in outline.slots:
-        for term in slots.terms if slots.measure.nonneg else ():
-            if isinstance(term, Distance) and (term.definition[1].weights < 0).any():
-                raise ValueError(
-                    f"{term.name()}: the reference has negative weights; remove them, or use "
-                    "nonneg=False"
-                )
+        is_integer = isinstance(node, cp.Variable) and (node.attributes["integer"] or node.attributes["boolean"])
+        if is_integer or isinstance(node, cp.constraints.FiniteSet):
+            raise ValueError("the model has integer variables, so it is not convex; relax them")
+        if isinstance(node, Distance) and node.measure.nonneg and (node.definition[1].weights < 0).any():
+            raise ValueError(
+                f"{node.name()}: the reference has negative weights; remove them, or use nonneg=False"
+            )
+    if not measures_in(nodes):
+        raise ValueError("the model has no MeasureVariable; solve it with cvxpy.Problem")
 
 
-def _check_constants(outline: Translation) -> None:
-    for leaf in (*outline.original.parameters(), *outline.original.constants()):
-        value: Any = leaf.value
-        if value is None:
-            raise ValueError(f"the parameter {leaf.name()} has no value; set its .value")
-        if np.isnan(value.data if sparse.issparse(value) else value).any():
-            raise ValueError("the model's data hold NaN; leave those measurements out")
+def _check_constants(nodes: list[Any]) -> None:
+    for leaf in nodes:
+        if isinstance(leaf, cp.Parameter | cp.Constant):
+            value: Any = leaf.value
+            if value is None:
+                raise ValueError(f"the parameter {leaf.name()} has no value; set its .value")
+            if np.isnan(value.data if sparse.issparse(value) else value).any():
+                raise ValueError("the model's data hold NaN; leave those measurements out")

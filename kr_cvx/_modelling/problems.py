@@ -3,71 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from kr_cvx._cvxpy import internals
+from kr_cvx._cvxpy.evaluation import dense
 from kr_cvx._cvxpy.losses import expression_of
 from kr_cvx._losses.losses import Huber, LeastSquares
-from kr_cvx._gridless.conic.cuts import Bound
-from kr_cvx._modelling.translation import Translation, nodes_of
-from kr_cvx._modelling.result import ModelResult, Solved
-from kr_cvx._modelling.variable import Distance, Measured, MeasureVariable
+from kr_cvx._modelling.translation import Translation
+from kr_cvx._modelling.variable import Distance, Measured, MeasureVariable, nodes_of
 from kr_cvx._problem import Problem
-from kr_cvx._solution import Method, Solution, dual_vector, known_certificate
+from kr_cvx._result.certificate import Scale
 from kr_cvx._util.arrays import Array
-from kr_cvx._workflows.solve import solve_quietly
 
 
 @dataclass(frozen=True)
 class Shortcut:
-    """A model whose minimised objective is factor·(a problem's objective) + constant.
+    """A model whose objective is a problem's on another `scale`.
 
     The problem's background coefficients are the entries of the variables `free`, in order.
     """
 
     problem: Problem
-    free: list[cp.Variable] = field(default_factory=list)
-    factor: float = 1.0
-    constant: float = 0.0
+    free: list[cp.Variable]
+    scale: Scale = field(default_factory=Scale)
 
-    def solve(self, outline: Translation, method: Method, progress: bool) -> ModelResult:
-        """Solve the problem, from the measure's present value, and fill in the variables."""
-        (slots,) = outline.slots
-        solution = solve_quietly(self.problem, method, slots.measure.value, progress)
-        slots.measure.value, rest = solution.measure, solution.background
-        for variable in self.free:
-            variable.value, rest = (
-                rest[: variable.size].reshape(variable.shape),
-                rest[variable.size :],
-            )
-        u = np.append(self.factor * dual_vector(solution), 0)
-        solved = Solved.of(outline, slots, solution.measure, u)
-        shown = self.problem.operator, self.problem.loss.data.ravel(), solution.fitted.ravel()
-        history = solution.history
-        objective = outline.sign * (self.factor * history.objective + self.constant)
-        bound = partial(self._bound, solution)
-        return ModelResult(
-            status=solution.status,
-            objective=outline.sign * float(self.factor * solution.objective + self.constant),
-            method=solution.method,
-            tol=solution.tol,
-            iterations=solution.iterations,
-            history=replace(history, objective=objective, gap=self.factor * history.gap),
-            _solved={slots.measure: replace(solved, shown=shown)},
-            _sign=outline.sign,
-            _least=outline.least,
-            _found_bound=bound if known_certificate(solution) is None else bound(),
-        )
-
-    def _bound(self, solution: Solution) -> Bound:
-        certificate = solution.certificate
-        return Bound(self.factor * certificate.lower_bound + self.constant, certificate.note)
+    def values_of(self, variables: list[cp.Variable], background: Array) -> list[Array]:
+        """The values of the model's ordinary variables, from the problem's coefficients."""
+        parts = np.split(background, np.cumsum([each.size for each in self.free], dtype=int))
+        values = {id(each): part.reshape(each.shape) for each, part in zip(self.free, parts, strict=False)}
+        return [values[id(each)] for each in variables]
 
 
 def restated(problem: Problem) -> tuple[cp.Minimize, Shortcut]:
@@ -81,16 +49,16 @@ def restated(problem: Problem) -> tuple[cp.Minimize, Shortcut]:
     return cp.Minimize(cost), Shortcut(problem, free)
 
 
-def recognised(outline: Translation) -> Shortcut | None:
+def recognised(model: Translation) -> Shortcut | None:
     """The model as a problem, if it is a squared or Huber misfit plus a norm, and no more."""
-    if outline.original.constraints or len(outline.slots) != 1:
+    if model.constraints or len(model.slots) != 1:
         return None
-    if any(each.is_complex() for each in nodes_of(outline.original.objective.args[0]) if isinstance(each, cp.Expression)):
+    if any(each.is_complex() for each in nodes_of(model.objective.args[0]) if isinstance(each, cp.Expression)):
         return None
     constant = 0.0
     norms: list[tuple[float, Any]] = []
     misfits: list[tuple[float, Any]] = []
-    for factor, term in _summands(outline.original.objective.args[0], np.float64(outline.sign)):
+    for factor, term in _summands(model.objective.args[0], np.float64(model.sign)):
         if term.is_constant():
             constant += float(np.sum(factor * term.value))
         else:
@@ -112,7 +80,7 @@ def recognised(outline: Translation) -> Shortcut | None:
         problem = Problem(measured.definition, loss, norm, m.domain, reference, columns, m.nonneg)
     except ValueError:  # A problem asks for more, such as a background of independent columns.
         return None
-    return Shortcut(problem, free, price, constant)
+    return Shortcut(problem, free, Scale(model.sign * price, model.sign * constant))
 
 
 def _summands(expression: Any, factor: Any) -> Iterator[tuple[Any, Any]]:
@@ -126,10 +94,10 @@ def _summands(expression: Any, factor: Any) -> Iterator[tuple[Any, Any]]:
     elif isinstance(expression, internals.Negation):
         yield from _summands(args[0], -factor)
     elif isinstance(expression, internals.Quotient) and args[1].is_constant():
-        yield from _summands(args[0], factor / _dense(args[1]))
+        yield from _summands(args[0], factor / dense(args[1].value))
     elif isinstance(expression, cp.multiply) and any(each.is_constant() for each in args):
         known, rest = args if args[0].is_constant() else args[::-1]
-        yield from _summands(rest, factor * _dense(known))
+        yield from _summands(rest, factor * dense(known.value))
     else:
         yield factor, expression
 
@@ -161,14 +129,14 @@ def _affine(residual: Any) -> tuple[Measured, Array, Array, list[cp.Variable], A
     columns: list[Array] = []
     for factor, term in _summands(residual, np.ones(residual.size)):
         if term.is_constant():
-            known += factor * _dense(term)
+            known += factor * dense(term.value)
         elif isinstance(term, Measured) and term.shape == residual.shape:
             measured.append((term, factor))
         elif isinstance(term, cp.Variable) and term.size == 1:
             free, columns = [*free, term], [*columns, factor[:, None]]
         elif type(term) is internals.Product and term.args[0].is_constant() and term.ndim == 1:
             free = [*free, term.args[1]]
-            columns.append(factor[:, None] * _dense(term.args[0]))
+            columns.append(factor[:, None] * dense(term.args[0].value))
         else:
             return None
     plain = all(isinstance(v, cp.Variable) and v.ndim < 2 and not v.num_attributes for v in free)
@@ -179,8 +147,3 @@ def _affine(residual: Any) -> tuple[Measured, Array, Array, list[cp.Variable], A
         return None
     background = np.hstack(columns) / scales[:, None] if columns else None
     return term, scales, -known / scales, free, background
-
-
-def _dense(constant: Any) -> Array:
-    value = constant.value
-    return value.toarray() if sparse.issparse(value) else np.asarray(value)

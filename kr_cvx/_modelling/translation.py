@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from kr_cvx._cvxpy.compiled import Compiled, Values
-from kr_cvx._cvxpy.evaluation import Evaluation, Sized, Undefined
-from kr_cvx._cvxpy.internals import Negation, Sum, known_nonnegative
+from kr_cvx._cvxpy.evaluation import Evaluation, Sized, Undefined, dense
+from kr_cvx._cvxpy.internals import Negation, Sum, dual_value, known_nonnegative
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.conditioning import conditioned
-from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term, nodes_of
-from kr_cvx._operators.base import Operator
-from kr_cvx._outline.outline import Measurement, Outline, Score, Unknown
+from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term, measures_in, nodes_of, variables_in
+from kr_cvx._outline.outline import Outline, Score
+from kr_cvx._result.model_result import Setting
+from kr_cvx._unknown.unknown import Measurement, Unknown
 from kr_cvx._util.arrays import Array, Mask
 
 
@@ -35,6 +37,29 @@ class Slots:
         self._rows = dict(zip(operators, self.unknown.rows, strict=False))
         self.z = cp.Variable(self.unknown.rows[-1].stop)
         self.t = cp.Variable(len(self.unknown.norms_or_variation))
+
+    @property
+    def obstacle(self) -> str:
+        """What keeps this measure from being found without a grid, with the remedy."""
+        unknown = self.unknown
+        norms = dict.fromkeys(term.name() for term in self.terms if isinstance(term, Distance))
+        if len(unknown.norms) > 1:
+            return (
+                f"{self.measure} stands in {len(unknown.norms)} different norms, "
+                f"{' and '.join(norms)}, but without a grid a measure can carry one; "
+                "use model.solve(Grid(n))"
+            )
+        if not unknown.norms and not unknown.nonneg:
+            return (
+                f"{self.terms[0].name()}: {self.measure} is signed and has no norm, so nothing "
+                "limits its size; add norm(m) to the objective or a constraint, or use nonneg=True"
+            )
+        if not unknown.pricings[0].has_minimiser:
+            return (
+                f"{next(iter(norms))}: with beta = 0 and p = 1 a signed model may have no "
+                "minimiser; use beta > 0, p < 1, nonneg=True or model.solve(Grid(n))"
+            )
+        return ""
 
     def stand_in(self, term: Term) -> cp.Expression:
         """The expression in z and t that takes a term's place."""
@@ -73,53 +98,75 @@ class Slots:
 
 
 class Translation:
-    """A model's objective and constraints, and the `slots` of its measures."""
+    """A model's expressions as parts, at its parameters' present values. It is a `Judge`."""
 
-    def __init__(self, objective: Any, constraints: Sequence[cp.Constraint]) -> None:
-        self.original = cp.Problem(objective, list(constraints))
+    def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint]) -> None:
+        self.objective = objective
+        self.constraints = list(constraints)
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
         self._nodes = list(nodes_of([objective, *constraints]))
-        self._objective, *self._constraints = conditioned([objective.args[0], *constraints])
-        terms: dict[MeasureVariable, list[Term]] = {}
-        for node in nodes_of([self._objective, *self._constraints]):
+        self._cost, *self._constraints = conditioned([objective.args[0], *constraints])
+        terms: dict[MeasureVariable, list[Term]] = {measure: [] for measure in measures_in(self._nodes)}
+        for node in nodes_of([self._cost, *self._constraints]):
             if isinstance(node, Term):
-                terms.setdefault(node.measure, []).append(node)
+                terms[node.measure].append(node)
         self.slots = [Slots(measure, own) for measure, own in terms.items()]
-        stand_ins = {id(term): each.stand_in(term) for each in self.slots for term in each.terms}
-        cost = self._objective.tree_copy(stand_ins)
-        self._cost = cost if self.sign > 0 else -cost
-        self._outlined = [constraint.tree_copy(stand_ins) for constraint in self._constraints]
-        anchors = {id(each.measure._anchor) for each in self.slots}
-        self.variables = [v for v in self.original.variables() if id(v) not in anchors]
+        self.variables = variables_in(self._nodes)
 
     @property
     def least(self) -> float:
         """A lower bound on the minimised objective, from its sign alone."""
-        return 0.0 if self._cost.is_nonneg() else -np.inf
+        return 0.0 if (self._cost.is_nonneg() if self.sign > 0 else self._cost.is_nonpos()) else -np.inf
 
-    def outline(self) -> Outline:
-        """The model, compiled at its parameters' present values."""
+    @property
+    def obstacle(self) -> str:
+        """What keeps the model from being solved without a grid, with the remedy; empty if nothing."""
+        return next(filter(None, (each.obstacle for each in self.slots)), "")
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        stand_ins = {id(term): each.stand_in(term) for each in self.slots for term in each.terms}
+        cost = self._cost.tree_copy(stand_ins)
+        constraints = [constraint.tree_copy(stand_ins) for constraint in self._constraints]
         # This also gives z its columns if no term uses them.
         signs = [each.t + 0 * each.z[-1] >= 0 for each in self.slots]
-        compiled = Compiled(cp.Problem(cp.Minimize(self._cost), [*self._outlined, *signs]))
+        return Compiled(cp.Problem(cp.Minimize(cost if self.sign > 0 else -cost), [*constraints, *signs]))
+
+    @cached_property
+    def outline(self) -> Outline:
         return Outline(
-            compiled=compiled,
+            program=self._compiled.program,
             unknowns=[each.unknown for each in self.slots],
-            z=[compiled.columns(each.z) for each in self.slots],
-            t=[compiled.columns(each.t) for each in self.slots],
-            judge=self,
+            z=[self._compiled.columns(each.z) for each in self.slots],
+            t=[self._compiled.columns(each.t) for each in self.slots],
             constrained=[each.entries_in(self._constraints) for each in self.slots],
             least=self.least,
         )
 
-    def score(self, measurements: Sequence[Measurement], variables: Values) -> Score:
-        """The verdict of the user's own expressions; see `Judge`."""
-        evaluation = self._evaluation(measurements, variables)
+    def variables_at(self, x: Array) -> list[Array]:
+        """The value of each of the `variables` at a point of the outline."""
+        values = self._compiled.variables_at(x)
+        return [dense(values[each.id]).reshape(each.shape, order="F") for each in self.variables]
+
+    def duals_at(self, y: Array) -> list[Any]:
+        """The dual value of each constraint, from the duals of the outline's rows."""
+        values = self._compiled.duals_at(y)
+        return [dual_value(each, values.get(each.id)) for each in self.constraints]
+
+    def score(self, measurements: Sequence[Measurement], x: Array) -> Score:
+        return self.score_of(measurements, self.variables_at(x))
+
+    def score_of(self, measurements: Sequence[Measurement], variables: Sequence[Array]) -> Score:
+        """The verdict of the user's own expressions, at these values of the `variables`."""
+        known: dict[int, Sized] = {}
+        for slots, measured in zip(self.slots, measurements, strict=True):
+            known |= slots.values_at(measured)
+        evaluation = Evaluation(self._by_id(variables), known)
         objective = None
         size = 0.0
         with suppress(Undefined):
-            objective = self.sign * np.real(evaluation(self._objective).value).item()
-            size = np.asarray(evaluation.at_sizes(self._objective)).item()
+            objective = self.sign * np.real(evaluation(self._cost).value).item()
+            size = np.asarray(evaluation.at_sizes(self._cost)).item()
         is_met: bool | None = True
         for constraint in self._constraints:
             try:
@@ -129,44 +176,45 @@ class Translation:
                 is_met = None
         return Score(objective, size, is_met)
 
-    def _evaluation(self, measurements: Sequence[Measurement], variables: Values) -> Evaluation:
-        known: dict[int, Sized] = {}
-        for slots, measured in zip(self.slots, measurements, strict=True):
-            known |= slots.values_at(measured)
-        return Evaluation(variables, known)
-
-    def assign(self, measures: Sequence[Measure], variables: Values, duals: Values) -> None:
-        """Give the user's variables and constraints their values."""
+    def settings(self, measures: Sequence[Measure], variables: Sequence[Array]) -> tuple[Setting, ...]:
+        """Each measure's unknown, with the data and the fit of its largest operator."""
+        values = dict(zip((each.measure for each in self.slots), measures, strict=True))
+        known = {}
+        for node in self._nodes:
+            if isinstance(node, Measured | Mass):
+                value = node.at(values[node.measure])
+                known[id(node)] = Sized(value, value, value)
+        evaluation = Evaluation(self._by_id(variables), known)
+        found = []
         for slots, measure in zip(self.slots, measures, strict=True):
-            slots.measure.value = measure
-        for variable in self.variables:
-            variable.save_value(variables[variable.id])
-        for own, copy in zip(self.original.constraints, self._outlined, strict=True):
-            if copy.id in duals:
-                own.save_dual_value(duals[copy.id])
+            operator = slots.unknown.largest_operator
+            if operator is None:
+                found.append(Setting(slots.unknown, None, np.empty(0)))
+            else:
+                term = Measured(slots.measure._anchor, slots.measure, operator)
+                data, fitted = self._fit_of(term, evaluation) or (None, term.at(measure))
+                found.append(Setting(slots.unknown, data, fitted))
+        return tuple(found)
 
-    def clear(self) -> None:
-        """Take all values away, as CVXPY does when there is no solution."""
-        duals = [dual for each in self.original.constraints for dual in each.dual_variables]
-        for variable in self.variables + duals:
-            variable.save_value(None)
-        for slots in self.slots:
-            slots.measure.value = None
-
-    def fit_of(self, operator: Operator, measure: MeasureVariable) -> tuple[Array | None, Array]:
-        """The data and their fit, where the model plainly compares a sum that holds operator @ m.
-
-        Otherwise there are no data, and the fit is that term alone.
-        """
-        term = Measured(measure._anchor, measure, operator)
+    def _fit_of(self, term: Measured, evaluation: Evaluation) -> tuple[Array, Array] | None:
+        """The data and their fit, if the model plainly compares a sum that holds this term."""
         for parts in map(_summands, self._nodes):
-            own = [k for k, p in parts if _same(p, term)]
-            if own and all(p.shape in ((), term.shape) and p.is_affine() and p.is_real() for _, p in parts):
-                known = [k * p.value for k, p in parts if p.is_constant()]
-                fitted: Any = own[0] * sum(k * p.value for k, p in parts if not p.is_constant())
-                if known:
-                    return -own[0] * np.broadcast_to(sum(known), term.shape), fitted
-        return None, np.asarray(term.value)
+            own = [sign for sign, part in parts if _same(part, term)]
+            is_plain = own and all(part.shape in ((), term.shape) and part.is_affine() and part.is_real() for _, part in parts)
+            if is_plain and any(part.is_constant() for _, part in parts):
+                data = np.zeros(term.shape)
+                fitted = np.zeros(term.shape)
+                for sign, part in parts:
+                    value = own[0] * sign * dense(evaluation(part).value)
+                    if part.is_constant():
+                        data -= value
+                    else:
+                        fitted += value
+                return data, fitted
+        return None
+
+    def _by_id(self, variables: Sequence[Array]) -> Values:
+        return {each.id: value for each, value in zip(self.variables, variables, strict=True)}
 
 
 def _summands(node: Any, sign: int = 1) -> list[tuple[int, Any]]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -16,6 +17,7 @@ from kr_cvx._geometry.domain import Domain, check_domain
 from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.function import check_operator
+from kr_cvx._result.model_result import TOKEN
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, as_flag
 
@@ -115,7 +117,7 @@ class MeasureVariable(_Unknown):
     nonneg : bool
         Whether to require m ≥ 0.
     name : str, optional
-        For summaries and errors.
+        For summaries and errors, and as a key of a result.
 
     Attributes
     ----------
@@ -141,6 +143,7 @@ class MeasureVariable(_Unknown):
         # CVXPY takes an expression without a variable for a constant.
         self._anchor = cp.Variable(name=self.name)
         self._value: Measure | None = None
+        setattr(self, TOKEN, uuid.uuid4().hex)
 
     @property
     def domain(self) -> Domain:
@@ -298,6 +301,17 @@ def nodes_of(tree: Any) -> Iterator[Any]:
             seen.add(id(node))
             yield node
             pending += reversed(node if isinstance(node, list) else node.args)
+
+
+def measures_in(nodes: Iterable[Any]) -> list[MeasureVariable]:
+    """The measure variables of these nodes, in the order in which they occur."""
+    return list(dict.fromkeys(node.measure for node in nodes if isinstance(node, Term)))
+
+
+def variables_in(nodes: Sequence[Any]) -> list[cp.Variable]:
+    """The ordinary variables among these nodes."""
+    anchors = {id(measure._anchor) for measure in measures_in(nodes)}
+    return [node for node in nodes if isinstance(node, cp.Variable) and id(node) not in anchors]
 
 
 for _kind in (Measured, Mass, Distance):

@@ -180,13 +180,6 @@ class SplineOperator(Value, Operator):
         return f"SplineOperator({nodes} nodes, {self.size} measurements, degree={self.degree})"
 
 
-def table_note(operator: LinearMap) -> str:
-    """The sentence that a summary adds if any response comes from a table, or else nothing."""
-    if not operator.tabulated:
-        return ""
-    return "This result is about the spline through a table, not the function that was sampled."
-
-
 class _TableMap(Bounded):
     """K*u is one spline, whose coefficients are those of the responses times u."""
 

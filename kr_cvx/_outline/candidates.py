@@ -12,20 +12,23 @@ import numpy as np
 from scipy import sparse
 
 from kr_cvx._cvxpy.certificates import Mending
-from kr_cvx._cvxpy.compiled import Values
 from kr_cvx._cvxpy.conic import Answer
 from kr_cvx._geometry.measure import Measure, without_zeros
-from kr_cvx._outline.outline import Measurement
+from kr_cvx._outline.outline import Judge, Multipliers
+from kr_cvx._result.certificate import Certificate
+from kr_cvx._result.history import History
+from kr_cvx._result.status import Status
+from kr_cvx._unknown.unknown import Measurement
 from kr_cvx._outline.scaled import Frame, Scaled
 from kr_cvx._util.arrays import Array
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """Measures, values of the ordinary variables, and the minimised objective in the user's unit."""
+    """Measures, a point x of the outline, and the minimised objective, in the user's units."""
 
     measures: list[Measure]
-    variables: Values
+    x: Array
     value: float
     size: float  # What the value would be if no terms in it cancelled.
     miss: float  # How far they are from the constraints, in the program's units.
@@ -36,6 +39,15 @@ class Candidate:
     def gap(self, bound: float) -> float:
         """The most by which the value may differ from the optimum; infinite if not feasible."""
         return abs(self.value - bound) + self.worth if self.is_feasible else math.inf
+
+    def certificate(self, bound: Bound, least: float) -> Certificate:
+        """That for the minimised objective, which is at `least` so much by its sign."""
+        objective = self.value if self.is_feasible else math.inf
+        lower = bound.value
+        if self.is_feasible:  # What passes the bound gains from the solver's inexactness.
+            lower = min(lower, 2 * objective - lower) - self.worth
+        lower = float(min(max(lower, least), objective))
+        return Certificate(objective, lower, bound.violation, not bound.doubt, bound.doubt)
 
     def closes(self, bound: float, tol: float) -> bool:
         """Whether the relative gap is within the tolerance."""
@@ -63,10 +75,33 @@ class Candidate:
 
 
 @dataclass(frozen=True)
+class Bound:
+    """A lower bound on the minimised objective, in the user's unit."""
+
+    value: float
+    doubt: str  # Why it is only an estimate, if it is.
+    violation: float = math.nan
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a method found for an outline. Without a `bound`, one can be made from the duals."""
+
+    status: Status
+    iterations: int
+    history: History
+    scaled: Scaled | None = None
+    candidate: Candidate | None = None
+    multipliers: Multipliers | None = None
+    bound: Bound | None = None
+
+
+@dataclass(frozen=True)
 class Examiner:
     """Turns answers into candidates, and checks rays."""
 
     scaled: Scaled
+    judge: Judge
     feasible: float  # By so much, in the program's units, may a candidate miss the constraints.
     mending: Mending = Mending(tolerance=1e-7, reach=1e-9, dust=(1e-11, 1e-9))
     own_terms: Mending = Mending(tolerance=1e-6, reach=0)
@@ -108,8 +143,8 @@ class Examiner:
         scaled = self.scaled
         outline = scaled.outline
         measurements = list(map(Frame.measured, scaled.frames, measures))
-        variables = scaled.conic.variables_at(x)
-        score = outline.judge.score(measurements, variables)
+        point = scaled.conic.point(x)
+        score = self.judge.score(measurements, point)
         is_met = score.is_met
         value = score.objective
         constrained = outline.constrained
@@ -128,7 +163,7 @@ class Examiner:
             miss = max(miss, float(np.abs(difference).max() / size))
             worth += abs(float(dual @ difference)) * scaled.objective_unit
         is_feasible = is_met and miss <= self.feasible
-        return Candidate(list(measures), variables, value, score.size, miss, is_feasible, worth)
+        return Candidate(list(measures), point, value, score.size, miss, is_feasible, worth)
 
     def _holds_as_compiled(self, x: Array, measurements: Sequence[Measurement]) -> bool:
         """Whether the compiled rows hold in their own terms, for what has no value of its own.

@@ -11,7 +11,8 @@ import numpy as np
 from kr_cvx._cvxpy.conic import Answer, Conic
 from kr_cvx._cvxpy.scaling import FirstUnits, SharedUnit, Units, units_at
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._outline.outline import Measurement, Outline, Unknown
+from kr_cvx._outline.outline import Multipliers, Outline
+from kr_cvx._unknown.unknown import Measurement, Unknown
 from kr_cvx._util.arrays import Array, Indices
 
 
@@ -64,7 +65,7 @@ class Scaled:
             )
             for unknown, z, t in places
         ]
-        units = FirstUnits()(outline.compiled, shared)
+        units = FirstUnits()(outline.program, shared)
         columns = units.columns.copy()
         for unknown, z, _ in places:
             columns[z] = columns[z[-1]] * unknown.heights.seen
@@ -82,7 +83,7 @@ class Scaled:
             needed = np.max(sizes[frame.z] / frame.unknown.heights.seen)
             reference = frame.unknown.largest_reference_weight
             masses.append(max(needed, reference, self.shrink * frame.mass))
-        units = units_at(self.outline.compiled, sizes, old, self.shrink)
+        units = units_at(self.outline.program, sizes, old, self.shrink)
 
         growth = max(1, *(mass / each.mass for mass, each in zip(masses, self.frames, strict=True)))
         columns = np.minimum(units.columns, np.maximum(growth * old.columns, sizes))
@@ -110,7 +111,7 @@ class Scaled:
         for unknown, z, t, own in zip(outline.unknowns, outline.z, outline.t, lengths, strict=True):
             mass = float(units.columns[z[-1]])
             frames.append(Frame(unknown, z, t, mass, units.columns[z] / mass, own))
-        return Scaled(outline, Conic(outline.compiled, units), frames)
+        return Scaled(outline, Conic(outline.program, units), frames)
 
     @property
     def objective_unit(self) -> float:
@@ -124,13 +125,27 @@ class Scaled:
     def is_far_from(self, other: Scaled) -> bool:
         return self.conic.units.distance(other.conic.units) > self.far
 
+    def multipliers(self, answer: Answer, u: Sequence[Array], tau: Sequence[float]) -> Multipliers:
+        """An answer's duals, with those of each scaled z and first t, in the user's units."""
+        unit = self.objective_unit
+        return Multipliers(
+            x=self.conic.point(answer.x),
+            y=self.conic.duals(answer.y),
+            u=[unit * frame.scaled(own) for frame, own in zip(self.frames, u, strict=True)],
+            tau=[float(unit * own / self.conic.units.columns[frame.t[0]]) for frame, own in zip(self.frames, tau, strict=True)],
+        )
+
     def lower(self, answer: Answer) -> float:
         """An answer's dual value, less what the ordinary variables could gain unseen."""
         if not (answer.is_solution and answer.lower > -np.inf):
             return -np.inf
+        return answer.lower - self.overlooked(answer.x, answer.y)
+
+    def overlooked(self, x: Array, y: Array) -> float:
+        """What the ordinary variables could gain, with costs too small for a solver to see."""
         is_ordinary = np.ones(len(self.conic.c), dtype=bool)
         is_ordinary[np.concatenate([*self.outline.z, *self.outline.t])] = False
-        return answer.lower - self.conic.overlooked(answer, is_ordinary)
+        return self.conic.overlooked(x, y, is_ordinary)
 
     def along(self, x: Array, directions: Sequence[Measure]) -> tuple[Array, Array]:
         """A direction x with the true z and t of these measures, and the size of their terms.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._solution import Solution
+from kr_cvx._result.solution import Solution
 from kr_cvx._spectra.calibration import Calibration
 from kr_cvx._spectra.model import LineShape
 from kr_cvx._spectra.table import Records

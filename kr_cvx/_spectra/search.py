@@ -24,7 +24,8 @@ from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection, pool_atoms
 from kr_cvx._problem import Problem
-from kr_cvx._solution import Method, Solution
+from kr_cvx._workflows.kinds import Method
+from kr_cvx._result.solution import Solution
 from kr_cvx._spectra.model import SpectrumModel
 from kr_cvx._spectra.noise import spikes
 from kr_cvx._spectra.pairing import RESOLVED, UNLIKE, Pairing

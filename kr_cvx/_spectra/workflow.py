@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._solution import Method, as_method
+from kr_cvx._workflows.kinds import Method
+from kr_cvx._workflows.kinds import as_method
 from kr_cvx._spectra import inputs, notices
 from kr_cvx._spectra.calibration import calibrate_axis
 from kr_cvx._spectra.model import LineShape

@@ -18,17 +18,14 @@ class ConvergenceWarning(UserWarning):
     """A method stopped before it met its test. The result is its best iterate."""
 
 
-def import_private(module: str, *names: str) -> Any:
-    """The first of these names that a library's private module has, or an error with the remedy."""
+def import_private(module: str, name: str) -> Any:
+    """A name from a library's private module, or an error with the remedy."""
     library = module.partition(".")[0]
     version = importlib.import_module(library).__version__
-    with suppress(ImportError):
-        found = importlib.import_module(module)
-        for name in names:
-            if hasattr(found, name):
-                return getattr(found, name)
+    with suppress(ImportError, AttributeError):
+        return getattr(importlib.import_module(module), name)
     raise ImportError(
-        f"kr_cvx needs {module}.{names[0]}, which {library} {version} does not have; "
+        f"kr_cvx needs {module}.{name}, which {library} {version} does not have; "
         f'upgrade kr_cvx, or run `pip install "{library}<{version}"`'
     )
 

@@ -1,23 +1,32 @@
 """Many problems or many distances at once, on any executor. See docs/guides/batches.md."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from kr_cvx._duality import ProblemEvidence
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._problem import Problem
-from kr_cvx._solution import Method, Solution, as_method
+from kr_cvx._result.core import Result, core_of
+from kr_cvx._result.solution import Solution
+from kr_cvx._result.status import Status
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._util.jobs import Outcome, Report, Unfinished, as_executor, as_list, reason, run_jobs
 from kr_cvx._util.text import printable
-from kr_cvx._workflows.solve import solve
+from kr_cvx._workflows.kinds import Method, as_method, as_solvable
+from kr_cvx._workflows.solve import solve_quietly, warn_of_shortfall
+
+if TYPE_CHECKING:
+    from kr_cvx._modelling.model import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,17 +63,19 @@ class Failure:
 
 
 def solve_many(
-    problems: Iterable[Problem],
+    problems: Iterable[Problem | Model],
     method: Method = AGCG(),  # noqa: B008 (it is immutable)
     *,
     executor: Executor | None = None,
     progress: bool = False,
-) -> list[Solution | Failure]:
+) -> list[Result | Failure]:
     """Solve independent problems, and keep the others if one fails or Ctrl-C is pressed.
 
     Parameters
     ----------
-    problems : iterable of Problem
+    problems : iterable of Problem or Model
+        A model starts from its measures' ``value``, and no variable gets a new one: read
+        ``result[m]``.
     method : AGCG or Grid
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to solve them; by default here, one after another. It is left open. Its workers
@@ -74,7 +85,7 @@ def solve_many(
 
     Returns
     -------
-    list of Solution or Failure
+    list of Solution, ModelResult or Failure
         In the order of the problems. Failures come with a `RuntimeWarning`.
 
     Examples
@@ -86,17 +97,19 @@ def solve_many(
     >>> [result.status for result in results]
     ['optimal', 'optimal']
     """
-    batch = as_list("problems", problems, Problem)
+    if not isinstance(problems, Iterable):
+        raise ValueError(f"problems must be a list of Problems or Models, not {type(problems).__name__}")
+    batch = [as_solvable(each, f"problems[{k}]") for k, each in enumerate(problems)]
     as_method(method)
-    jobs = [partial(_solution_fields, problem, method) for problem in batch]
+    jobs = [partial(_solved, problem, method) for problem in batch]
     outcomes = run_jobs(jobs, as_executor(executor), progress)
 
-    results: list[Solution | Failure] = []
+    results: list[Result | Failure] = []
     report = Report("problem", "left as a Failure")
     for index, (problem, outcome) in enumerate(zip(batch, outcomes, strict=True)):
         report.add_warnings(outcome.warnings, [index])
         if outcome.error is None or outcome.value is not None:
-            results.append(Solution(problem=problem, **outcome.value))
+            results.append(_result(problem, outcome.value))
         else:
             results.append(Failure(index, outcome.error, outcome.traceback))
             report.add_failures(reason(outcome.error), [index])
@@ -104,13 +117,25 @@ def solve_many(
     return results
 
 
-def _solution_fields(problem: Problem, method: Method) -> dict[str, Any]:
-    """The solution less its problem, which the caller has already."""
-    solution = solve(problem, method)
-    values = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name != "problem"}
-    if solution.status == "interrupted":
-        raise Unfinished(values)
-    return values
+def _solved(problem: Problem | Model, method: Method) -> Any:
+    """The result, or for a problem its parts less that problem, which the caller has already."""
+    result = solve_quietly(problem, method)
+    warn_of_shortfall(result, stacklevel=2)
+    sent = result
+    if isinstance(result, Solution):
+        core = core_of(result)
+        sent = replace(core, proof=core.known_certificate), result.fitted, result.background  # type: ignore[arg-type]
+    if result.status == Status.INTERRUPTED:
+        raise Unfinished(sent)
+    return sent
+
+
+def _result(problem: Problem | Model, sent: Any) -> Result:
+    if not isinstance(problem, Problem):
+        return sent
+    core, fitted, background = sent
+    proof = core.proof or ProblemEvidence(problem, core.accounts[0].measure)
+    return Solution(replace(core, proof=proof), problem, fitted, background)
 
 
 # One job of a distance matrix handles about this many points, which outweighs the cost of sending

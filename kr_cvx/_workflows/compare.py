@@ -1,4 +1,4 @@
-"""Solve one problem by several methods, side by side."""
+"""Solve one problem or model by several methods, side by side."""
 
 from __future__ import annotations
 
@@ -8,17 +8,23 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from kr_cvx._geometry.measure import Measure
-from kr_cvx._problem import Problem, as_problem
-from kr_cvx._solution import Method, Solution, as_method, given_solution
+from kr_cvx._duality import given_solution
+from kr_cvx._problem import Problem
+from kr_cvx._result.certificate import CertificateOfMaximum
+from kr_cvx._result.core import Result, core_of
+from kr_cvx._result.solution import Solution
+from kr_cvx._result.status import Status
 from kr_cvx._util.errors import import_extra
 from kr_cvx._util.text import format_table, printable
-from kr_cvx._workflows.solve import solve
+from kr_cvx._workflows.kinds import Method, as_method, as_solvable
+from kr_cvx._workflows.solve import solve_quietly, warn_of_shortfall
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Contender = Method | Callable[[Problem], Measure]
+    from kr_cvx._modelling.model import Model
+
+Contender = Method | Callable[[Any], object]
 COLUMNS = ("method", "status", "objective", "gap", "bound", "atoms", "time", "distance")
 
 
@@ -32,7 +38,7 @@ class ComparisonRow:
     atoms: int
     time: float
     distance: float
-    solution: Solution
+    solution: Result
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,8 +88,8 @@ def _values(row: ComparisonRow) -> tuple[object, ...]:
     return row.method, status, row.objective, row.gap, bound, row.atoms, row.time, row.distance
 
 
-def compare(problem: Problem, methods: Iterable[Contender] | Mapping[str, Contender]) -> Comparison:
-    """Solve a problem by each method, and tabulate objective, gap, atoms, time and distance.
+def compare(problem: Problem | Model, methods: Iterable[Contender] | Mapping[str, Contender]) -> Comparison:
+    """Solve by each method, and tabulate objective, gap, atoms, time and distance.
 
     The gap is to the continuous optimum, so for a grid it shows what the grid cost. A method's
     time includes loading any library that it is the first to use. After Ctrl-C the table ends with
@@ -91,10 +97,11 @@ def compare(problem: Problem, methods: Iterable[Contender] | Mapping[str, Conten
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Model
+        Every method starts a model from no value, and its variables keep those that they have.
     methods : iterable, or dict by name
-        Each is an `AGCG`, a `Grid`, or a function that takes the problem and returns a `Measure`.
-        A function's measure is certified afterwards, outside its time.
+        Each is an `AGCG`, a `Grid`, or a function that takes the problem and returns a `Measure`,
+        or for a model ``{m: measure}``. A function's answer is certified afterwards, outside its time.
 
     Examples
     --------
@@ -103,41 +110,41 @@ def compare(problem: Problem, methods: Iterable[Contender] | Mapping[str, Conten
     >>> round(grid.objective - gridless.objective, 4)
     0.07
     """
-    as_problem(problem)
-    names: list[str | None] = []
-    solutions: list[Solution] = []
-    times: list[float] = []
+    as_solvable(problem)
+    runs: list[tuple[str, Result, float]] = []
     for name, method in _named(methods):
         try:
-            solution, seconds = _timed(problem, method, name)
+            result, seconds = _timed(problem, method, name)
         except KeyboardInterrupt:  # Only a function lets it through, and has no iterate to show.
-            if not solutions:
+            if not runs:
                 raise
             break
-        names, solutions, times = [*names, name], [*solutions, solution], [*times, seconds]
-        if solution.status == "interrupted":
+        runs.append((name or result.method, result, seconds))
+        if result.status == Status.INTERRUPTED:
             break
-    best = min(solutions, key=lambda solution: solution.objective)
-    # With β > 0 the least difference in position would cost β.
-    metric = replace(problem.norm, beta=0)
+    results = [result for _, result, _ in runs]
+    sign = -1 if isinstance(results[0].certificate, CertificateOfMaximum) else 1
+    best = min(results, key=lambda each: sign * each.objective)
     # Every proven bound holds for every method, and a grid's own is the weaker by far.
-    proven = [each.certificate.lower_bound for each in solutions if each.certificate.rigorous]
+    proven = [sign * each.certificate.bound for each in results if each.certificate.rigorous]
     bound = max(proven, default=-math.inf)
-    rows = [
-        ComparisonRow(
-            method=name or each.method,
-            objective=each.objective,
-            gap=max(each.objective - bound, 0)
-            if each.certificate.rigorous
-            else each.certificate.gap,
-            atoms=len(each.diracs) + len(each.dipoles),
-            time=seconds,
-            distance=metric.distance(each.measure, best.measure),
-            solution=each,
-        )
-        for name, each, seconds in zip(names, solutions, times, strict=True)
-    ]
+    rows = []
+    for name, result, seconds in runs:
+        gap = result.certificate.gap
+        if result.certificate.rigorous and math.isfinite(result.objective):
+            gap = max(sign * result.objective - bound, 0)
+        atoms = sum(len(each.diracs) + len(each.dipoles) for each in core_of(result).accounts)
+        rows.append(ComparisonRow(name, result.objective, gap, atoms, seconds, _distance(result, best), result))
     return Comparison(tuple(rows))
+
+
+def _distance(result: Result, best: Result) -> float:
+    """The sum over the measures. With β > 0 the least difference in position would cost β."""
+    accounts = core_of(result).accounts
+    if not accounts or not core_of(best).accounts:
+        return math.nan
+    pairs = zip(result.__kr_norms__(), accounts, core_of(best).accounts, strict=True)
+    return sum(replace(norm, beta=0).distance(own.measure, other.measure) for norm, own, other in pairs)
 
 
 def _named(methods: object) -> list[tuple[str | None, Any]]:
@@ -155,14 +162,22 @@ def _named(methods: object) -> list[tuple[str | None, Any]]:
     return named
 
 
-def _timed(problem: Problem, method: Any, name: str | None) -> tuple[Solution, float]:
+def _timed(problem: Problem | Model, method: Any, name: str | None) -> tuple[Result, float]:
     began = time.perf_counter()
     if isinstance(method, Method):
-        return solve(problem, method), time.perf_counter() - began
-    found, seconds = method(problem), time.perf_counter() - began
+        result = solve_quietly(problem, method, None if isinstance(problem, Problem) else {})
+        seconds = time.perf_counter() - began
+        warn_of_shortfall(result, stacklevel=4)
+        return result, seconds
+    found = method(problem)
+    seconds = time.perf_counter() - began
     name = name or str(getattr(method, "__name__", type(method).__name__))
     try:
-        measure = found.measure if isinstance(found, Solution) else found
-        return given_solution(problem, measure, name, seconds), seconds
+        if isinstance(problem, Problem):
+            measure = found.measure if isinstance(found, Solution) else found
+            return given_solution(problem, measure, name, seconds), seconds
+        from kr_cvx._workflows.judging import given_result
+
+        return given_result(problem, found, name, seconds), seconds
     except ValueError as error:
         raise ValueError(f"methods: {name} gave no answer to the problem: {error}") from None

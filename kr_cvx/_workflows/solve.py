@@ -1,7 +1,10 @@
 """The entry point to every method, and solves along a sequence of γ."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,50 +13,61 @@ from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._losses.losses import Huber, LeastSquares, Poisson, with_gamma
 from kr_cvx._problem import Problem, as_problem
-from kr_cvx._solution import Callback, Method, Solution, as_method, as_solution
+from kr_cvx._result.core import Result, core_of
+from kr_cvx._result.history import Callback
+from kr_cvx._result.solution import Solution, as_solution
+from kr_cvx._result.status import REMEDIES
 from kr_cvx._util.arrays import as_array
 from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._util.limits import memory_guard
 from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._workflows.kinds import Method, as_method, as_solvable
 
-REMEDIES = {
-    "iteration limit": "raise max_iterations, or go on with start=solution",
-    "time limit": "raise time_limit, or go on with start=solution",
-    "interrupted": "go on with start=solution",
-    "stalled": "rounding hides any further gain, so loosen tol or lower gamma",
-    "inaccurate": "try another solver",
-    "not smooth": "the operator has kinks, at which the search cannot be trusted, so smooth it or "
-    "use a Grid",
-}
+if TYPE_CHECKING:
+    from kr_cvx._modelling.model import Model
+    from kr_cvx._result.model_result import ModelResult
+
+
+@overload
+def solve(
+    problem: Problem, method: Method = ..., start: object = ..., *, progress: bool = ..., callback: Callback | None = ...
+) -> Solution: ...
+
+
+@overload
+def solve(
+    problem: Model, method: Method = ..., start: object = ..., *, progress: bool = ..., callback: Callback | None = ...
+) -> ModelResult: ...
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Model,
     method: Method = AGCG(),  # noqa: B008 (it is immutable)
-    start: Solution | Measure | None = None,
+    start: object = None,
     *,
     progress: bool = False,
     callback: Callback | None = None,
-) -> Solution:
-    """Solve a problem.
+) -> Solution | ModelResult:
+    """Solve a problem or a model. A model's variables and constraints get their values.
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Model
     method : AGCG or Grid
-    start : Solution or Measure, optional
-        An earlier solution, or a guess at m, to begin from. Mass that the problem does not allow
-        is left out. `Grid` ignores it.
+    start : Solution, ModelResult, Measure or dict, optional
+        An earlier result, or a guess at m, to begin from; among several measures, ``{m: guess}``.
+        A model's default is its measures' ``value``. Mass that is not allowed is left out. `Grid`
+        ignores it.
     progress : bool
         Whether to report each step on standard error.
     callback : callable, optional
-        Called with each step, the start included, which has `objective`, `violation` and
-        `measure`. A `KeyboardInterrupt` from it ends the solve. `Grid` has one step.
+        Called with each step, the start included, which has `objective`, `violation`, and `measure`
+        or `measures`. A `KeyboardInterrupt` from it ends the solve. `Grid` has one step.
 
     Returns
     -------
-    Solution
-        With a `ConvergenceWarning` unless its status is "optimal".
+    Solution or ModelResult
+        With a `ConvergenceWarning` unless its status is "optimal", "infeasible" or "unbounded".
 
     Examples
     --------
@@ -62,38 +76,61 @@ def solve(
     >>> solution.status, round(solution.objective, 6)
     ('optimal', 25.24819)
     """
-    as_problem(problem)
+    return solve_and_warn(problem, method, start, progress, callback)
+
+
+def solve_and_warn(
+    problem: Problem | Model, method: Method, start: object, progress: bool, callback: Callback | None
+) -> Any:
+    """The work behind `solve`, with a warning that points at its caller's caller."""
+    as_solvable(problem)
     as_method(method)
-    dimension = problem.domain.dimension
-    if isinstance(start, Measure):
-        start = as_measure("start", start, dimension)
-    elif start is not None and as_solution(start, "start").problem.domain.dimension != dimension:
-        raise ValueError(f"start must solve a problem in {dimension}D, as this is")
     if not (callback is None or callable(callback)):
         raise ValueError(f"callback must be a function of one step, not {type(callback).__name__}")
-    solution = solve_quietly(problem, method, start, progress, callback)
-    if solution.status != "optimal":
-        warnings.warn(
-            f"{solution.method} ended with status {solution.status!r}, and returns its best "
-            f"iterate; {REMEDIES[solution.status]}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    return solution
+    result = solve_quietly(problem, method, start, progress, callback)
+    if not isinstance(problem, Problem):
+        from kr_cvx._modelling.model import fill_in
+
+        fill_in(problem, result)
+    warn_of_shortfall(result, stacklevel=4)
+    return result
 
 
 def solve_quietly(
-    problem: Problem,
+    problem: Problem | Model,
     method: Method,
-    start: Solution | Measure | None = None,
+    start: object = None,
     progress: bool = False,
     callback: Callback | None = None,
-) -> Solution:
-    """`solve` for checked arguments, with no warning: the caller reads the status."""
-    with one_blas_thread(), memory_guard("the problem", "solve it in parts"):
-        if callback is None:  # A user's own method need not take one.
-            return method.minimise(problem, start, progress)
-        return method.minimise(problem, start, progress, callback)
+) -> Any:
+    """`solve` for checked arguments. It gives no warning, and no variable a value."""
+    with one_blas_thread(), memory_guard(f"the {type(problem).__name__.lower()}", "solve it in parts"):
+        if isinstance(problem, Problem):
+            return method.minimise(problem, _start_of(problem, start), progress, callback)
+        from kr_cvx._workflows.models import solve_model
+
+        return solve_model(problem, method, start, progress, callback)
+
+
+def warn_of_shortfall(result: Result, stacklevel: int) -> None:
+    """Warn if a solve ended before it had settled anything."""
+    core = core_of(result)
+    if core.status in REMEDIES:
+        kept = ", and returns its best iterate" if core.accounts else ""
+        message = f"{core.method} ended with status {result.status!r}{kept}; {REMEDIES[core.status]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _start_of(problem: Problem, start: object) -> Measure | None:
+    dimension = problem.domain.dimension
+    if start is None:
+        return None
+    if isinstance(start, Measure):
+        return as_measure("start", start, dimension)
+    solution = as_solution(start, "start")
+    if solution.problem.domain.dimension != dimension:
+        raise ValueError(f"start must solve a problem in {dimension}D, as this is")
+    return solution.measure
 
 
 def solve_path(

@@ -6,7 +6,8 @@ from matplotlib.path import Path
 
 from kr_cvx._pricing.scan import Lattice
 from kr_cvx._problem import terms_of
-from kr_cvx._solution import Solution, dual_vector
+from kr_cvx._result.solution import Solution
+from kr_cvx._result.solution import dual_vector
 from kr_cvx._util.arrays import Array
 from kr_cvx._util.limits import check_size
 from kr_cvx.plot import _plane, _style

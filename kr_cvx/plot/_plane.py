@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 
 from kr_cvx._geometry.boundary import boundary_of
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._solution import Scene
+from kr_cvx._result.core import Scene
 from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _style
 

@@ -8,7 +8,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from kr_cvx._diagnose.assumptions import SINGULAR
 from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
-from kr_cvx._solution import Solution, as_solution
+from kr_cvx._result.solution import Solution
+from kr_cvx._result.solution import as_solution
 from kr_cvx._util.arrays import EPS
 from kr_cvx._workflows.compare import Comparison
 from kr_cvx.plot import _style

@@ -7,7 +7,9 @@ from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._solution import Scene, Solution, as_solution
+from kr_cvx._result.core import Scene
+from kr_cvx._result.solution import Solution
+from kr_cvx._result.solution import as_solution
 from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _plane, _style
 

@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kr_cvx._cvxpy.conic import Answer, Extension, Found
+from kr_cvx._cvxpy.conic import Answer, Extension, Reply
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._gridless.conic import pool
 from kr_cvx._gridless.conic.link import Link, Reading, Sliding, Tilt
 from kr_cvx._outline.candidates import Candidate, Examiner
+from kr_cvx._gridless.conic.pool import Pool
+from kr_cvx._outline.outline import Judge
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._util.arrays import EPS, Array
@@ -54,17 +55,19 @@ class FiniteModel:
     """
 
     scaled: Scaled
+    judge: Judge
     links: list[Link]
     weight: float = 1.0
     price: float = 10.0
     size: float = 1.0
     tilt: Array | None = None
     discount: float = 0.0  # See `Tilt`.
+    widest_radius: float = 0.5  # In lengths: how far an atom may slide in one step.
     feasible: float = 1e-8  # By so much, in the program's units, may a measure miss the constraints.
 
     @cached_property
     def examiner(self) -> Examiner:
-        return Examiner(self.scaled, self.feasible)
+        return Examiner(self.scaled, self.judge, self.feasible)
 
     def solve(self, pools: list[Atoms], sliding: list[Sliding] | None = None) -> Point:
         """The optimum on these atoms, of which the first may slide."""
@@ -81,7 +84,7 @@ class FiniteModel:
         answer = self._untilted(program.solve(self.size))
         if answer.is_solution:
             return Point(answer, [each.read(answer, self.size) for each in attached], [])
-        if answer.found is Found.RAY:
+        if answer.reply is Reply.RAY:
             return Point(answer, [], [each.direction(answer.x) for each in attached])
         return Point(answer, [], [])
 
@@ -95,7 +98,7 @@ class FiniteModel:
         y = answer.y + np.pad(self.tilt, (0, len(answer.y) - len(self.tilt)))
         return replace(answer, y=y, value=answer.value - constant, lower=answer.lower - constant - rounding)
 
-    def slid(self, point: Point, known: Point, radius: float, widest: float) -> Point:
+    def slid(self, point: Point, known: Point, radius: float) -> Point:
         """A step of sequential quadratic programming, in which the atoms in use may move.
 
         The curvatures come from the duals of `known`. A step errs like mass·step², so faint atoms
@@ -104,10 +107,10 @@ class FiniteModel:
         pools = []
         sliding = []
         for link, reading, duals in zip(self.links, point.readings, known.readings, strict=True):
-            movers, masses = pool.movers(link, reading)
-            radii = np.minimum(radius * np.sqrt(masses.max(initial=0) / masses), widest)
+            movers, masses = Pool(link).movers(reading)
+            radii = np.minimum(radius * np.sqrt(masses.max(initial=0) / masses), self.widest_radius)
             sliding.append(Sliding(link.local_model(movers, duals), masses, radii))
-            pools.append(Atoms.join(movers, pool.beside(link, movers, reading)))
+            pools.append(Atoms.join(movers, Pool(link).beside(movers, reading)))
         if not any(len(each.mass) for each in sliding):
             return point
         proposal = self.solve(pools, sliding)
@@ -116,34 +119,34 @@ class FiniteModel:
     def measures(self, point: Point, keep_dust: bool = False) -> list[Measure]:
         """A solution's measures, in the user's units."""
         pairs = zip(self.links, point.readings, strict=True)
-        return [pool.measure_of(link, each, 0 if keep_dust else each.loss) for link, each in pairs]
+        return [link.measure_of(each, keep_dust) for link, each in pairs]
 
     def candidate(self, point: Point, keep_dust: bool = False) -> Candidate:
         """A solution's measures, judged afresh in the user's own expressions."""
         pairs = zip(self.links, point.readings, strict=True)
         duals = [reading.duals.u * link.heights for link, reading in pairs]
-        spare = [pool.first_points(link) for link in self.links]
+        spare = [Pool(link).first_points() for link in self.links]
         return self.examiner.candidate(self.measures(point, keep_dust), point.answer, duals, spare)
 
     def cleaned(self, point: Point) -> Iterator[Candidate]:
         """The optimum on a point's few atoms, with ever less joined and left out."""
         tried = []
-        for with_faint, within in (False, pool.CLOSE), (False, pool.SAME), (True, pool.SAME):
-            pools = self._cleaned_pools(point, with_faint, within)
+        for faint, within in Pool(self.links[0]).cleanings():
+            pools = self._cleaned_pools(point, faint, within)
             counts = [(len(atoms), len(np.unique(atoms.points, axis=0))) for atoms in pools]
             if counts not in tried:
                 tried.append(counts)
-                yield from self._again(pools, with_faint, within)
+                yield from self._again(pools, faint, within)
 
-    def _cleaned_pools(self, point: Point, with_faint: bool, within: float) -> list[Atoms]:
+    def _cleaned_pools(self, point: Point, faint: float, within: float) -> list[Atoms]:
         pairs = zip(self.links, point.readings, strict=True)
-        return [pool.cleaned(link, reading, with_faint, within) for link, reading in pairs]
+        return [Pool(link).cleaned(reading, faint, within) for link, reading in pairs]
 
-    def _again(self, pools: list[Atoms], with_faint: bool, within: float) -> Iterator[Candidate]:
+    def _again(self, pools: list[Atoms], faint: float, within: float) -> Iterator[Candidate]:
         """Solve on these atoms, and once more unless all are used and fit."""
         point = self.solve(pools)
         all_used = all((each.used | each.atoms.stays).all() for each in point.readings)
         if point.readings and not (all_used and point.miss <= self.feasible):
-            point = self.solve(self._cleaned_pools(point, with_faint, within))
+            point = self.solve(self._cleaned_pools(point, faint, within))
         if point.readings:
             yield self.candidate(point)

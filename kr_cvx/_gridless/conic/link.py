@@ -18,16 +18,12 @@ from kr_cvx._geometry.measure import Measure
 from kr_cvx._outline.scaled import Frame
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.dual import DualFunction, LocalModel
-from kr_cvx._util.arrays import Array, Indices, Mask
+from kr_cvx._util.arrays import Array, Indices, Mask, sums
 
-DUST = 1e-8  # A sliding atom with less mass is not in use.
-NEGLIGIBLE = 1e-15  # A response below this share of its measurement's height is left out.
-LEAST_PRICE = 1e-12  # Relative to the largest q that u could give. It stands in for a τ of zero.
-SHARE = 0.01  # Of the tolerance: what each margin of a proof may cost.
 
 
 @dataclass(frozen=True)
-class Duals:
+class LinkDuals:
     """The prices on z, on t and on each line's mass, in one unit of the objective."""
 
     u: Array
@@ -43,7 +39,7 @@ class Reading:
     mass: Array
     amount: Array  # The mass in each atom's own unit, in which none of its terms is far above 1.
     loss: Array  # What such a unit more would cost, as a share of the objective.
-    duals: Duals
+    duals: LinkDuals
     slack: float  # The sum of the differences between z and what the atoms give.
     cost: float  # That of the atoms, in the unit of t.
     leverage: float = 1.0  # τ·t over the objective, if that is above 1.
@@ -85,19 +81,23 @@ class Tilt:
 class Link:
     """One measure's part in the finite programs.
 
-    `oracle` searches and proves. `pricing` is the same with the frame's lengths as its resolution,
+    `exact` searches and proves. `pricing` is the same with the frame's lengths as its resolution,
     and serves to slide atoms and to tell them apart.
     """
 
     large = 4.0  # An atom with a larger term gets a unit of its own.
+    dust = 1e-8  # A sliding atom with less mass is not in use.
+    negligible = 1e-15  # A smaller response is left out.
+    least_price = 1e-12  # Relative to the largest q that u could give. It stands in for a τ of zero.
+    share = 0.01  # Of the tolerance: what each margin of a proof may cost.
 
     def __init__(self, frame: Frame, density: float | None, tol: float) -> None:
         self.frame = frame
         self.tol = tol
-        self.oracle = replace(frame.unknown.pricings[0], density=density)
-        zoomed = copy.copy(self.oracle.operator)
+        self.exact = replace(frame.unknown.pricings[0], density=density)
+        zoomed = copy.copy(self.exact.operator)
         zoomed.resolution = frame.lengths
-        self.pricing = replace(self.oracle, operator=zoomed)
+        self.pricing = replace(self.exact, operator=zoomed)
         self.z = frame.z
         (self.t,) = frame.t
         self.heights = frame.responses
@@ -142,7 +142,7 @@ class Link:
         link = program.equations(self.fixed)
         program.add(link, self.z, -1.0)
         entries = columns.data * all_units[columns.row]
-        kept = np.abs(entries) > NEGLIGIBLE
+        kept = np.abs(entries) > self.negligible
         program.add(link[columns.col[kept]], np.append(masses, moments)[columns.row[kept]], entries[kept])
         slack = np.arange(0)
         if slack_price:
@@ -165,7 +165,7 @@ class Link:
             slopes = cost.derivatives(atoms.shift)[0][owner] * atoms.is_dipole[owner, None]
             rates = np.sum(slopes * (steps[:, 0] - steps[:, 1]), 1)
             program.add(budget, moments, -rates * units[owner] / cost.alpha)
-        shift = Duals(np.zeros(len(link)) if tilt is None else tilt.weights / self.heights, 0, -line_tilts)
+        shift = LinkDuals(np.zeros(len(link)) if tilt is None else tilt.weights / self.heights, 0, -line_tilts)
         return Attached(
             self, atoms, units, masses, signs, link, budget, lines, slack, owner, directions, moments, shift
         )
@@ -224,11 +224,40 @@ class Link:
         """
         duals = reading.duals
         pricing = self.pricing
-        least = LEAST_PRICE * float(np.abs(duals.u) @ self.heights) / pricing.cost.alpha
-        price = max(duals.tau * (1 - 2 * SHARE * self.tol / reading.leverage), least, 1e-100)
+        least = self.least_price * float(np.abs(duals.u) @ self.heights) / pricing.cost.alpha
+        price = max(duals.tau * (1 - 2 * self.share * self.tol / reading.leverage), least, 1e-100)
         profits = np.append(np.full(len(pricing.reference), np.inf), 0)
         profits[self.stays.line] = duals.profits / price
         return PricedDual(pricing, duals.u / price, reading.atoms[reading.used], profits, price)
+
+    def measure_of(self, reading: Reading, keep_dust: bool = False) -> Measure:
+        """The measure of a reading's atoms, in the user's units."""
+        lines = reading.atoms.line
+        kept = reading.amount > (0 if keep_dust else reading.loss)
+        # A line that is dust beside the other masses keeps its options all the same.
+        kept |= ~np.isin(lines, [FREE, *lines[kept]]) & (reading.amount > 0)
+        atoms = reading.atoms[kept]
+        mass = reading.mass[kept] * self.unit
+        # The options of a line add up to its mass only as exactly as the solver works.
+        weights = np.append(self.exact.reference.weights, 0)
+        given = sums(atoms.line % len(weights), mass, len(weights))[atoms.line]
+        return self.exact.measure_of(atoms, np.where(atoms.line == FREE, mass, weights[atoms.line] * (mass / given)))
+
+    def reading_of(self, measure: Measure, u: Array, tau: float) -> Reading:
+        """A measure in the user's units as if a program with these duals had found it."""
+        atoms, mass = self.frame.unknown.atoms_of(measure)
+        mass = mass / self.unit
+        cost = self.exact.cost
+        costs = atoms.costs(cost)
+        gains = atoms.pair(self.exact.operator.adjoint(u, atoms.points, 0)[0]) - tau * costs
+        profits = np.full(len(self.exact.reference) + 1, -np.inf)
+        np.maximum.at(profits, atoms.line, gains)
+        duals = LinkDuals(u, tau, profits[self.stays.line])
+        return Reading(atoms, mass, mass, np.zeros(len(mass)), duals, 0.0, float(mass @ costs) / cost.alpha)
+
+    def searchable(self, reading: Reading) -> PricedDual:
+        """The reading's dual function, for the oracle."""
+        return replace(self.dual(reading), space=self.exact)
 
     def local_model(self, atoms: Atoms, reading: Reading) -> LocalModel:
         """The quadratic model of ⟨q, atom⟩ − τ·cost, in the objective's unit."""
@@ -254,7 +283,7 @@ class Attached:
     owner: Indices
     directions: Array
     moments: Indices
-    shift: Duals  # What a tilt has taken out of the duals.
+    shift: LinkDuals  # What a tilt has taken out of the duals.
 
     def read(self, answer: Answer, size: float) -> Reading:
         """The atoms where they have moved, their masses, and the duals, at an objective's size."""
@@ -266,7 +295,7 @@ class Attached:
         lengths = np.clip(x[self.moments] / np.maximum(amount[self.owner], 1e-300), -1, 1)
         np.add.at(steps, self.owner, lengths[:, None, None] * self.directions)
         atoms = link.pricing.moved(self.atoms, steps) if len(self.owner) else self.atoms
-        duals = Duals(
+        duals = LinkDuals(
             u=y[self.z_rows] / link.heights + self.shift.u,
             tau=max(float(y[self.t_row][0]), 0) / alpha,
             profits=y[self.line_rows] + self.shift.profits,
@@ -275,7 +304,7 @@ class Attached:
         cost = mass @ atoms.costs(link.pricing.cost) / alpha
         loss = y[self.signs] / size
         if len(self.owner):  # The bounds on its steps hold a mover's mass above zero too.
-            loss[self.owner] = np.maximum(loss[self.owner], DUST)
+            loss[self.owner] = np.maximum(loss[self.owner], link.dust)
         leverage = max(float(y[self.t_row][0] * cost) / size, 1.0)
         return Reading(atoms, mass, amount, loss, duals, float(slack), float(cost), leverage)
 

@@ -6,8 +6,7 @@ closes only along a ray of duals. See docs/method/solving-models.md.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +16,9 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.domain import lattice, walls_of
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._gridless.conic import pool
-from kr_cvx._gridless.conic.finite import FiniteModel, Point
-from kr_cvx._gridless.conic.cuts import Bound, Cut, Priced, Relaxation
-from kr_cvx._outline.candidates import Candidate
-import os
-DEBUG=os.environ.get('DBG')
+from kr_cvx._gridless.conic.finite import FiniteModel
 from kr_cvx._gridless.conic.link import Link, Reading
+from kr_cvx._gridless.joining import centres
 from kr_cvx._pricing.ascent import climb
 from kr_cvx._pricing.atoms import HEAD, Atoms
 from kr_cvx._pricing.dual import DualFunction
@@ -50,7 +45,7 @@ class Equations:
     def of(cls, model: FiniteModel) -> Equations | None:
         """Those of a model, if it has any."""
         links = [link for link in model.links if link.frame.unknown.nonneg]
-        links = [link for link in links if link.oracle.domain == links[0].oracle.domain]
+        links = [link for link in links if link.exact.domain == links[0].exact.domain]
         system = model.scaled.conic.system
         rows = np.flatnonzero(system.is_equation)
         if not links or not 0 < len(rows) <= cls.most_rows:
@@ -74,7 +69,7 @@ class Equations:
         """What unit masses add, and their slopes, indexed by (link, derivative, point, equation)."""
         found = []
         for link, matrix in zip(self.links, self.matrices, strict=True):
-            rows = sparse.csr_array(link.oracle.operator.respond(points, order).matrix(order))
+            rows = sparse.csr_array(link.exact.operator.respond(points, order).matrix(order))
             found.append((rows @ (matrix / link.heights).T).reshape(-1, len(points), len(self.b)))
         factors = np.append(1, self.lengths)[: len(found[0])]
         return np.array(found) * factors[:, None, None]
@@ -108,14 +103,13 @@ class Pinning:
         tried = set()
         for within in self.joined if len(points) else ():
             near = KDTree(points / self.equations.lengths).query_pairs(within, output_type="ndarray")
-            leader, centres = pool.means(points, masses, *near.T)
-            first, group = np.unique(leader, return_inverse=True)
-            weights = sums(owner * len(first) + group, masses, len(measures) * len(first))
+            merged, group = centres(points, masses, near)
+            weights = sums(owner * len(merged) + group, masses, len(measures) * len(merged))
             weights = weights.reshape(len(measures), -1)
             kept = weights.sum(axis=0) > self.faint * weights.max()
             if kept.sum() not in tried:
                 tried.add(kept.sum())
-                found = self._fitted(centres[first][kept], weights[:, kept])
+                found = self._fitted(merged[kept], weights[:, kept])
                 if found is not None:
                     return found
         return None
@@ -129,7 +123,7 @@ class Pinning:
         if miss > self.exact:
             return None
         points = points[np.abs(weights).sum(axis=0) > self.same * np.abs(weights).max()]
-        known = np.vstack([link.oracle.reference.points for link in equations.links])
+        known = np.vstack([link.exact.reference.points for link in equations.links])
         if len(known):
             distance, nearest = KDTree(known / equations.lengths).query(points / equations.lengths)
             points = np.where(distance[:, None] < self.same, known[nearest], points)
@@ -137,7 +131,7 @@ class Pinning:
 
     def _least_squares(self, points: Array, weights: Array) -> tuple[Array, Array, float]:
         equations = self.equations
-        domain = equations.links[0].oracle.domain
+        domain = equations.links[0].exact.domain
 
         def parts(x: Array) -> tuple[Array, Array]:
             steps = x[weights.size :].reshape(points.shape[::-1]).T
@@ -171,7 +165,7 @@ class Pinning:
         stays = link.stays
         sources = stays.ends[:, 0]
         parts = [stays, Atoms.diracs(sources, -1, stays.line), Atoms.diracs(points, 1)]
-        for line, target, _ in pairs_within(sources, points, link.oracle.reach):
+        for line, target, _ in pairs_within(sources, points, link.exact.reach):
             parts.append(Atoms.dipoles(points[target], sources[line], stays.line[line]))
         return Atoms.join(*parts)
 
@@ -230,9 +224,9 @@ class Pinning:
         """The local maxima above some points of the q that a sum of the equations gives."""
         found = [starts]
         for link, matrix in zip(self.equations.links, self.equations.matrices, strict=True):
-            u = weights @ matrix / link.heights * link.oracle.cost.alpha
+            u = weights @ matrix / link.heights * link.exact.cost.alpha
             seeds = Atoms.diracs(starts, 1)
-            found.append(climb(DualFunction(link.oracle, u, seeds[:0]), seeds, self.exact)[0].points)
+            found.append(climb(DualFunction(link.exact, u, seeds[:0]), seeds, self.exact)[0].points)
         return np.vstack(found)
 
     def _strains(self, points: Array, readings: list[Reading]) -> tuple[Array, Array]:
@@ -242,7 +236,7 @@ class Pinning:
         for link, reading in zip(self.equations.links, readings, strict=True):
             there = reading.used & (reading.atoms.present[:, HEAD] | reading.atoms.stays)
             atoms = reading.atoms[there]
-            rates = link.oracle.cost.derivatives(atoms.shift)[0] * atoms.is_dipole[:, None]
+            rates = link.exact.cost.derivatives(atoms.shift)[0] * atoms.is_dipole[:, None]
             heads.append(atoms.ends[:, HEAD])
             masses.append(reading.mass[there])
             slopes.append(reading.duals.tau * rates * lengths)
@@ -272,7 +266,7 @@ class Pinning:
     def _along_walls(self, points: Array) -> Array:
         """For each point, the projection onto the directions in which it can go both ways."""
         lengths = self.equations.lengths
-        depths, normals, _ = walls_of(self.equations.links[0].oracle.domain, points)
+        depths, normals, _ = walls_of(self.equations.links[0].exact.domain, points)
         touching: Mask = depths < self.same * (np.abs(normals) @ lengths)
         found = []
         for own, on in zip(normals, touching, strict=True):
@@ -282,7 +276,7 @@ class Pinning:
 
     def _nodes(self, points: Array) -> Array:
         """Where the ray's q is held down at first: all over the domain, and around the points."""
-        domain = self.equations.links[0].oracle.domain
+        domain = self.equations.links[0].exact.domain
         d = domain.dimension
         density = self.density[min(d, len(self.density)) - 1]
         counts = np.ceil((domain.upper - domain.lower) / self.equations.lengths * density) + 1
@@ -295,87 +289,4 @@ class Pinning:
         """Points of the domain on a square around each of these, shape (n, k, d)."""
         ways = lattice([np.linspace(-1, 1, 5)] * points.shape[1])
         ways = ways[np.abs(ways).max(axis=1) == 1] * radius * self.equations.lengths
-        return self.equations.links[0].oracle.domain.project(points[:, None] + ways)
-
-
-@dataclass(frozen=True)
-class TiltedBound:
-    """The bound from duals u + λ·v, where v is the `model`'s tilt.
-
-    The gap falls like 1/λ, and what the proof allows for rounding grows like λ.
-    """
-
-    model: FiniteModel
-    pools: list[Atoms]
-    relaxation: Relaxation
-    candidate: Candidate
-    tol: float
-    lengths: tuple[float, float, int] = (1e2, 1e9, 11)  # The first λ, the last, and their number.
-    step: float = 4.0  # The most by which λ changes from one proof to the next.
-    hopeless: float = 1e-3  # A larger relative gap is not worth a proof.
-    rounding: float = 5e-14  # About what a proof allows, beside the sum of the duals' terms.
-    slides: int = 3
-    radius: float = 0.5
-    tries: int = 3
-
-    def attempts(self) -> Iterator[tuple[Priced, Bound]]:
-        """Bounds for a few λ, each nearer to the best."""
-        length = self._first_length()
-        discount = 0.0  # For each unit of λ: what the proof has added to the slope.
-        for _ in range(self.tries if length else 0):
-            priced = self._priced(length, discount * length)
-            if priced is None:
-                return
-            falling = self._shortfall(priced)
-            priced = priced.proven(self.model.size, self.relaxation.proof)
-            bound = self.relaxation.bound(priced, self.model.size)
-            yield priced, bound
-            if self.candidate.closes(bound.value, self.tol):
-                return
-            growing = max(self.candidate.gap(bound.value) - falling, falling / 100)
-            if DEBUG: print("   ", length, falling, growing, bound.doubt)
-            discount += max(cut.overcharge for cut in priced.cuts) / length
-            length *= np.clip(np.sqrt(falling / growing), 1 / self.step, self.step)
-
-    def _first_length(self) -> float:
-        """The λ that is best by the search and a guess at the rounding; zero if none is good."""
-        best = 0.0
-        least = self.hopeless * abs(self.candidate.value)
-        for length in np.geomspace(*self.lengths):
-            if (priced := self._priced(length, 0.0)) is None:
-                continue
-            growing = self.rounding * self.model.scaled.objective_unit * sum(map(_terms, priced.cuts))
-            gap = self._shortfall(priced) + growing
-            if DEBUG: print("  scan ", length, self._shortfall(priced), growing)
-            if gap < least:
-                best = length
-                least = gap
-            if growing > least / self.step or least < self.tol * abs(self.candidate.value) / 2:
-                break
-        return best
-
-    def _shortfall(self, priced: Priced) -> float:
-        value = self.candidate.value
-        return max(value - priced.promise * self.model.scaled.objective_unit, EPS * abs(value))
-
-    def _priced(self, length: float, discount: float) -> Priced | None:
-        assert self.model.tilt is not None
-        model = replace(self.model, tilt=length * self.model.tilt, discount=discount)
-        point = model.solve(self.pools)
-        best = None
-        for _ in range(self.slides):
-            if not point.readings or (slid := model.slid(point, point, self.radius, self.radius)) is point:
-                break
-            point = slid
-            priced = Priced(point.answer, list(map(Cut.search, model.links, point.readings)))
-            if DEBUG: print("      ", length, self.candidate.value - priced.promise*model.scaled.objective_unit, priced.excess)
-            if best is None or priced.promise > best.promise:
-                best = priced
-        return best
-
-
-def _terms(cut: Cut) -> float:
-    """The sum of the sizes of the terms of ⟨u, z⟩."""
-    link, reading = cut.link, cut.reading
-    measure = pool.measure_of(link, reading, reading.loss)
-    return float(np.abs(cut.terms[0]) @ link.frame.scaled(link.oracle.operator.forward_size(measure)))
+        return self.equations.links[0].exact.domain.project(points[:, None] + ways)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._gridless.iterate import Iterate, Mixture, Task
-from kr_cvx._gridless.programs import ActiveSet, Proximal, Variables, balancing, breach, reduced
+from kr_cvx._gridless.newton.iterate import Iterate, Mixture, Task
+from kr_cvx._gridless.newton.programs import ActiveSet, Proximal, Variables, balancing, breach, reduced
 from kr_cvx._losses.losses import step_length
 from kr_cvx._operators.responses import Responses
 from kr_cvx._pricing.atoms import FREE, OPPOSITE, Atoms

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kr_cvx._gridless.iterate import Iterate
-from kr_cvx._gridless.masses import Columns
-from kr_cvx._gridless.programs import balancing, reduced, whole_step
+from kr_cvx._gridless.newton.iterate import Iterate
+from kr_cvx._gridless.newton.masses import Columns
+from kr_cvx._gridless.newton.programs import balancing, reduced, whole_step
 from kr_cvx._pricing.atoms import FREE, Atoms
 from kr_cvx._pricing.dual import LocalModel
 from kr_cvx._util.arrays import Array, Indices, sums

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kr_cvx._gridless.iterate import Iterate, Mixture, Task
-from kr_cvx._gridless.masses import Columns, exactness, solve_masses
-from kr_cvx._gridless.newton import LONGEST_STEP, NewtonSystem
+from kr_cvx._gridless.newton.iterate import Iterate, Mixture, Task
+from kr_cvx._gridless.newton.masses import Columns, exactness, solve_masses
+from kr_cvx._gridless.newton.step import LONGEST_STEP, NewtonSystem
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.dual import DualFunction, LocalModel
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask

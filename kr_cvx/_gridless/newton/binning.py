@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kr_cvx._geometry.measure import Measure, distinct_points
-from kr_cvx._gridless.iterate import Mixture, Task
+from kr_cvx._gridless.newton.iterate import Mixture, Task
 from kr_cvx._pricing.atoms import FREE, Atoms, best_of_each
 from kr_cvx._util.arrays import Array, Indices, cached_property, lengths, runs, sums
 

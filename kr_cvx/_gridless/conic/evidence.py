@@ -1,0 +1,51 @@
+"""A model's certificate from duals that were found elsewhere: on a grid, or in a file."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from kr_cvx._cvxpy.conic import Answer, Reply
+from kr_cvx._gridless.conic.cuts import Cuts
+from kr_cvx._gridless.conic.link import Link
+from kr_cvx._gridless.conic.relaxation import Relaxation
+from kr_cvx._outline.candidates import Bound, Candidate
+from kr_cvx._outline.outline import Multipliers
+from kr_cvx._outline.scaled import Scaled
+from kr_cvx._pricing.oracle import AtomOracle
+from kr_cvx._result.certificate import Certificate
+from kr_cvx._util.threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class OutlineEvidence:
+    """A candidate, and any duals at all. Wrong ones give a poor bound, and never a false one."""
+
+    scaled: Scaled
+    candidate: Candidate
+    multipliers: Multipliers
+    tol: float
+    proof: bool | None = None
+    least_size: float = 1e-10  # Of an objective, in the program's units.
+
+    def certificate(self) -> Certificate:
+        with one_blas_thread():
+            return self.candidate.certificate(self.bound(), self.scaled.outline.least)
+
+    def bound(self) -> Bound:
+        """Search and prove the dual functions, and solve the outline with their cuts."""
+        scaled = self.scaled
+        unit = scaled.objective_unit
+        given = self.multipliers
+        links = [Link(frame, None, self.tol) for frame in scaled.frames]
+        readings = [
+            link.reading_of(measure, u * link.unit / unit, max(tau, 0) * link.unit / unit)
+            for link, measure, u, tau in zip(links, self.candidate.measures, given.u, given.tau, strict=True)
+        ]
+        value = self.candidate.value / unit
+        size = max(abs(value), self.least_size)
+        x = given.x / scaled.conic.units.columns
+        answer = Answer(Reply.SOLUTION, x, scaled.conic.scaled_duals(given.y), value, -math.inf, 0.0)
+        oracle = AtomOracle(self.proof)
+        cuts = Cuts.searched(answer, links, readings, oracle).proven(size, oracle)
+        return Relaxation(scaled, links, oracle).bound(cuts, size)

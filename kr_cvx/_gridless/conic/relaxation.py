@@ -1,0 +1,146 @@
+"""The bound: the outline with inequalities that every measure obeys in place of the atoms.
+
+See docs/method/solving-models.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from kr_cvx._cvxpy.conic import Extension, Reply
+from kr_cvx._gridless.conic.cuts import Cut, Cuts
+from kr_cvx._gridless.conic.link import Link
+from kr_cvx._gridless.conic.signs import SignCut, SignCuts
+from kr_cvx._operators.base import Bounded
+from kr_cvx._outline.candidates import Bound
+from kr_cvx._outline.outline import Multipliers
+from kr_cvx._outline.scaled import Scaled
+from kr_cvx._pricing.oracle import AtomOracle
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """An outline with cuts."""
+
+    scaled: Scaled
+    links: list[Link]
+    oracle: AtomOracle
+    # A conic solver cannot tell a smaller slope of a cut from none, which matters if t has no limit.
+    faint: float = 1e-6
+
+    def bound(self, cuts: Cuts, size: float) -> Bound:
+        """The bound from cuts on which a proof was tried, for an objective of about this size."""
+        doubts = [cut.prices.doubt for cut in cuts.each]
+        program = self._program(1.0)
+        level = cuts.answer.value + Link.share * size
+        dual_value = self._dual_value(cuts, size)
+
+        @cache
+        def largest_t(link: Link) -> float:
+            limit = self._largest_t(link, level, None)
+            if limit > 1 / self.faint and (seen := SignCuts(link, self.oracle.proof).on_mass()):
+                seen.add_to(program)
+                doubts.append(seen.doubt)
+                limit = self._largest_t(link, level, seen)
+            return limit
+
+        for cut in cuts.each:
+            if self._is_faint(cut) and largest_t(cut.link) > 1 / self.faint:
+                cut.add_to(program, self.faint, size)
+                if sign := SignCuts(cut.link, self.oracle.proof).near(cut.reading.duals.u):
+                    sign.add_to(program)
+                    doubts.append(sign.doubt)
+                dual_value = -np.inf  # Its τ may be rounding.
+            else:
+                cut.add_to(program, 0, size)
+        lower = self.scaled.lower(program.solve(size))
+
+        # That program is degenerate, and may fail. Weak duality needs only a rough limit on t.
+        overcharged = [cut for cut in cuts.each if cut.overcharge]
+        likely = dual_value - sum(cut.overcharge * cut.likely_t for cut in overcharged)
+        if lower < likely - Link.share * self.links[0].tol * size:
+            lower = max(lower, dual_value - sum(cut.overcharge * largest_t(cut.link) for cut in overcharged))
+        value = max(min(lower, level) * self.scaled.objective_unit, self.scaled.outline.least)
+        violation = self.oracle.violation([cut.prices for cut in cuts.each])
+        return Bound(value, next(filter(None, doubts), ""), violation)
+
+    def multipliers(self, cuts: Cuts) -> Multipliers:
+        """The duals from which the cuts were made."""
+        u = [cut.reading.duals.u * cut.link.heights for cut in cuts.each]
+        return self.scaled.multipliers(cuts.answer, u, [cut.price_of_t for cut in cuts.each])
+
+    def is_infeasible(self, cuts: Cuts, size: float) -> bool:
+        """Whether a proof and a checked certificate show that no measure meets the constraints."""
+        if not all(isinstance(link.exact.operator, Bounded) for link in self.links):
+            return False
+        oracle = replace(self.oracle, proof=self.oracle.proof is None or self.oracle.proof)
+        program = self._program(0.0)
+        for cut in cuts.proven(size, oracle).each:
+            if not cut.prices.doubt:
+                cut.add_to(program, self.faint, np.inf)
+                sign = SignCuts(cut.link, oracle.proof).near(cut.reading.duals.u)
+                if sign and not sign.doubt:
+                    sign.add_to(program)
+        return program.solve(1).reply is Reply.FARKAS
+
+    def _dual_value(self, cuts: Cuts, size: float) -> float:
+        """The bound by weak duality, if no cut's slope passed its price of t."""
+        answer = cuts.answer
+        prices = np.zeros(len(self.scaled.conic.c))
+        for cut in cuts.each:
+            prices[cut.link.z] = cut.terms[0]
+            prices[cut.link.t] = -cut.price_of_t
+        value = self.scaled.conic.dual_value(answer.x, answer.y, prices, size)
+        if value == -np.inf:
+            return value
+        return value - self.scaled.overlooked(answer.x, answer.y) - sum(cut.terms[2] for cut in cuts.each)
+
+    def _is_faint(self, cut: Cut) -> bool:
+        weights, slope, _ = cut.terms
+        return slope < self.faint * np.abs(weights).max()
+
+    def _program(self, weight: float) -> Extension:
+        program = Extension(self.scaled.conic, weight)
+        for link in self.links:
+            _add_plain_cuts(program, link)
+        return program
+
+    def _largest_t(self, link: Link, level: float, seen: SignCut | None) -> float:
+        """A limit on t wherever the objective is at most `level`; infinite if none was found."""
+        program, conic = self._program(0.0), self.scaled.conic
+        if seen:
+            seen.add_to(program)
+        earned, row = program.variables(1, -1.0), program.equations(np.zeros(1))
+        program.add(row, [*earned, link.t], [1.0, -1.0])
+        linear = np.flatnonzero(conic.c)  # The objective's quadratic part is never negative.
+        program.add(
+            program.inequalities(np.array([level - conic.offset])), linear, -conic.c[linear]
+        )
+        answer = program.solve(1)
+        return max(-answer.lower, 0) if answer.is_solution else np.inf
+
+
+def _add_plain_cuts(program: Extension, link: Link) -> None:
+    """Add what holds for every measure with no search: t bounds z, and the mass bounds t."""
+    operator, cost = link.exact.operator, link.exact.cost
+    if isinstance(operator, Bounded):
+        heights, slopes = operator.heights(), operator.slopes()
+    else:
+        heights = 2 * link.frame.unknown.heights.seen
+        slopes = heights * np.linalg.norm(1 / operator.resolution)
+    # A dipole gives at most min(2·height, slope·length), which is the most for its cost where the
+    # two are equal.
+    longest = np.minimum(2 * heights / np.maximum(slopes, 1e-300), link.exact.reach)
+    moving = slopes * longest / np.maximum(cost(longest), 1e-300)
+    norms = np.maximum(heights / cost.alpha, moving) * cost.alpha / link.heights
+    for sign in (1, -1):
+        rows = program.inequalities(sign * link.fixed / np.maximum(norms, 1))
+        program.add(rows, link.z, -sign / np.maximum(norms, 1))
+        program.add(rows, link.t, np.minimum(norms, 1))
+    if link.exact.least_weight == 0:
+        rows = program.inequalities(np.array([0, link.held.sum()]))
+        program.add(rows, link.z[-1], 1.0)
+        program.add(rows[1], link.t, -1.0)

@@ -1,0 +1,1 @@
+"""One measure of a model, with its operators and norms, apart from any CVXPY."""

@@ -1,0 +1,125 @@
+"""A model handed to the solver that suits it, and its result. Nothing that the user holds changes.
+
+Importing it loads CVXPY.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._grid.grid import Grid, grid_name
+from kr_cvx._grid.of_outline import solve_on_grid
+from kr_cvx._gridless.agcg import AGCG, agcg_name
+from kr_cvx._gridless.conic.evidence import OutlineEvidence
+from kr_cvx._gridless.conic.solving import feasibility, solve_outline
+from kr_cvx._gridless.log import Log, reporting
+from kr_cvx._modelling.model import Model, translated
+from kr_cvx._modelling.problems import Shortcut
+from kr_cvx._modelling.results import accounts_for, entries_for, measures_for
+from kr_cvx._modelling.translation import Translation
+from kr_cvx._outline.candidates import Bound, Finding
+from kr_cvx._result.certificate import Certificate, Evidence, Scale, ScaledEvidence
+from kr_cvx._result.core import Core, core_of
+from kr_cvx._result.history import Callback, Step
+from kr_cvx._result.model_result import Entries, ModelResult, Setting
+from kr_cvx._result.solution import Solution, dual_vector
+from kr_cvx._result.status import Status, status_of
+
+
+def solve_model(
+    model: Model, method: object, start: object, progress: bool, callback: Callback | None
+) -> ModelResult:
+    """Solve from a start, by default the measures' present values."""
+    began = time.perf_counter()
+    if not isinstance(method, AGCG | Grid):
+        raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
+    parts, shortcut = translated(model)
+    starts = [each.value for each in model.measures] if start is None else measures_for(parts, start, "start")
+    if isinstance(method, AGCG) and parts.obstacle:
+        raise ValueError(parts.obstacle)
+    if progress and isinstance(method, AGCG):
+        callback = reporting(callback)
+    watching = _on_scale(callback, shortcut.scale if shortcut else Scale(parts.sign))
+    if shortcut:
+        solution = method.minimise(shortcut.problem, starts[0], progress and isinstance(method, Grid), watching)
+        return result_of_solution(parts, shortcut, solution)
+    if isinstance(method, AGCG):
+        finding = solve_outline(parts.outline, parts, method, starts, Log(watching, began))
+        return result_of_finding(parts, finding, agcg_name(method), method.tol, method.proof)
+    finding = _on_grid(parts, method, progress, began)
+    if watching is not None and (found := finding.candidate) is not None:
+        row = (column[-1] for column in vars(finding.history).values())
+        watching(Step(*row, lambda: found.measures))
+    return result_of_finding(parts, finding, grid_name(method), method.tol)
+
+
+def _on_scale(callback: Callback | None, scale: Scale) -> Callback | None:
+    """A callback for steps of what is minimised, from one for the user's objective."""
+    return None if callback is None else lambda step: callback(scale.step(step))
+
+
+def _on_grid(model: Translation, grid: Grid, progress: bool, began: float) -> Finding:
+    """What the grid finds. If no point on it is feasible, the gridless method asks if any is."""
+    finding = solve_on_grid(model.outline, model, grid, progress, began)
+    if model.obstacle:
+        return replace(finding, bound=Bound(-math.inf, "it has no bound off the grid"))
+    if finding.status == Status.INFEASIBLE_ON_GRID and (scaled := finding.scaled):
+        anywhere = status_of(lambda: feasibility(scaled, model, AGCG()), grid.time_limit, began)
+        if anywhere in (Status.INFEASIBLE, Status.INTERRUPTED):
+            return replace(finding, status=anywhere)
+    return finding
+
+
+def result_of_solution(model: Translation, shortcut: Shortcut, solution: Solution) -> ModelResult:
+    """The result of a model that is a problem, from that problem's solution."""
+    scale = shortcut.scale
+    own = core_of(solution)
+    price = abs(scale.factor)
+    measures: Sequence[Measure] = [solution.measure]
+    u = np.append(price * dual_vector(solution), 0)
+    known = own.known_certificate
+    core = replace(
+        own,
+        objective=float(scale(own.objective)),
+        history=scale.history(own.history),
+        accounts=(replace(own.accounts[0], name=model.slots[0].measure.name, u=u, price=price),),
+        proof=scale.certificate(known) if known else ScaledEvidence(own.proof, scale),  # type: ignore[arg-type]
+    )
+    variables = shortcut.values_of(model.variables, solution.background)
+    setting = Setting(model.slots[0].unknown, shortcut.problem.loss.data.ravel(), solution.fitted.ravel())
+    return ModelResult(core, entries_for(model, measures, variables, []), (setting,), shortcut.problem)
+
+
+def result_of_finding(
+    model: Translation, finding: Finding, name: str, tol: float, proof: bool | None = None
+) -> ModelResult:
+    """The result of a model whose outline was solved by the method of this name."""
+    scale = Scale(model.sign)
+    status = finding.status
+    history = scale.history(finding.history)
+    found = finding.candidate
+    duals = finding.multipliers
+    if found is None or duals is None or finding.scaled is None:
+        objective = -math.inf if status == Status.UNBOUNDED else math.inf
+        lower = math.inf if status == Status.INFEASIBLE else model.least
+        certificate = scale.certificate(Certificate(objective, min(lower, objective), math.nan, True))
+        core = Core(status, name, tol, finding.iterations, certificate.objective, history, (), certificate)
+        return ModelResult(core, Entries(), ())
+
+    evidence: Certificate | Evidence
+    if finding.bound is None:
+        evidence = ScaledEvidence(OutlineEvidence(finding.scaled, found, duals, tol, proof), scale)
+    else:
+        evidence = scale.certificate(found.certificate(finding.bound, model.least))
+    objective = scale(found.value if found.is_feasible else math.inf)
+    accounts = accounts_for(model, found.measures, duals.u, duals.tau)
+    core = Core(status, name, tol, finding.iterations, objective, history, accounts, evidence)
+    variables = model.variables_at(found.x)
+    entries = entries_for(model, found.measures, variables, model.duals_at(duals.y))
+    return ModelResult(core, replace(entries, x=duals.x, y=duals.y), model.settings(found.measures, variables))
