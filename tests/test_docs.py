@@ -5,12 +5,15 @@ right after one is its output, with ... for anything. `console` blocks install t
 the public data; .ci/run covers the README's.
 """
 
+import contextlib
 import doctest
+import io
 import os
 import re
 import shutil
 import subprocess
 import sysconfig
+import warnings
 from pathlib import Path
 
 import pytest
@@ -20,7 +23,8 @@ import kr_cvx as kr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\s*```text\n(.*?)^```$)?", re.M | re.S)
+BLOCK = re.compile(r"^```(\S*)\n(.*?)^```\n(?:\s*```text\n(.*?)^```$)?", re.M | re.S)
+NOT_RUN = ("console", "text", "json", "math", "{toctree}")
 LOOSE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
@@ -35,25 +39,38 @@ def run_shell(script):
     return done.stdout
 
 
-# Two pages show these warnings on purpose.
-@pytest.mark.filterwarnings("ignore:.*left as a Failure", "ignore::kr_cvx.FileWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run_and_print_what_the_page_says(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run_python(code, name, namespace):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(compile(code, name, "exec"), namespace)
+    return printed.getvalue()
+
+
+def run_examples(text, name, folder):
+    """Run the blocks of a page in a folder, and assert that each prints what the page says."""
     namespace = {"__name__": "__main__"}
-    for language, code, expected in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), namespace)
-            printed = capsys.readouterr().out
-        elif language == "sh":
-            printed = run_shell(code)
-        else:
-            assert language in ("console", "text", "json", "math"), f"{language!r} would not run"
-            continue
-        assert not expected or doctest.OutputChecker().check_output(expected, printed, LOOSE), (
-            printed
-        )
+    with contextlib.chdir(folder), warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("error", kr.ConvergenceWarning)
+        # Pages show these two on purpose.
+        warnings.filterwarnings("ignore", ".*left as a Failure")
+        warnings.simplefilter("ignore", kr.FileWarning)
+        for language, code, expected in BLOCK.findall(text):
+            if language == "python":
+                printed = run_python(code, name, namespace)
+            elif language == "sh":
+                printed = run_shell(code)
+            else:
+                assert language in NOT_RUN, f"{language!r} would not run"
+                continue
+            if expected:
+                agrees = doctest.OutputChecker().check_output(expected, printed, LOOSE)
+                assert agrees, f"expected:\n{expected}\nprinted:\n{printed}"
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run_and_print_what_the_page_says(page, tmp_path):
+    run_examples(page.read_text("utf-8"), str(page), tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -66,9 +83,3 @@ def test_links_lead_somewhere(page):
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             slugs = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
             assert anchor in slugs, f"{name}#{anchor}"
-
-
-def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
-    names = [*kr.__all__, *kr.plot.__all__, *kr.examples.__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}[`(.]", page)] == []

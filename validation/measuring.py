@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import scipy
 
+from kr_cvx._util.text import format_table
+
 OUTPUT = Path(__file__).parent / "output"
 
 
@@ -69,8 +71,6 @@ def in_new_process(function, *arguments):
 
 
 def print_table(header, rows, left=1):
-    from kr_cvx._util.text import format_table  # Only here, since speed.py also runs earlier code.
-
     print(format_table(header, [[str(cell) for cell in row] for row in rows], left), end="\n\n")
 
 

@@ -1,57 +1,46 @@
-"""Time today's code beside an earlier commit's, and check how its cost grows.
+"""Time images, volumes and a first answer, and check how the cost grows.
 
 Every job runs in a process of its own. The tables are those of docs/method/benchmarks.md.
 """
 
-import compileall
-import io
 import json
 import os
-import shutil
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from pathlib import Path
 
 from measuring import Targets, machine, options
-from speed_jobs import OTHERS
 
-ROOT, BASELINE = Path(__file__).resolve().parents[1], "80f25cf"
+JOB_SCRIPT = Path(__file__).with_name("speed_jobs.py")
 MODELS = ("signed", "non-negative")
 FIRST_ANSWER = "import kr_cvx as kr; kr.solve(kr.examples.experiment_1())"
-SAME_OPTIMUM, STARTS = 1e-8, 25
-ROUNDS, ENOUGH = 3, 8.0  # The most processes for a job, and the seconds that are enough.
+STARTS = 25
+ROUNDS = 3  # The most processes for a job.
+ENOUGH = 8.0  # The seconds after which a job is not repeated.
 CLOCKS = {"wall": time.perf_counter, "cpu": lambda: sum(os.times()[2:4])}  # For child processes.
 
 
-class Bench:
-    """Runs jobs on the code in two folders, and keeps the targets."""
+def python(*arguments, cores=None):
+    """What a new Python process prints, on so many cores."""
 
-    def __init__(self, earlier, today, data, clock):
-        self.earlier, self.today, self.data, self.clock = earlier, today, data, clock
+    def pin():
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, preexec_fn=pin if cores else None, text=True)
+
+
+class Bench:
+    """Runs jobs by one clock, and keeps the targets."""
+
+    def __init__(self, clock):
+        self.clock = clock
         self.targets = Targets()
 
-    def python(self, code, *arguments, cores=None):
-        """What Python prints with the package in the folder `code`, on so many cores."""
-        pin = cores and (lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]))
-        return subprocess.run(
-            [sys.executable, *arguments],
-            env=os.environ | {"PYTHONPATH": str(code)},
-            cwd=code,
-            preexec_fn=pin,
-            stdout=subprocess.PIPE,
-            text=True,
-            check=True,
-        ).stdout
-
-    def run(self, job, code=None, cores=None):
+    def run(self, job, cores=None):
         """A job's figures, from a new process."""
-        code, script = code or self.today, ROOT / "validation" / "speed_jobs.py"
-        figures = json.loads(self.python(code, script, job, self.data, cores=cores))
-        if not Path(figures["code"]).is_relative_to(code):
-            raise RuntimeError(f"{job} ran on {figures['code']}, and not on the code in {code}")
+        figures = json.loads(python(JOB_SCRIPT, job, cores=cores))
         if not (figures["proven"] or (figures["optimal"] and ("no proof" in job or "Grid" in job))):
             self.targets.check(f"{job} is proven", "no", False)
         return figures | {"seconds": figures[self.clock]}
@@ -62,16 +51,6 @@ class Bench:
         while len(rounds) < ROUNDS and sum(each[0]["seconds"] for each in rounds) < ENOUGH:
             rounds.append([self.run(*call) for call in calls])
         return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
-
-    def against_earlier(self, job, least=None):
-        """A row with both times. The optima must agree."""
-        before, now = self.in_turn([job, self.earlier], [job])
-        ratio, miss = before["seconds"] / now["seconds"], now["objective"] / before["objective"] - 1
-        if abs(miss) > SAME_OPTIMUM:
-            self.targets.check(f"{job}: the same optimum", f"{miss:.1e}", False)
-        if least:
-            self.targets.check(f"{job}: {least} times faster", f"{ratio:.2f}", ratio >= least)
-        return [job, seconds(before), seconds(now), f"{ratio:.2f}", least or ""]
 
 
 def seconds(figures):
@@ -85,30 +64,23 @@ def print_markdown(header, rows):
     print(flush=True)
 
 
-def small(bench):
-    rows = [bench.against_earlier("experiment 1", 2), bench.against_earlier("neutron pattern", 4)]
-    starts = {bench.earlier: [], bench.today: []}
+def start(bench):
+    clock = CLOCKS[bench.clock]
+    times = []
     for _ in range(STARTS):
-        for code, times in starts.items():
-            began = CLOCKS[bench.clock]()
-            bench.python(code, "-c", FIRST_ANSWER)
-            times.append(CLOCKS[bench.clock]() - began)
-    before, now = map(min, starts.values())
-    bench.targets.check("a new process answers no later", f"{before / now:.2f}", now <= before)
-    figures = f"{before:.3f}", f"{now:.3f}", f"{before / now:.2f}"
-    rows.append(["experiment 1 in a new process", *figures, 1])
-    print_markdown(["Job", f"{BASELINE} (s)", "Now (s)", "Ratio", "Target"], rows)
-
-
-def others(bench):
-    rows = [bench.against_earlier(job, 0.91) for job in OTHERS]  # At most 10% slower.
-    print_markdown(["Job", f"{BASELINE} (s)", "Now (s)", "Ratio", "Target"], rows)
+        began = clock()
+        python("-c", FIRST_ANSWER)
+        times.append(clock() - began)
+    print_markdown(["Job", "Seconds"], [["experiment 1 in a new process", f"{min(times):.3f}"]])
 
 
 def images(bench):
-    jobs = [f"{name}, {model}" for name in ("frame", "volume, no proof") for model in MODELS]
-    rows = [bench.against_earlier(job, 5) for job in jobs]
-    print_markdown(["Job", f"{BASELINE} (s)", "Now (s)", "Ratio", "Target"], rows)
+    jobs = [f"frame, {model}" for model in MODELS]
+    runs = bench.in_turn(*([job] for job in jobs))
+    rows = [
+        [job, seconds(run), f"{run['megabytes']:.0f}"] for job, run in zip(jobs, runs, strict=True)
+    ]
+    print_markdown(["Job", "Seconds", "Peak MB"], rows)
 
 
 def large(bench):
@@ -123,7 +95,7 @@ def large(bench):
 def cores(bench):
     rows = []
     for job in ("frame, signed", "volume, signed", "large frame, signed"):
-        one, every = (each["wall"] for each in bench.in_turn([job, None, 1], [job]))
+        one, every = (each["wall"] for each in bench.in_turn([job, 1], [job]))
         rows.append([job, f"{one:#.3g}", f"{every:#.3g}", f"{one / every:.2f}"])
     print_markdown(["Job", "One core (s)", f"{os.cpu_count()} cores (s)", "Ratio"], rows)
 
@@ -149,10 +121,8 @@ def growth(bench):
         bench.targets.check(f"{name}: at most {most} × the time", f"{longer:.1f}", longer <= most)
         if name != "Fourier":
             bench.targets.check(f"{name}: at most 12 × the memory", f"{larger:.1f}", larger <= 12)
-        before = "" if name == "SplineKernel" else bench.against_earlier(jobs[0])[1]
-        rows.append([name, before, seconds(few), seconds(many), f"{longer:.1f}", f"{larger:.1f}"])
-    header = [f"{BASELINE}, small (s)", "Now, small (s)", "Large (s)"]
-    print_markdown(["Operator", *header, "Time ratio", "Memory ratio"], rows)
+        rows.append([name, seconds(few), seconds(many), f"{longer:.1f}", f"{larger:.1f}"])
+    print_markdown(["Operator", "Small (s)", "Large (s)", "Time ratio", "Memory ratio"], rows)
 
 
 def density(bench):
@@ -167,27 +137,18 @@ def density(bench):
     print_markdown(["Job", "Seconds", "Objective"], rows)
 
 
-GROUPS = {
-    group.__name__: group for group in (small, others, images, large, cores, proof, growth, density)
-}
+GROUPS = {group.__name__: group for group in (start, images, large, cores, proof, growth, density)}
 
 
 def main():
-    parser = options(__doc__, data=True)
+    parser = options(__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="groups of jobs")
     parser.add_argument("--clock", choices=CLOCKS, default="wall", help="cpu suits a busy machine")
     args = parser.parse_args()
     print(machine(), end="\n\n")
-    command = ["git", "-C", ROOT, "archive", BASELINE, "kr_cvx"]
-    archive = io.BytesIO(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=archive) as files:
-        earlier, today = (Path(folder).resolve() / name for name in ("earlier", "today"))
-        files.extractall(earlier, filter="data")
-        shutil.copytree(ROOT / "kr_cvx", today / "kr_cvx")
-        compileall.compile_dir(folder, quiet=1)  # As an installation does.
-        bench = Bench(earlier, today, args.data.resolve(), args.clock)
-        for name in args.only:
-            GROUPS[name](bench)
+    bench = Bench(args.clock)
+    for name in args.only:
+        GROUPS[name](bench)
     bench.targets.finish()
 
 

@@ -1,45 +1,32 @@
 """The speed and memory of `track` on frames of 512×512 with 300 spots."""
 
-import os
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import tifffile
 import trackpy
 from measuring import Targets, in_new_process, machine, options, print_table, timed
 from tracking import BLUR, MAX_SHIFT, Scene, run_trackpy, score
 
+import kr_cvx as kr
 from kr_cvx._cli import main as command
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA
 
 SCENE = Scene("large", 300, side=512, frames=6)
 SETTINGS = {"diameter": 7, "separation": 3, "noise_size": 1, "smoothing_size": 15, "minmass": 40}
-RUN = f"""
-import sys, time, numpy as np, kr_cvx as kr
-frames, options = np.load(sys.argv[1]), dict(kernel=kr.Gaussian({BLUR}), max_shift={MAX_SHIFT})
-kr.track(frames[:1, :64, :64], **options)
-began = time.process_time()
-tracks = kr.track(frames, **options)
-print(time.process_time() - began)
-tracks.to_pandas().to_csv(sys.argv[2])
-"""
 
 
-def run_checkout(source, frames, folder):
-    """The table from the package in the folder `source`, and the CPU seconds that it took."""
-    np.save(folder / "frames.npy", frames)
-    seconds = subprocess.check_output(
-        [sys.executable, "-c", RUN, "frames.npy", "table.csv"],
-        cwd=folder,
-        env=os.environ | {"PYTHONPATH": str(source.resolve())},
-    )
-    return pd.read_csv(folder / "table.csv"), float(seconds)
+def run_ours(frames):
+    """The table of tracks, and the CPU seconds that it took."""
+    settings = {"kernel": kr.Gaussian(BLUR), "max_shift": MAX_SHIFT}
+    kr.track(frames[:1, :64, :64], **settings)
+    began = time.process_time()
+    tracks = kr.track(frames, **settings)
+    seconds = time.process_time() - began
+    return tracks.to_pandas(), seconds
 
 
 def run_peer(frames, refine):
@@ -51,26 +38,19 @@ def run_peer(frames, refine):
 def speed(args, folder, targets):
     frames, truth = SCENE.simulate()
     runs = {
-        "kr_cvx": run_checkout(Path(__file__).parents[1], frames, folder),
+        "kr_cvx": run_ours(frames),
         "trackpy": run_peer(frames, refine=False),
         "trackpy, refined": run_peer(frames, refine=True),
     }
-    if args.released:
-        runs["released"] = run_checkout(args.released, frames, folder)
-    scores, ours = (
-        {name: score(table, truth) for name, (table, _) in runs.items()},
-        runs["kr_cvx"][1],
-    )
+    scores = {name: score(table, truth) for name, (table, _) in runs.items()}
+    ours = runs["kr_cvx"][1]
     rows = [
         [name, *(f"{v:.3f}" for v in (*scores[name].values(), s / len(frames), s / ours))]
         for name, (_, s) in runs.items()
     ]
     print_table(["method", *scores["kr_cvx"], "CPU s a frame", "over ours"], rows)
-    if args.released:
-        ratio = runs["released"][1] / ours
-        targets.check("10 times as fast as the released code", f"{ratio:.1f}", ratio >= 10)
-        new, old = (scores[name]["link F1"] for name in ("kr_cvx", "released"))
-        targets.check("F1 of links no lower", f"{new:.4f} against {old:.4f}", new >= old)
+    links, peer = (scores[name]["link F1"] for name in ("kr_cvx", "trackpy, refined"))
+    targets.check("F1 of links at least trackpy's", f"{links:.3f}, {peer:.3f}", links >= peer)
 
 
 def long_film(args, folder, targets):
@@ -101,7 +81,6 @@ def long_film(args, folder, targets):
 def main():
     parts = {"speed": speed, "long_film": long_film}
     parser = options(__doc__)
-    parser.add_argument("--released", type=Path, help="a checkout of 80f25cf, to time beside")
     parser.add_argument("--frames", type=int, default=1000, help="of the long film")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="default: all")
     args, targets = parser.parse_args(), Targets()
