@@ -23,8 +23,8 @@ import kr_cvx as kr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```(\S*)\n(.*?)^```\n(?:\s*```text\n(.*?)^```$)?", re.M | re.S)
-NOT_RUN = ("console", "text", "json", "math", "{toctree}")
+BLOCK = re.compile(r"^```(\S*)[^\n]*\n(.*?)^```\n(?:\s*```text\n(.*?)^```$)?", re.M | re.S)
+NOT_RUN = ("console", "text", "json", "math", "{include}", "{toctree}")
 LOOSE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 

@@ -1,4 +1,4 @@
-"""Follow spots through a sequence of frames. See docs/guides/tracking.md."""
+"""Follow spots through a sequence of frames. See docs/fit-and-track/tracking.md."""
 
 from kr_cvx._films.result import Tracks
 from kr_cvx._films.workflow import track

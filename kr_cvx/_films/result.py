@@ -60,6 +60,14 @@ class Tracks:
     picture : named tuple of three frames, or None
         The first frame's `data`, `fit` and `residual` (in standard errors), for `plot.frame`.
 
+    Notes
+    -----
+    The first columns have trackpy's names. Its ``mass`` is a sum over a filtered image, and is
+    smaller.
+
+    ``kr-cvx track --json`` prints one object with the keys ``spots``, ``births`` and ``deaths``
+    (lists of rows), ``status``, ``sigma``, ``drift``, ``notices`` and ``interrupted``.
+
     Examples
     --------
     >>> import kr_cvx as kr

@@ -105,6 +105,39 @@ def track(
         On Ctrl-C, or on an error after the first frame, the frames that are finished. That gives a
         `ConvergenceWarning`, and so does any solve that was not optimal.
 
+    Notes
+    -----
+    For diffusion, `max_shift` is about four times the deviation of a step along one axis. Faint
+    spots want a `z` of about 4. For an electron-multiplying camera give twice its gain. Each spot
+    gets its own width, from 0.5 to 4 times the kernel's; with `fixed_width`, wider ones break into
+    several. Give a single image as ``[image]``.
+
+    **Method.** Steps 1 to 5 see one frame only, so an odd frame spoils no other. All but step 5 are
+    local.
+
+    1. *Pixels.* A lone pixel that stands out by 12 times the noise, and is sharper than any spot,
+       is set to its neighbours' level.
+    2. *Noise.* Differences between pixels give a variance a + b·signal. It is raised if compression
+       or smoothing has left more noise on the scale of a spot. Skewed noise, as of a few photons,
+       raises `z`.
+    3. *Background.* Spots at random places have the kernel's spectrum. The background is what
+       clearly exceeds that, by octave, region and direction. A spot must stand out even if the
+       ground around it may bend.
+    4. *Lone spots and groups of up to four* are fitted by least squares. A spot is added or split
+       if that lowers χ² by z² times the local variance. The prior on widths is learnt from the
+       frame.
+    5. *Crowds* first get a convex, non-negative solve with the total-variation penalty, and then a
+       joint refit. Here a spot needs less, down to 0.6 z, the more common spots of its mass are. A
+       frame whose solve was not optimal is refitted from the best iterate and kept.
+    6. *Links* are one to one, with the greatest likelihood. A step is the frame's drift, a share of
+       the particle's recent steps, and a random part of the particle's own size. All three are
+       learnt from the film.
+
+    **Cost.** A frame with a local background takes about five times as long as one without, and a
+    spot in a crowd about 20 times as long as a lone one. A frame takes at least 150 bytes of memory
+    a pixel, and 60 more for each term of the background's polynomial, of which "local" has 6. One
+    that would not fit gets a `TooLargeError` at once.
+
     Examples
     --------
     >>> import kr_cvx as kr

@@ -1,4 +1,4 @@
-"""Spectra, line lists and measures from files. See docs/reference/files.md."""
+"""Spectra, line lists and measures from files. See docs/fit-and-track/files.md."""
 
 import re
 import warnings
@@ -123,6 +123,76 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
         By default the columns' names decide, and without names the first two are x and y. The
         column after y is σ only if its name or the suffix ``.xye`` says so.
 
+    Notes
+    -----
+    The result has `x`, `y`, `sigma` (or None), `x_label`, `y_label`, `notices`, and `taken`, a
+    sentence that says which columns were read. It is sorted by x. What follows also holds for
+    `read_lines`, `read_measure` and the commands.
+
+    **Columns** go by what their names mean, in any case. Where several could be meant, a notice
+    names the others.
+
+    - x or position: position, x, 2theta, angle, wavelength, shift, energy; else the first column.
+    - y or intensity: counts, intensity, I, absorbance, area, height; then y, mass, sample.
+    - σ: sigma, σ, su, esd, std, error, uncertainty, dy; not x_err or error %.
+    - Label: label, element, ion, assignment, hkl, or h, k and l together; else any text.
+    - Passed over: index, pixel, dark, reference, background, calculated, fwhm, d-spacing.
+
+    **Formats.** A file's content decides its format, not its suffix.
+
+    - Text tables, in the forms below.
+    - Spectra in rows. A first row of at least 10 numbers that only rise or only fall is x, and each
+      row below it a spectrum. If the first column is such an axis too, the longer one is x.
+    - Workbooks (.xlsx, .xls, .ods; extra ``formats``): the sheet with the most numbers, by
+      python-calamine.
+    - JCAMP-DX (extra ``formats``): the first block of XYDATA, XYPOINTS or PEAK TABLE, by jcamp. One
+      that fails its own checks is refused.
+
+    XML, JSON, HDF5, FITS, CIF structures, GSAS's packed counts and the binary formats of Bruker,
+    Renishaw and OMNIC are refused by name; export them as CSV.
+
+    **Forms that read alike.**
+
+    - Separators: comma, semicolon, tab, bar or spaces; quoted cells, also as ``="1.5"``; a
+      separator at the end of a row.
+    - Numbers: decimal point or comma; thousands separators; exponents with e or D; a true minus
+      sign.
+    - Above and below: titles, settings, up to three rows of names and units, and trailers.
+    - Comments: lines that start with ``#``, ``%``, ``!`` or ``//``; ``#`` or ``//`` after a row's
+      numbers.
+    - Blank rows, and blank cells in columns that are not read.
+    - Encodings: UTF-8, UTF-16 and UTF-32 with a byte-order mark; UTF-8 and UTF-16 without;
+      Windows-1252 and Latin-1.
+    - Line ends of LF, CRLF or CR, and rows in ascending or descending order.
+
+    **Notices.**
+
+    - A row is left out if a cell that is read is blank or marks a gap (``NaN``, ``inf``, ``n/a``,
+      ``-``, ``#DIV/0!``), or if its σ is zero. So is a last row called total, sum, mean or average.
+    - A line just above or below the table that may be a damaged row is left out. One of plain words
+      is taken for a title or trailer, without a notice.
+    - The row and column numbers that pandas and R write are left out.
+    - Columns of numbers go unread in a file with no header.
+    - A column named like σ goes unread, since it does not follow y and could belong to another
+      column.
+    - x both rises and falls, as when a file holds two scans.
+    - A number like ``1,234`` is read by the decimal mark of the other numbers. If none tells, the
+      comma is a decimal mark. It is an error in a comma-separated file, and where other numbers
+      look like ``1.200``.
+
+    **Errors,** with their remedies.
+
+    - Text in a column of numbers, or between rows. Correct it, or start the line with ``#``. Keep
+      one table in a file.
+    - A row with more or fewer values than the rest. Mark gaps with ``NaN``.
+    - Both decimal marks; commas as both mark and separator; ``1.200`` beside ``900`` with
+      semicolons or tabs. Save with decimal points and no thousands separators.
+    - A first column named like a signal, such as counts, and none named like x. Choose the columns.
+    - A negative σ or intensity. Correct it.
+    - An archive or another binary file. Save it as CSV.
+    - A file above the limit ``file_bytes``, or the free memory. Keep the rows and columns that you
+      need, or see `limits`.
+
     Examples
     --------
     >>> import pathlib, tempfile
@@ -163,6 +233,16 @@ def read_lines(path: PathLike, columns: Columns | None = None) -> LineList:
     columns : sequence of names or numbers from 1, optional
         The position, and then any of the intensity and the labels. By default the columns' names
         decide. Without names, the first two columns of numbers are the position and the intensity.
+
+    Notes
+    -----
+    The result has `positions`, `intensities` and `labels` (or None), `taken` and `notices`, sorted
+    by position. See `read_spectrum` for the forms of a file.
+
+    A mark after a number is left out, with a notice: ``120h``, ``400*``, ``25.304(2)``. Rows like
+    ``620,9``, which may be one number or two, are an error without a header. The table that
+    ``kr-cvx fit --csv`` writes reads as a list of the fitted positions and masses, without their
+    errors.
 
     Examples
     --------
@@ -205,6 +285,12 @@ def read_measure(path: PathLike) -> Measure:
     """Read a measure: a row for each point, with its coordinates and then its weight.
 
     Rows and columns that are left out give a `FileWarning`.
+
+    Notes
+    -----
+    Columns of text, or named id, index, no or number, are left out. Coordinates that are named x, y
+    and z in another order are read as they stand, with a notice. See `read_spectrum` for the forms
+    of a file.
 
     Examples
     --------

@@ -171,6 +171,11 @@ class Poisson(Value):
         A solution's `fitted` is v, without this level.
     gamma : float
 
+    Notes
+    -----
+    A `Problem` with this loss takes no `background`. Without a known, positive level, a zero count
+    would drive the rate to 0, where the loss is not smooth.
+
     Examples
     --------
     >>> Poisson([0, 3], level=1)(np.array([0, 2]))

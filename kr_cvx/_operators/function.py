@@ -123,6 +123,11 @@ def check_derivatives(operator: Operator, points: ArrayLike, tol: float = 1e-6) 
     ValueError
         If a derivative has the wrong shape or the wrong values.
 
+    Notes
+    -----
+    Run it on every operator that you write: a wrong derivative can hide a violator from the search,
+    and `Problem` refuses only a gradient that is plainly wrong.
+
     Examples
     --------
     >>> import kr_cvx as kr

@@ -52,6 +52,13 @@ class ImageConvolution(Value, Operator):
         A Gaussian has one width, or one for each axis.
     shape : sequence of int
 
+    Notes
+    -----
+    No matrix of pixels by atoms is formed. A Gaussian spot is one short factor for each axis, cut
+    off at 8.6σ, where it is below the rounding of its peak; the proof counts what is cut. Newton
+    systems are sparse, and the proof works tile by tile, so the cost grows with the number of
+    spots.
+
     Examples
     --------
     >>> import kr_cvx as kr

@@ -54,6 +54,12 @@ class SplineKernel(Value):
     degree : int
         From 2 to 7.
 
+    Notes
+    -----
+    The shape may be asymmetric, and may dip a little below zero. It works in `Convolution`,
+    `ImageConvolution`, `fit` and `track`, and a point costs only the sensors that the table
+    reaches. The nodes obey the rules of `SplineOperator`, and their range must include 0.
+
     Examples
     --------
     >>> x = np.linspace(-4, 20, 97)

@@ -48,6 +48,28 @@ class SplineOperator(Value, Operator):
     degree : int
         From 1 to 7. Degree 1 has kinks at the nodes, and never overshoots.
 
+    Notes
+    -----
+    **Degree.** 2 and 3 suit measured or computed tables. 4 to 7 suit smooth functions that are
+    known to many digits, and ring beside a sharp feature. With 1, atoms sit on the kinks, and mass
+    between nodes can often be shared out to them, so minimisers are seldom unique; in 2D the proof
+    is several times slower.
+
+    **Nodes** must be finite, sorted and distinct, and at least degree + 1 on each axis. They must
+    lie within ±1e30 and at least 1e-30 apart, or else choose another unit of length. Nodes so
+    close, beside the others, that rounding takes the spline off the table are an error: average
+    them.
+
+    **Resolution.** The search takes its spacing from the second differences of the sharpest
+    response, each measured against its own range, so no response's unit matters. A noisy response
+    makes the spacing short and the solve slow, however small it is, and so does the far tail of a
+    peak. Set such a response to zero if it means nothing.
+
+    **Rounding.** A value is rounded like the spline's coefficients near it, weighted by their
+    B-splines. So a table of x² on [0, 1e6] keeps about eleven digits at x = 40. Inside a long
+    interval, as on [−1e6, 1e6], the coefficients are as large as the values a few nodes away, so
+    put more nodes where the answer lies.
+
     Examples
     --------
     >>> import kr_cvx as kr
@@ -96,6 +118,22 @@ class SplineOperator(Value, Operator):
         nodes : int, optional
             The nodes along each axis to begin with: by default 33 up to 3D, 13 in 4D, and fewer
             beyond. Intervals are halved where they need it.
+
+        Notes
+        -----
+        Two places in each interval, on the lattice's lines, steer the halving. The check takes two
+        or more random points in every cell, off those lines. The same call always gives the same
+        table.
+
+        - A response that is zero everywhere gives exact zeros. One below 1e-292 everywhere
+          underflows, so its tolerance is relative to 1e-292.
+        - One that scatters by more than `tol`, as single precision does, gives an error that names
+          it: raise `tol`. So does the rounding of a zero, such as sin²x + cos²x − 1: return exact
+          zeros.
+        - One that needs intervals below 1e-7 of the box, as a jump does, gives an error that names
+          the place.
+        - A table past the limit ``array_bytes`` (an eighth of it, once refined) or the free memory
+          raises `TooLargeError`, before it is sampled.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""From spectra and a line list to a table of shifts. See docs/method/line-fit.md."""
+"""From spectra and a line list to a table of shifts. See docs/fit-and-track/spectra.md."""
 
 from kr_cvx._spectra.result import LineFit
 from kr_cvx._spectra.series import LineSeries, fit_series

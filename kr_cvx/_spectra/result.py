@@ -51,6 +51,70 @@ class LineFit:
         ``line_shape(x, position, mass, fwhm)`` is the curve of one row. Its `kernel` is the one
         that was fitted, whose eta may differ from the given one.
 
+    Notes
+    -----
+    Each error is one standard error. Mass is the area under a peak, in the units of x times y. A
+    width that is printed in brackets was held, because the data cannot measure it.
+
+    **Statuses.**
+
+    moved, stayed
+        The line's peak is more than three standard errors from its listed place, or within three.
+    vanished
+        There is no peak, though one of the expected area would have shown at z + 2 standard errors.
+    too weak
+        There is no peak, and one of the expected area could have been missed.
+    blended
+        The line has no peak of its own, and may lie inside another line's.
+    not found
+        There is no peak, and no expected area: the list has no intensities, or no line was found to
+        scale them. If all lines are, check the width and the largest shift.
+    new
+        A peak that no line claims, of at least z standard errors with all positions and widths
+        held. The printed error frees those, so it is larger where peaks overlap.
+
+    **Notes in the table.** "off trend", "strong" and a width that stands out need at least eight
+    peaks to compare.
+
+    poor fit
+        The residuals near this peak exceed the noise, and its errors were enlarged to match. Try a
+        measured shape or another background; for counts, ``sigma="counts"``.
+    ambiguous
+        A pairing or a trend that gives this line another peak, or none, is over a twentieth as
+        likely. Lower `max_shift`, or give intensities.
+    blend
+        The peak may hold a second listed line, so its shift is that of the mixture.
+    off trend
+        The shift lies far from the curve that the others follow. The line moved on its own, or an
+        unlisted peak hides in it.
+    strong
+        The area exceeds the listed one far more than the others do. The line grew, or an unlisted
+        peak hides in it.
+    narrow, broad
+        The width is under half or over twice the usual one, or stands out from the others. It may
+        be another phase, or two peaks.
+    width at limit
+        The peak wants to be narrower or wider than the fit allows. Check the width. A broad hump
+        may be background.
+    edge
+        The peak is within a width of the data's end, or the missing line could have moved past it.
+        Widen the range.
+
+    **JSON.** `to_dict` and ``kr-cvx fit --json`` give these keys. What is unknown is null.
+
+    - ``lines``, with the fields above and ``residual``; and ``new``.
+    - ``offset``, ``offset_error``, ``spread``, ``scale``, ``reduced_chi2``, ``spikes`` and
+      ``notices``.
+    - ``sigma``, the median σ; and ``range``, the first and last x.
+    - ``convex``, with the ``status``, ``proven``, ``objective``, ``relative_gap``, ``alpha``,
+      ``beta`` and ``gamma`` of the convex step.
+    - ``calibration``, with the attributes above, or null.
+
+    **CSV.** ``--csv`` writes a row for each line and then for each new peak, whose status is "new".
+    The columns are the fields of `lines`, with `position_error` after `position`, and ``residual``
+    only with a calibration. A series has the fields of `LineSeries.table`, and each spectrum's
+    ``name``.
+
     Examples
     --------
     >>> import kr_cvx as kr

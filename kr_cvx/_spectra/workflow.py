@@ -93,6 +93,80 @@ def fit(
     LineFit
         Each of its `notices` is also a `UserWarning`.
 
+    Notes
+    -----
+    **Method.**
+
+    1. *Survey.* Matched filters of several widths find the plain peaks, from the strongest down.
+       They are refitted and selected as in step 5.
+    2. *Revision.* The survey's residuals correct what was assumed about the samples; see below.
+       Selection and revision alternate, up to three times.
+    3. *Pattern.* The survey's peaks give the trend of the shifts, the list's scale, and how closely
+       areas follow the list.
+    4. *Convex step.* The non-negative problem is solved with the list as its reference, to a
+       tolerance of 1e-6, with α, β and γ from the largest shift, the width and σ. Peaks that are
+       far narrower or broader than the kernel are subtracted first, as is Kα₂, by Rachinger's
+       correction. Peaks 200 times weaker than the strongest are left to the refit. A time limit
+       covers this step alone.
+    5. *Refit and selection.* Close atoms become one peak. Positions, areas, widths and the
+       background are fitted to the data as given, without the penalty. A peak is added, split,
+       merged or dropped if that lowers χ², over the local variance, by more than its price. Steps 2
+       and 3 are then repeated.
+    6. *Errors.* They come from the refit's Jacobian, times the root of the reduced χ² if that is
+       above 1. Where the residuals around a peak are clearly larger, those set its errors. A width
+       is left free if the data measure it to 15% or clearly demand another; otherwise it is held at
+       the usual one.
+
+    **What is revised.**
+
+    - σ, if not given, starts from differences of the samples, and falls to that of the residuals
+      where barely sampled peaks had passed for noise. It rises with the signal if the residuals
+      clearly do.
+    - A run of up to three samples that is steeper than any peak could be is set aside as a spike,
+      with a notice.
+    - A pseudo-Voigt's Lorentzian share is refitted if it is off by four standard errors, with a
+      notice if it was far off.
+    - If strong peaks depart from the kernel, their samples count for less, by a share of the
+      height.
+    - Errors of neighbouring samples are allowed for as a first-order autoregression.
+    - A spline of 2 to 16 pieces, each at least ten widths long, joins a polynomial background that
+      clearly fails, with a notice. Unlisted humps over four widths wide and under 3σ high count as
+      background, and a notice lists them.
+
+    **Selection.** A peak that no line claims needs `z` standard errors, and 0.9 widths from its
+    neighbour. One that a line claims needs 3, and half a width from another listed peak. Two listed
+    peaks whose areas agree with the list stay apart if they fit about as well as one broad peak.
+    Peaks whose widths differ fourfold may lie at any distance.
+
+    **Pairing.** Lines and peaks are paired one to one, within the largest shift plus a tenth of a
+    width, by the likeliest assignment. The transport plan is not used: when a row of lines shifts
+    by about its own spacing, it is cheaper to leave the middle in place and to change the ends. So
+    the moves in the result's `solution` can differ from its table.
+
+    - Shifts scatter about zero or about a polynomial of degree up to 8, with at most one degree for
+      three lines. A beam search over pairings scores each curve by its marginal likelihood, so a
+      curve pays for its freedom. About one line in ten may follow no pattern.
+    - The scale is the intensity-weighted median of area over intensity, or the plain median if that
+      is far off and pairs better.
+    - Two lines that are too close in the list to resolve may share a peak, so neither is driven to
+      a distant one.
+    - A notice says when many peaks are unlisted and the whole list matches as if by chance, or when
+      `max_shift` looks too small.
+
+    The common offset is DerSimonian and Laird's random-effects mean of the shifts. A calibration is
+    a weighted regression in which the lines share one more variance, Paule and Mandel's. So in
+    neither can one strong line outvote the others. Both leave out blends and ambiguous lines.
+
+    **Input.** Lines outside the range are left out, with a notice. A list of 30 or more evenly
+    spaced lines that overlap gets a notice; if they have intensities and lie under half a FWHM
+    apart, it is refused as a spectrum. The tubes of `doublet` are "cr", "fe", "co", "cu", "mo" and
+    "ag". With a measured shape, a line's position is where the table's offset 0 falls. A kernel of
+    your own is taken to have a FWHM of 2.355 times its `resolution`.
+
+    A peak may be up to 40 times narrower or wider than the kernel. One that is narrower than two
+    samples, and than the kernel, is a spike. One wider than a fifth of the range is background. The
+    kernel's width must lie between half a sampling step and the range of x.
+
     Examples
     --------
     >>> import kr_cvx as kr

@@ -29,6 +29,30 @@ class KRNorm:
     p : float, default 1
         In (0, 1].
 
+    Notes
+    -----
+    **Engine.** On a line with p = 1, β splits off as total variation, and one sweep (the "slope
+    trick") solves the chain that is left, in O(n log n) for any reach. Elsewhere a network simplex
+    runs on the pairs within the reach, which a k-d tree lists. If those are many, it starts from a
+    coarser problem and adds the arcs that its potential asks for, found in nested boxes, so memory
+    grows with the points.
+
+    Masses and potentials are added in fixed point with about 100 bits, scaled to the problem, so
+    the result does not depend on the units. Every result is checked against its dual, and one that
+    failed would raise `SolverError`.
+
+    **Compilation.** The loops run in Python while the work is small. Once a process has spent about
+    a second in one, Numba compiles it. That takes a few seconds the first time after installing,
+    and later processes load the result in about a second. Without Numba the same loops give the
+    same bits, 10 to 70 times more slowly, with a warning on large problems. The cache is named
+    after a digest of each loop, its subroutines and its constants, so it is never stale. A damaged
+    cache is written again. If it cannot be written, each process compiles for itself;
+    ``NUMBA_CACHE_DIR`` names another folder.
+
+    **Size.** The limit ``arcs`` bounds the pairs that are held in memory. Where arcs are generated,
+    each point counts as 16 and every 200 pairs within the reach count as one. So by default a reach
+    that spans everything is refused from about 200,000 points. A line with p = 1 has no limit.
+
     Examples
     --------
     >>> norm = KRNorm(alpha=1, beta=0.25)
@@ -95,6 +119,15 @@ class KRNorm:
 
     def decompose(self, measure: Measure) -> Decomposition:
         """The cheapest Diracs and dipoles that make a measure, and a potential that proves it.
+
+        Notes
+        -----
+        The result has the norm as `value`, the `dipoles`, the `diracs`, and the `potential`: a
+        number q for each of the measure's points, at most α in size, with q(x) − q(y) at most the
+        cost of a move. No decomposition costs less than Σ q·weight, which equals `value`.
+
+        Where several decompositions are cheapest, you get one of them. Weights that balance only to
+        rounding, such as 0.1, 0.2 and −0.3, leave a Dirac of that rounding's size.
 
         Examples
         --------

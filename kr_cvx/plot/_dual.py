@@ -31,6 +31,10 @@ def dual(solution: Solution, ax: Axes | None = None, *, second_derivative: bool 
     -------
     matplotlib.axes.Axes
 
+    Notes
+    -----
+    A colour bar has a pointed end where values pass it, as −q/α may in the non-negative model.
+
     Examples
     --------
     >>> import kr_cvx as kr

@@ -34,6 +34,12 @@ def solution(solution: Solution, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
 
+    Notes
+    -----
+    Images are drawn as ``imshow`` does, with rows running down. The marks' colours are from the
+    palette of Okabe and Ito, and each kind also has its own shape. Labels from your files are drawn
+    as they stand, never as mathtext.
+
     Examples
     --------
     >>> import kr_cvx as kr
