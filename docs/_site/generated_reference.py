@@ -22,7 +22,7 @@ PAGES = {
     "operators": ("Operators and kernels", ["_operators"]),
     "losses": ("Losses and backgrounds", ["_losses"]),
     "fit-and-track": ("fit and track", ["_spectra", "_films"]),
-    "files": ("Readers", ["_io"]),
+    "files": ("Files", ["_io"]),
     "errors": ("Errors and limits", ["_util"]),
 }
 MODULES = {"plot": ("Figures", kr.plot), "examples": ("Example data", kr.examples)}
@@ -94,6 +94,13 @@ def keep_bars(app, what, name, value, options, lines):
             lines[number] = re.sub(r"(``.*?``)|\|", lambda found: found[1] or r"\|", line)
 
 
+def hide_constructors(app, what, name, value, options, signature, returns):
+    """Show no arguments for a class that users receive and do not build."""
+    if signature and inspect.isclass(value) and "Parameters\n" not in (value.__doc__ or ""):
+        return "", None
+    return None
+
+
 def link_names(app, doctree):
     """Link code such as `kr.solve(model)` or `Grid` in the Markdown pages to its entry."""
     if app.env.docname.startswith("reference/generated/"):
@@ -110,4 +117,5 @@ def link_names(app, doctree):
 def setup(app):
     app.connect("builder-inited", write_pages)
     app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("autodoc-process-signature", hide_constructors)
     app.connect("doctree-read", link_names)
