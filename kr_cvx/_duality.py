@@ -96,7 +96,9 @@ def certificate_of(
     """A candidate's certificate, from prices on which a proof of the demand was tried."""
     assert demand.within is not None
     u, slack = demand.within
-    bound = _lower_bound(terms, u, slack, prices.proven) if prices.proven else estimate(terms, prices)
+    bound = (
+        _lower_bound(terms, u, slack, prices.proven) if prices.proven else estimate(terms, prices)
+    )
     note = prices.doubt
     rounding = _objective_rounding(terms, fitted, u)
     if bound - objective > rounding + 1e-12 * abs(objective):

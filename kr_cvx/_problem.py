@@ -185,7 +185,9 @@ def clipped(problem: Problem, candidate: object) -> Measure:
     # Where the best measure is zero, only the data tell how large a mass is.
     points = problem.domain.project(measure.points)
     height = problem._terms.operator.forward_size(Measure(points, np.ones(len(points)))).max()
-    return clipped_to(problem._terms.pricing, measure, np.ptp(problem.loss.data) / (height or np.inf))
+    return clipped_to(
+        problem._terms.pricing, measure, np.ptp(problem.loss.data) / (height or np.inf)
+    )
 
 
 def clipped_to(pricing: Pricing, measure: Measure, mass: float) -> Measure:

@@ -245,7 +245,9 @@ def draw(seed, form=None, misfit=None, extra=None, nonneg=None, dimension=None, 
     truth += kr.Measure(random.uniform(0, side, (1, d)), [random.uniform(0.2, 1)])
     if shape != "box":
         domain = _inside(domain, shape, seed)
-        reference, truth = (kr.Measure(domain.project(m.points), m.weights) for m in (reference, truth))
+        reference, truth = (
+            kr.Measure(domain.project(m.points), m.weights) for m in (reference, truth)
+        )
     noise = random.normal(0, 0.03 * np.abs(operator(truth)).max(), operator.size)
     gram, volt, dollar = 10 ** random.uniform(-6, 6, 3) if random.integers(2) else (1, 1, 1)
     units = Units((gram, gram), objective=dollar, data=volt)
@@ -293,7 +295,10 @@ def disagreements(plain, result, drawn):
         found.append("the objective passes the bound in units of 1")
     if result.rigorous and result.bound / unit > drawn.sign * plain.objective + slack:
         found.append("the objective in units of 1 passes the bound")
-    if result.status == "optimal" and result.objective / unit > drawn.sign * plain.objective + slack:
+    if (
+        result.status == "optimal"
+        and result.objective / unit > drawn.sign * plain.objective + slack
+    ):
         found.append("the objective is better in units of 1")
     return found
 
@@ -341,7 +346,9 @@ def _missed_rows(drawn, measure):
     """Each row of an exact fit is held against its own terms, however faint."""
     rows = drawn.operator.derivatives(measure.points / drawn.units.length, 0)[0]
     weights, data = measure.weights / drawn.units.masses[0], drawn.operator(drawn.truth)
-    missed = np.abs(weights @ rows - data) > 1.01e-6 * (np.abs(weights) @ np.abs(rows) + np.abs(data))
+    missed = np.abs(weights @ rows - data) > 1.01e-6 * (
+        np.abs(weights) @ np.abs(rows) + np.abs(data)
+    )
     return [f"misses row {row} in its own terms" for row in np.flatnonzero(missed)]
 
 

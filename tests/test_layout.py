@@ -1,7 +1,7 @@
 """Private members stay inside their package. `lint-imports` checks the layers."""
 
 import ast
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import kr_cvx as kr
@@ -40,3 +40,10 @@ def test_no_package_uses_the_private_members_of_another():
     assert trespasses(sources) == []
     sources[Path("plot/new.py")] = "from kr_cvx._problem import _fault\nsolution._u"
     assert len(trespasses(sources)) == 2
+
+
+def test_no_two_classes_have_one_name():
+    paths = Path(kr.__file__).parent.rglob("*.py")
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    counts = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []

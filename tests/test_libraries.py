@@ -32,10 +32,10 @@ def python(script):
     return done.stdout.strip(), done.stderr
 
 
-def test_kr_norm_takes_cvxpys_list_by_its_next_name_and_says_when_it_is_gone():
+def test_kr_norm_says_when_a_private_name_of_cvxpy_is_gone():
     printed, errors = python("""
 import cvxpy as cp, kr_cvx as kr
-atoms = vars(cp.atoms).pop("NONPOS_ATOMS", None) or vars(cp.atoms).pop("NONNEG_ATOMS")
+atoms = vars(cp.atoms).pop("NONNEG_ATOMS")
 try:
     kr.kr_norm
 except ImportError as error:

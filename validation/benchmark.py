@@ -9,7 +9,7 @@ import problems
 from measuring import Targets, cpu_timed, in_new_process, machine, options, print_table
 
 import kr_cvx as kr
-from kr_cvx._gridless.run import Run
+from kr_cvx._pricing.oracle import AtomOracle
 
 TOL, SEEDS = 1e-10, 3
 HOPS = (12, 25, 50, 100, 200)  # SciPy's default is 100.
@@ -87,14 +87,14 @@ def neutron(targets, data):
 
 def with_proof_timed(problem):
     """The time of a solve, the part of it that the proof took, and the solution."""
-    certificate, spent = Run.prove, []
+    certificate, spent = AtomOracle.prove, []
 
     def timed_certificate(*arguments):
         result, seconds = cpu_timed(lambda: certificate(*arguments))
         spent.append(seconds)
         return result
 
-    with mock.patch.object(Run, "prove", timed_certificate):
+    with mock.patch.object(AtomOracle, "prove", timed_certificate):
         solution, total = cpu_timed(lambda: kr.solve(problem, kr.AGCG(TOL)))
     return total, sum(spent), solution
 

@@ -44,7 +44,7 @@ def main():
     quick = settings.get_profile("quick")
     settings.register_profile("long", quick, max_examples=args.cases, derandomize=False)
     settings.load_profile("long")
-    counter, files = CaseCounter(args.seed), sorted(ROOT.glob("tests/test_*_properties.py"))
+    counter, files = CaseCounter(args.seed), sorted(ROOT.glob("tests/*/test_*_properties.py"))
     failed = pytest.main(["-q", "-n0", "--assert=plain", *map(str, files), *for_pytest], [counter])
 
     kinds = Counter(kind for of_one in KINDS.values() for kind in of_one)

@@ -34,7 +34,9 @@ def random_models(seeds, tol, targets):
             gap = result.gap / abs(result.objective or 1)
             print(f"seed {seed}: {drawn}: {result.status}, gap {gap:.0e}", *false, flush=True)
     print_table(["form", *COLUMNS], [[f, *(row[c] for c in COLUMNS)] for f, row in counts.items()])
-    targets.check("no false claim", counts["all"]["false claims"], not counts["all"]["false claims"])
+    targets.check(
+        "no false claim", counts["all"]["false claims"], not counts["all"]["false claims"]
+    )
     for form, least in ("all", 0.99), (PINNED, 0.9):
         share = counts[form]["solved"] / max(counts[form]["models"], 1)
         targets.check(f"at least {least:.0%} solved: {form}", f"{share:.1%}", share >= least)

@@ -15,7 +15,9 @@ OFFSET = 0.6225  # The instrument's zero offset in degrees, as the data's source
 def moves(solution):
     """For each line, the mass that left its surroundings, and how far from the line it landed."""
     lines, dipoles = solution.problem.reference.points[:, 0], solution.dipoles
-    line = credit(terms_of(solution.problem).pricing, dipoles.source)
+    line = credit(
+        solution.problem.reference, terms_of(solution.problem).operator.resolution, dipoles.source
+    )
     mass, target = dipoles.mass[line >= 0], dipoles.target[line >= 0, 0]
     moved = np.bincount(line[line >= 0], mass, len(lines))
     landed = np.bincount(line[line >= 0], mass * target, len(lines))

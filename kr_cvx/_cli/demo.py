@@ -6,7 +6,7 @@ import importlib
 from kr_cvx._cli.outputs import check_outputs, deliver
 from kr_cvx._grid import Grid
 from kr_cvx._gridless.agcg import AGCG
-from kr_cvx._result.solution import Solution
+from kr_cvx._result.core import Result
 from kr_cvx._workflows.compare import compare
 from kr_cvx.examples import experiment_1
 
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"\nFigure saved as {args.plot}")
 
 
-def _save_figure(solution: Solution, path: str) -> None:
+def _save_figure(solution: Result, path: str) -> None:
     from kr_cvx.plot._files import figure_file
 
     with figure_file(path) as ax:

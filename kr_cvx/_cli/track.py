@@ -22,7 +22,7 @@ from kr_cvx._films import Tracks, track
 from kr_cvx._films.workflow import LOCAL, METHOD
 from kr_cvx._io.kernels import read_kernel
 from kr_cvx._io.reading import FileWarning
-from kr_cvx._io.stacks import Stack, read_stack
+from kr_cvx._io.stacks import FrameStack, read_stack
 from kr_cvx._io.writing import write_csv
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Gaussian, Kernel
 from kr_cvx._peaks.noise import COUNTS
@@ -148,7 +148,7 @@ def _workers(count: int) -> AbstractContextManager[Executor | None]:
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), ignore)
 
 
-def _kernel(args: argparse.Namespace, stack: Stack) -> Kernel:
+def _kernel(args: argparse.Namespace, stack: FrameStack) -> Kernel:
     if args.kernel_file is not None:
         if args.fwhm_z is not None:
             raise ValueError("--kernel-file gives the whole shape; leave out --fwhm-z")
@@ -203,7 +203,7 @@ def _report(tracks: Tracks, notices: tuple[str, ...]) -> dict[str, Any]:
     }
 
 
-def _save_figure(result: Tracks, stack: Stack, args: argparse.Namespace, path: str) -> None:
+def _save_figure(result: Tracks, stack: FrameStack, args: argparse.Namespace, path: str) -> None:
     from kr_cvx.plot._files import figure_file
     from kr_cvx.plot._plane import FIGURE_SIZE
     from kr_cvx.plot._style import literal

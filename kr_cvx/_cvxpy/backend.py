@@ -162,7 +162,9 @@ def _clarabel_apart(
     call = pickle.dumps((arrays, cones, options | {"verbose": False}, time.time() + left))
     command = [sys.executable, "-P", clarabel_call.__file__]
     try:
-        done = subprocess.run(command, input=call, capture_output=True, timeout=left * (1 + settings.grace))
+        done = subprocess.run(
+            command, input=call, capture_output=True, timeout=left * (1 + settings.grace)
+        )
     except subprocess.TimeoutExpired:
         raise OutOfTime from None
     if done.returncode:

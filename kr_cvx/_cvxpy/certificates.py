@@ -32,7 +32,9 @@ class System:
         """That of the cones alone."""
         return System(sparse.csr_array(a), b, cones, cones.is_equation, cones.is_inequality)
 
-    def extended(self, a: Matrix, b: Array | float = 0.0, is_equation: Mask | bool = True) -> System:
+    def extended(
+        self, a: Matrix, b: Array | float = 0.0, is_equation: Mask | bool = True
+    ) -> System:
         """With further linear rows, which may have further columns."""
         widened = sparse.csr_array(self.A, copy=True)
         widened.resize((self.A.shape[0], a.shape[1]))
@@ -88,7 +90,9 @@ class Mending:
         `fixed` is NaN where x may change. Elsewhere it has the size of the terms that x sums up.
         """
         for dust in self.dust:
-            yield self._projected(system, np.where(np.isnan(fixed) & (np.abs(x) < dust), 0, x), fixed)
+            yield self._projected(
+                system, np.where(np.isnan(fixed) & (np.abs(x) < dust), 0, x), fixed
+            )
 
     def holds(self, system: System, x: Array, fixed: Array) -> bool:
         """Whether x passes row by row."""
@@ -122,7 +126,9 @@ def _room_at_zero(system: System, terms: Array) -> Array:
     real = entries.data != 0
     room = np.full(system.A.shape[1], np.inf)
     with np.errstate(over="ignore"):
-        np.minimum.at(room, entries.col[real], terms[entries.row[real]] / np.abs(entries.data[real]))
+        np.minimum.at(
+            room, entries.col[real], terms[entries.row[real]] / np.abs(entries.data[real])
+        )
     return np.where(np.isfinite(room), room, 0)
 
 

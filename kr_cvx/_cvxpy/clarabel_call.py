@@ -25,7 +25,10 @@ Cone = tuple[Any, ...]  # One of those names, and the arguments of its class.
 
 
 def solve(
-    arrays: tuple[Any, ...], cones: list[Cone], settings: dict[str, Any], must_stop: Callable[[], bool]
+    arrays: tuple[Any, ...],
+    cones: list[Cone],
+    settings: dict[str, Any],
+    must_stop: Callable[[], bool],
 ) -> dict[str, Any]:
     """The last iterate for the arrays P, c, A and b. `must_stop` is asked at each iteration."""
     options = clarabel.DefaultSettings()

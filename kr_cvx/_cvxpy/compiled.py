@@ -67,7 +67,8 @@ class Compiled:
             b=cones.turn @ b,
             cones=cones,
             row_blocks=np.repeat(np.arange(len(sizes)), sizes),
-            column_blocks=np.searchsorted(sorted(self._first.values()), np.arange(len(c)), "right") - 1,
+            column_blocks=np.searchsorted(sorted(self._first.values()), np.arange(len(c)), "right")
+            - 1,
         )
 
     def columns(self, variable: cp.Variable) -> Indices:

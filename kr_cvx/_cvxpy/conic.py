@@ -105,7 +105,9 @@ class Conic:
             return -np.inf
         cones = self.program.cones
         inside = (cones.from_dual @ (cones.turn_back @ y)) * ~cones.is_equation
-        if not cones.hold(inside, self.in_cones * abs(cones.from_dual) @ (abs(cones.turn_back) @ np.abs(y))):
+        if not cones.hold(
+            inside, self.in_cones * abs(cones.from_dual) @ (abs(cones.turn_back) @ np.abs(y))
+        ):
             return -np.inf
         px = self.P @ x
         terms = np.abs(px) + np.abs(self.c) + np.abs(prices) + abs(self.A).T @ np.abs(y)
@@ -232,9 +234,13 @@ class Extension:
         p += sparse.diags_array(np.concatenate(self._curvatures) / size, format="csc")
         settings = backend.Settings(solver, accuracy or self.accuracy, True, deadline(), verbose)
         if solver == "CLARABEL":
-            last, interrupted = backend.clarabel_solve(p, c, a, b, self._cones, settings, self._small)
+            last, interrupted = backend.clarabel_solve(
+                p, c, a, b, self._cones, settings, self._small
+            )
         else:
-            last, interrupted = through_cvxpy(p, c, a, b, conic.system.cones, self._is_equation(), settings)
+            last, interrupted = through_cvxpy(
+                p, c, a, b, conic.system.cones, self._is_equation(), settings
+            )
         if interrupted:
             raise KeyboardInterrupt
         check_time()
@@ -292,5 +298,3 @@ class Extension:
 
 def _largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0))
-
-

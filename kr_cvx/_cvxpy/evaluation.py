@@ -86,7 +86,9 @@ class Evaluation:
             lengths = np.linalg.norm(tails, axis=constraint.axis if tails.ndim > 1 else 0)
             return bool(np.all(lengths <= values[0] + slacks[0]))
         if isinstance(constraint, kinds.ExpCone):
-            return in_exponential(values[0], values[1], values[2], (slacks[0], slacks[1], slacks[2]))
+            return in_exponential(
+                values[0], values[1], values[2], (slacks[0], slacks[1], slacks[2])
+            )
         if isinstance(constraint, kinds.PowCone3D):
             share = np.broadcast_to(constraint.alpha.value, values[0].shape or (1,))
             bases = np.reshape([values[0] + slacks[0], values[1] + slacks[1]], (2, *share.shape))
@@ -115,7 +117,9 @@ class Evaluation:
             ]
             return Sized(value, size, abs(_applied(node, noises)))
         try:
-            nearby = _applied(node, [shrunk(dense(each.value), dense(each.noise)) for each in parts])
+            nearby = _applied(
+                node, [shrunk(dense(each.value), dense(each.noise)) for each in parts]
+            )
         except Undefined:
             nearby = value
         return Sized(value, np.abs(value), np.abs(value - nearby))
@@ -134,7 +138,9 @@ def _applied(atom: Any, values: list[Any]) -> Any:
             value = dense(atom.numeric(values))
     except (np.linalg.LinAlgError, ValueError):
         raise Undefined from None
-    if np.isnan(value).any() or (np.isinf(value).any() and not isinstance(atom, internals.AffineAtom)):
+    if np.isnan(value).any() or (
+        np.isinf(value).any() and not isinstance(atom, internals.AffineAtom)
+    ):
         raise Undefined
     return value
 

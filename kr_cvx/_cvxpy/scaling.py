@@ -50,7 +50,9 @@ class _Groups:
     def unknown(count: int) -> _Groups:
         return _Groups(np.full(count, UNKNOWN), np.zeros(count))
 
-    def reached(self, by: _Groups, own: Indices, other: Indices, logs: Array, blocks: Indices) -> _Groups:
+    def reached(
+        self, by: _Groups, own: Indices, other: Indices, logs: Array, blocks: Indices
+    ) -> _Groups:
         """These groups, and new ones for all that an entry ties to a known one of `by`.
 
         Entry k ties own[k] to other[k], and asks that their logs differ by logs[k]. Only entries to
@@ -61,7 +63,9 @@ class _Groups:
         order = np.lexsort((-logs, by.group[other], own))
         chosen = order[np.diff(own[order], prepend=-1) > 0]
         at = own[chosen]
-        kinds = np.unique(by.group[other[chosen]] * (blocks.max() + 1) + blocks[at], return_inverse=True)[1]
+        kinds = np.unique(
+            by.group[other[chosen]] * (blocks.max() + 1) + blocks[at], return_inverse=True
+        )[1]
         found = _Groups(self.group.copy(), self.logs.copy())
         found.group[at] = self.group.max() + 1 + kinds
         found.logs[at] = logs[chosen]
@@ -70,7 +74,9 @@ class _Groups:
     def completed(self, first: int) -> _Groups:
         """With a group of its own for each that has none, numbered from `first`."""
         alone = self.group == UNKNOWN
-        return _Groups(first + np.where(alone, self.group.max() + np.cumsum(alone), self.group), self.logs)
+        return _Groups(
+            first + np.where(alone, self.group.max() + np.cumsum(alone), self.group), self.logs
+        )
 
     def negated(self) -> _Groups:
         return _Groups(self.group, -self.logs)
@@ -119,11 +125,15 @@ class FirstUnits:
         for each in shared:
             if each.hint > 0:
                 terms = [(columns.group[each.columns[:1]], -1.0)]
-                facts.append(_largest(terms, np.log([each.hint]), np.zeros(1), count, self.data, -1))
+                facts.append(
+                    _largest(terms, np.log([each.hint]), np.zeros(1, dtype=int), count, self.data, -1)
+                )
         logs = self._least_squares(facts, count)
         return Units(np.exp(columns.logs + logs[columns.group]), float(np.exp(logs[-1])))
 
-    def _groups(self, program: ConicProgram, shared: Sequence[SharedUnit]) -> tuple[_Groups, _Groups]:
+    def _groups(
+        self, program: ConicProgram, shared: Sequence[SharedUnit]
+    ) -> tuple[_Groups, _Groups]:
         """Those of the rows, and of the columns."""
         entries = program.A.tocoo()
         bundles = program.cones.bundles
@@ -137,7 +147,9 @@ class FirstUnits:
             known = columns.group.max()
             rows = rows.reached(columns, bundle, column, logs, parts)
             # A column's unit is the largest in which none of these entries passes its row's.
-            inverse = columns.negated().reached(rows.negated(), column, bundle, logs, program.column_blocks)
+            inverse = columns.negated().reached(
+                rows.negated(), column, bundle, logs, program.column_blocks
+            )
             columns = inverse.negated()
             if columns.group.max() == known:
                 break
@@ -145,7 +157,9 @@ class FirstUnits:
         rows = rows.completed(columns.group.max() + 1)
         return _Groups(rows.group[bundles], rows.logs[bundles]), columns
 
-    def _coefficients(self, program: ConicProgram, rows: _Groups, columns: _Groups, count: int) -> _Facts:
+    def _coefficients(
+        self, program: ConicProgram, rows: _Groups, columns: _Groups, count: int
+    ) -> _Facts:
         entries = program.A.tocoo()
         i, j = entries.row, entries.col
         values = np.log(np.abs(entries.data)) + columns.logs[j] - rows.logs[i]
@@ -156,7 +170,10 @@ class FirstUnits:
         """The largest of data and of demands, which zero does not meet, and the tightest bound."""
         is_bound = program.cones.is_inequality & (program.b > 0)
         found = []
-        for chosen, sign, weight in (~is_bound & (program.b != 0), 1, self.data), (is_bound, -1, self.bound):
+        for chosen, sign, weight in (
+            (~is_bound & (program.b != 0), 1, self.data),
+            (is_bound, -1, self.bound),
+        ):
             values = sign * (np.log(np.abs(program.b[chosen])) - rows.logs[chosen])
             terms = [(rows.group[chosen], -1.0 * sign)]
             found.append(_largest(terms, values, _parts(program)[chosen], count, weight, -1))
@@ -168,7 +185,9 @@ class FirstUnits:
             j = np.flatnonzero(factors)
             values = np.log(np.abs(factors[j])) + power * columns.logs[j]
             terms = [(columns.group[j], power), (np.full(len(j), count - 1), -1.0)]
-            found.append(_largest(terms, values, program.column_blocks[j], count, self.objective, -1))
+            found.append(
+                _largest(terms, values, program.column_blocks[j], count, self.objective, -1)
+            )
         return found
 
     def _least_squares(self, facts: list[_Facts], count: int) -> Array:
@@ -196,7 +215,7 @@ def _parts(program: ConicProgram) -> Indices:
 def _largest(
     terms: list[tuple[Indices, float]],
     values: Array,
-    kinds: Array,
+    kinds: Indices,
     count: int,
     weight: float,
     harmless: int = 0,
@@ -217,9 +236,9 @@ def _largest(
     return _Facts(matrix, values[kept], weight * _shares(kinds[kept]), np.full(len(kept), harmless))
 
 
-def _shares(kinds: Array) -> Array:
+def _shares(kinds: Indices) -> Array:
     _, kind, counts = np.unique(kinds, return_inverse=True, return_counts=True)
-    return counts[kind] ** -0.5
+    return 1 / np.sqrt(counts[kind].astype(float))
 
 
 def _cone_facts(program: ConicProgram, rows: _Groups, count: int) -> _Facts:
@@ -253,7 +272,9 @@ def units_at(program: ConicProgram, sizes: Array, old: Units, shrink: float) -> 
     """
     entries = abs(program.A)
     bundles = program.cones.bundles
-    terms = np.maximum(entries @ sizes + np.abs(program.b), shrink * row_units(program, old, np.inf))
+    terms = np.maximum(
+        entries @ sizes + np.abs(program.b), shrink * row_units(program, old, np.inf)
+    )
     terms = np.maximum.reduceat(terms, np.flatnonzero(np.diff(bundles, prepend=-1)))[bundles]
     is_sign = program.cones.is_inequality & (np.diff(entries.indptr) == 1) & (program.b == 0)
     weights = np.where(is_sign, 0, 1 / terms)

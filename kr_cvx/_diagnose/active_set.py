@@ -24,6 +24,7 @@ TOUCHING = 1e-7  # A margin this small is zero: the error of a refined q stays w
 # A maximum nearer than that to the bound is still inactive if it misses by this many times the
 # measured error of q, and by more than the least violation that a solve resolves.
 CLEAR_MISS, RESOLVED = 100, 1e-11
+EXACT = 1e-9  # The relative accuracy of the violation of each local maximum.
 DEPTH = 0.1  # Local maxima are sought down to this far below the bound.
 # In resolutions. Between local maxima this close, q dips by its fourth power, far less than SOLVED.
 SAME_POINT = 1e-3
@@ -88,9 +89,7 @@ def _refined(task: Task, solution: Solution) -> Iterate:
         if solution.status == "interrupted":
             raise KeyboardInterrupt
     # Without sliding, an atom is a cluster, and q errs by the root of the violation.
-    return Merging()(
-        task, slide(task, fit_masses(task, Mixture.first(problem, solution.measure)))
-    )
+    return Merging()(task, slide(task, fit_masses(task, Mixture.first(problem, solution.measure))))
 
 
 def _nudged(task: Task, iterate: Iterate) -> DualFunction:

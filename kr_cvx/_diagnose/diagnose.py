@@ -10,12 +10,13 @@ from kr_cvx._diagnose import assumptions
 from kr_cvx._diagnose.active_set import TOUCHING, ActiveSet, active_set
 from kr_cvx._diagnose.assumptions import SINGULAR, STATEMENTS, Assumption, describe
 from kr_cvx._diagnose.independence import Independence, independence
+from kr_cvx._duality import given_solution
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._pricing.atoms import HEAD
 from kr_cvx._problem import Problem, as_problem, terms_of
-from kr_cvx._result.solution import Solution
-from kr_cvx._result.solution import as_solution
-from kr_cvx._duality import given_solution
+from kr_cvx._result.core import core_of
+from kr_cvx._result.model_result import ModelResult, problem_of
+from kr_cvx._result.solution import Solution, as_solution
 from kr_cvx._util.arrays import Array, frozen
 from kr_cvx._util.text import format_table
 
@@ -70,6 +71,7 @@ class Diagnosis:
         return tuple(each.name for each in self.assumptions if each.holds is False)
 
     def __getitem__(self, name: str) -> Assumption:
+        """The assumption of this name."""
         if name not in STATEMENTS:
             raise KeyError(f"there is no assumption {name!r}; choose from {', '.join(STATEMENTS)}")
         return next(each for each in self.assumptions if each.name == name)
@@ -88,7 +90,9 @@ class Diagnosis:
         return f"{table}\n\n{textwrap.fill(self.conclusion, 100, break_on_hyphens=False)}"
 
 
-def diagnose(solution: Solution | Problem, measure: Measure | None = None) -> Diagnosis:
+def diagnose(
+    solution: Solution | ModelResult | Problem, measure: Measure | None = None
+) -> Diagnosis:
     """Check the assumptions under which the minimiser is unique and Algorithm 1 converges linearly.
 
     They are B1 to B5 of Carioni, Iglesias and Walter, and concern the minimiser of the continuous
@@ -97,7 +101,8 @@ def diagnose(solution: Solution | Problem, measure: Measure | None = None) -> Di
 
     Parameters
     ----------
-    solution : Solution or Problem
+    solution : Solution, ModelResult or Problem
+        They are stated for a `Problem`. Of any other model, the diagnosis says what it cannot check.
     measure : Measure, optional
         With a problem: a candidate from any method, the reference included.
 
@@ -118,6 +123,10 @@ def diagnose(solution: Solution | Problem, measure: Measure | None = None) -> Di
         raise ValueError(
             "solution must be a Solution; for a measure, call diagnose(problem, measure)"
         )
+    if isinstance(solution, ModelResult):
+        if (stated := problem_of(solution)) is None:
+            return _beyond_scope(solution)
+        solution = given_solution(stated, core_of(solution).accounts[0].measure, solution.method)
     problem = as_solution(solution).problem
     if not terms_of(problem).pricing.has_minimiser:
         return _undecided(solution, "with beta = 0 and p = 1 the signed problem may have none")
@@ -188,11 +197,27 @@ def _rate(verdicts: tuple[Assumption, ...], nonnegative: bool, atoms: int) -> st
 
 
 def _undecided(solution: Solution, cause: str) -> Diagnosis:
-    nowhere = Measure.empty(solution.problem.domain.dimension)
+    conclusion = f"The assumptions concern a minimiser, and none is at hand: {cause}."
+    return _not_judged(solution.problem.domain.dimension, conclusion)
+
+
+def _beyond_scope(result: ModelResult) -> Diagnosis:
+    accounts = core_of(result).accounts
+    known = "proven optimal" if result.proven else f"not proven optimal (status {result.status!r})"
+    conclusion = (
+        "The assumptions concern one measure, a smooth misfit plus its norm, and no constraints. "
+        "This is no result of such a Problem, or it was read from a file, so uniqueness and the "
+        f"linear rate cannot be checked. The result is {known}; see certify and plot.dual."
+    )
+    return _not_judged(len(accounts[0].resolution) if accounts else 1, conclusion)
+
+
+def _not_judged(dimension: int, conclusion: str) -> Diagnosis:
+    nowhere = Measure.empty(dimension)
     return Diagnosis(
         assumptions=tuple(Assumption(name, None, math.nan, "not judged") for name in STATEMENTS),
         unique=False,
-        conclusion=f"The assumptions concern a minimiser, and none is at hand: {cause}.",
+        conclusion=conclusion,
         diracs=nowhere,
         dipoles=Dipoles(nowhere.points, nowhere.points, nowhere.weights),
     )

@@ -11,13 +11,13 @@ from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian
 from kr_cvx._operators.measured import SplineKernel
-from kr_cvx._peaks.model import Model, Peaks
+from kr_cvx._peaks.model import PeakModel, Peaks
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._peaks.selection import pool_atoms
 from kr_cvx._problem import Problem
-from kr_cvx._workflows.kinds import Method
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Mask
+from kr_cvx._workflows.kinds import Method
 from kr_cvx._workflows.parameters import choose_gamma
 from kr_cvx._workflows.solve import solve_quietly
 
@@ -28,7 +28,7 @@ SETUP_PIXELS = 20_000  # Starting another solve costs as much as so many more pi
 
 
 @dataclass(frozen=True)
-class Prices:
+class SpotPrices:
     """What a spot of a crowd must gain in χ², given how common spots of its mass are.
 
     As in the control of false discoveries, k others of its kind lower the price by 2 log k. So a
@@ -41,7 +41,7 @@ class Prices:
     least_z: float
 
     @classmethod
-    def among(cls, spots: Peaks, field: float, z: float, least_z: float) -> "Prices":
+    def among(cls, spots: Peaks, field: float, z: float, least_z: float) -> "SpotPrices":
         """For a frame with these spots, whose `field` is in squares or cubes of the kernel's σ."""
         return cls(np.sort(np.log(spots.mass)), FIELD / field, z, least_z)
 
@@ -59,7 +59,7 @@ class Region(NamedTuple):
     members: Mask
 
 
-def regions(model: Model, peaks: Peaks) -> list[Region]:
+def regions(model: PeakModel, peaks: Peaks) -> list[Region]:
     """A region for each crowd, or one for all if that is less work."""
     lit = np.zeros(model.shape, bool)
     lit.flat[model.windows(peaks).sample] = True

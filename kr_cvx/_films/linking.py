@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._films.spots import Found, Spots
+from kr_cvx._films.spots import FrameSpots, Spots
 from kr_cvx._peaks.matching import NONE, match, within
 from kr_cvx._peaks.noise import CLEAR, robust_deviation
 from kr_cvx._util.arrays import EPS, Array, Indices, lengths
@@ -26,7 +26,7 @@ VOTE_RADIUS = 0.15  # Of max_shift: steps this close to each other vote for one 
 VOTERS = 2000  # The most steps that are put to that vote.
 
 
-def confirmed(frames: list[Found], reach: float) -> list[Spots]:
+def confirmed(frames: list[FrameSpots], reach: float) -> list[Spots]:
     """Each frame's sure spots, and doubtful ones that continue a spot of a frame beside it."""
     kept = [~frame.doubtful for frame in frames]
     order = range(len(frames))

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from kr_cvx._films.background import edge_ramp, local_background, patches, stand_out
-from kr_cvx._films.crowds import Prices, convex_fit, regions
+from kr_cvx._films.crowds import SpotPrices, convex_fit, regions
 from kr_cvx._films.model import FrameModel, unwhitened
 from kr_cvx._films.noise import Camera, allowing_for_skew, beneath_missing_spots, smoothness
 from kr_cvx._films.pixels import Pixels, sample
-from kr_cvx._films.spots import Found, Picture, Spots, doubts
+from kr_cvx._films.spots import FrameSpots, Picture, Spots, doubts
 from kr_cvx._operators.kernels import Kernel
 from kr_cvx._peaks.groups import (
     Estimate,
@@ -25,8 +25,8 @@ from kr_cvx._peaks.model import NEIGHBOURHOOD
 from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection
-from kr_cvx._workflows.kinds import Method
 from kr_cvx._util.arrays import Array, Mask, sums
+from kr_cvx._workflows.kinds import Method
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
@@ -53,13 +53,13 @@ class Locator:
     spread: float
     method: Method
 
-    def __call__(self, frame: Array, pictured: bool = False) -> Found:
+    def __call__(self, frame: Array, pictured: bool = False) -> FrameSpots:
         """Find the spots. With `pictured`, keep the fitted frame too."""
         blur = np.ones(frame.ndim) * self.kernel.resolution
         work = _Frame(self, Pixels.of(frame, self.mask, self.sign, blur), blur)
         spots, sure = work.find()
         rise = work.noise.variance**0.5 if self.camera.is_unknown else 1
-        return Found(
+        return FrameSpots(
             spots,
             *doubts(spots, sure, blur),
             status=work.status,
@@ -276,7 +276,7 @@ class _Frame:
         """A crowd's last fit, its spots in the frame's coordinates, and the sure ones alone."""
         fit = converge(fit, PRECISION)[0]
         z, field = self.settings.z, self.pixels.values.size / self.blur.prod()
-        selection = Selection(Prices.among(self.fit.peaks, field, z, KNOWN_SHARE * z), z)
+        selection = Selection(SpotPrices.among(self.fit.peaks, field, z, KNOWN_SHARE * z), z)
         every, sure = (
             Estimate(
                 replace(each.peaks, position=each.peaks.position + corner), each.errors(ROUGH).T

@@ -10,7 +10,7 @@ from kr_cvx._films.pixels import Pixels
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._peaks.model import NEIGHBOURHOOD, WIDTH_SPREAD, Model, Peaks, WidthPrior
+from kr_cvx._peaks.model import NEIGHBOURHOOD, WIDTH_SPREAD, PeakModel, Peaks, WidthPrior
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._util.arrays import EPS, Array, Mask, frozen, lengths
 
@@ -22,7 +22,7 @@ LEARNT_FROM = 10  # The fewest spots that show how alike the widths are.
 
 
 @dataclass(frozen=True)
-class FrameModel(Model):
+class FrameModel(PeakModel):
     """Spots on pixels, over a polynomial."""
 
     @classmethod

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kr_cvx._films.linking import Linker, confirmed
-from kr_cvx._films.spots import Found, Picture, Spots
+from kr_cvx._films.spots import FrameSpots, Picture, Spots
 from kr_cvx._util.arrays import Array, Indices, frozen
 from kr_cvx._util.errors import import_extra
 from kr_cvx._util.text import printable
@@ -180,7 +180,7 @@ def _listed(chosen: Sequence[bool]) -> str:
 
 
 def tabulate(
-    frames: list[Found],
+    frames: list[FrameSpots],
     shape: tuple[int, ...],
     max_shift: float,
     memory: int,
@@ -218,7 +218,7 @@ def tabulate(
     )
 
 
-def _notices(frames: list[Found], spots: int, dark: bool) -> Iterator[str]:
+def _notices(frames: list[FrameSpots], spots: int, dark: bool) -> Iterator[str]:
     if not frames:
         return
     for kind in frames[0].left_out:

@@ -36,7 +36,7 @@ class Picture(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Found:
+class FrameSpots:
     """What one frame holds.
 
     A *doubtful* spot has 0.6 z standard errors but not z, and counts only if it continues a track.

@@ -18,19 +18,18 @@ from numpy.typing import ArrayLike
 from kr_cvx._films.locate import Locator
 from kr_cvx._films.noise import Camera
 from kr_cvx._films.result import Tracks, shortfall, tabulate
-from kr_cvx._films.spots import Found
+from kr_cvx._films.spots import FrameSpots
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import Gaussian, Kernel, check_kernel
 from kr_cvx._operators.measured import SplineKernel
 from kr_cvx._peaks.model import WIDTH_SPREAD
 from kr_cvx._peaks.noise import COUNTS
-from kr_cvx._workflows.kinds import Method
-from kr_cvx._workflows.kinds import as_method
 from kr_cvx._util.arrays import Array, Mask, as_array, as_count, as_flag, as_positive
 from kr_cvx._util.errors import ConvergenceWarning
 from kr_cvx._util.jobs import as_executor, run_jobs
 from kr_cvx._util.limits import check_memory, check_size, memory_guard
 from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._workflows.kinds import Method, as_method
 from kr_cvx._workflows.parameters import as_sigma
 
 METHOD = AGCG(tol=1e-3, proof=False)  # The refit, not the solve, gives the last digits.
@@ -161,7 +160,7 @@ def track(
     locate = Locator(kernel, camera, used, degree, local, z, -1 if dark else 1, spread, method)
 
     total, began = getattr(frames, "__len__", int)(), time.perf_counter()
-    found: list[Found] = []
+    found: list[FrameSpots] = []
     stop: BaseException | None = None
     try:
         with memory_guard("a frame", SMALLER), one_blas_thread():
@@ -183,7 +182,7 @@ def track(
 
 def _located(
     locate: Locator, frames: Iterator[Array], executor: Executor | None
-) -> Iterator[Found]:
+) -> Iterator[FrameSpots]:
     """What each frame holds, in order, up to the first that fails."""
     yield locate(first := next(frames), pictured=True)
     if executor is None:
@@ -208,7 +207,7 @@ def _located(
     raise fault
 
 
-def _report(finished: list[Found], total: int, elapsed: float) -> None:
+def _report(finished: list[FrameSpots], total: int, elapsed: float) -> None:
     last, count = finished[-1], len(finished)
     status = "converged" if last.status == "optimal" else last.status  # It may not be proven.
     done = f"{count}/{total}" if total else f"{count}"

@@ -155,7 +155,9 @@ class Grid:
             accounts=(account_of(problem, best.measure, best.diracs, best.dipoles, u),),
             proof=ProblemEvidence(problem, best.measure),
         )
-        return Solution(core, problem, best.fitted, nodes.terms.background.coefficients(best.background))
+        return Solution(
+            core, problem, best.fitted, nodes.terms.background.coefficients(best.background)
+        )
 
     @property
     def _size(self) -> str:

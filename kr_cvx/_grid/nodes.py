@@ -260,7 +260,9 @@ def sparse_responses(
 
     def thin(rows: sparse.csr_array, level: float) -> float:
         """Drop the entries below the rounding of a level, and return the one that was used."""
-        sizes = sparse.csr_array((np.abs(rows.data) * importance[rows.indices], rows.indices, rows.indptr), rows.shape)
+        sizes = sparse.csr_array(
+            (np.abs(rows.data) * importance[rows.indices], rows.indices, rows.indptr), rows.shape
+        )
         largest = sizes.data.max(initial=0)
         level = max(level, min(largest, ceiling))
         least: Array | float = level

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import cvxpy as cp
@@ -45,11 +45,16 @@ class NodeWeights:
         self.units = 1 / np.where(largest > self.large, largest, 1)
         rows.data *= np.repeat(self.units, np.diff(rows.indptr))
         check_time()
-        built = OnNodes(unknown.pricings[: len(unknown.norms)], self.points, rows, frame.mass, chain)
+        built = OnNodes(
+            unknown.pricings[: len(unknown.norms)], self.points, rows, frame.mass, chain
+        )
         self.held = built.held
 
         t = cp.Variable(len(frame.t))
-        limits = [cost / each.cost.alpha <= t[k] for k, (cost, each) in enumerate(zip(built.costs, unknown.pricings, strict=False))]
+        limits = [
+            cost / each.cost.alpha <= t[k]
+            for k, (cost, each) in enumerate(zip(built.costs, unknown.pricings, strict=False))
+        ]
         if not unknown.norms:  # The last also gives a signed change its columns.
             limits = [t == 0, built.change >= 0 if unknown.nonneg else 0 * built.change[0] == 0]
         transport = Compiled(cp.Problem(cp.Minimize(0), [*limits, *built.flows]))
@@ -61,9 +66,14 @@ class NodeWeights:
 
         count = built.blur.defining.shape[0]
         unknowns = np.append(self.columns, program.variables(count))
-        self.z_rows = program.equations(frame.scaled(unknown.operator.forward(unknown.pricings[0].reference)))
+        self.z_rows = program.equations(
+            frame.scaled(unknown.operator.forward(unknown.pricings[0].reference))
+        )
         program.add(self.z_rows, frame.z, -1.0)
-        for own, matrix in (self.z_rows, built.blur.data), (program.equations(np.zeros(count)), built.blur.defining):
+        for own, matrix in (
+            (self.z_rows, built.blur.data),
+            (program.equations(np.zeros(count)), built.blur.defining),
+        ):
             entries = sparse.coo_array(matrix)
             program.add(own[entries.row], unknowns[entries.col], entries.data)
         self.t_rows = program.equations(np.zeros(len(frame.t)))
@@ -93,7 +103,9 @@ class NodeWeights:
 class OutlineProgram:
     """An outline on given nodes for each measure."""
 
-    def __init__(self, examiner: Examiner, nodes: list[Array], chain: bool, weight: float = 1.0) -> None:
+    def __init__(
+        self, examiner: Examiner, nodes: list[Array], chain: bool, weight: float = 1.0
+    ) -> None:
         self.examiner = examiner
         self.nodes = nodes
         self.extension = Extension(examiner.scaled.conic, weight, small=False)
@@ -127,6 +139,10 @@ class OutlineOnGrid:
     multipliers: Multipliers | None = None
     lower: float = -math.inf
     scaled: Scaled | None = None
+    _nodes: list[Array] = field(init=False)
+    _program: OutlineProgram = field(init=False)
+    _answer: Answer = field(init=False)
+    _size: float = field(init=False)  # About the objective's, in the program's units.
 
     def run(self, outline: Outline) -> Status:
         """The status on the grid's nodes."""
@@ -134,14 +150,20 @@ class OutlineOnGrid:
         first = Scaled.first(outline)
         self._state_in(first)
         status = Attempts().run(self, self.grid.tol)
-        if status == Status.INACCURATE and self.candidate and self.candidate.may_be_zero(self.lower, first):
+        if (
+            status == Status.INACCURATE
+            and self.candidate
+            and self.candidate.may_be_zero(self.lower, first)
+        ):
             return Status.OPTIMAL
         return status
 
     def solve(self, accuracy: float) -> Status | None:
         program = self._program
         scaled = program.examiner.scaled
-        self._answer = answer = program.extension.solve(self._size, accuracy, self.grid.solver, self.verbose)
+        self._answer = answer = program.extension.solve(
+            self._size, accuracy, self.grid.solver, self.verbose
+        )
         if not answer.is_solution:
             return None if self.candidate else self._why_unsolved()
         self._size = abs(answer.value)
@@ -160,7 +182,9 @@ class OutlineOnGrid:
         if dust:
             supports = [part.support(answer.x, dust) for part in program.parts]
             program = OutlineProgram(program.examiner, supports, self.grid.chain)
-            answer = program.extension.solve(self._size, Attempts.accuracies[-1] * self.grid.tol, self.grid.solver)
+            answer = program.extension.solve(
+                self._size, Attempts.accuracies[-1] * self.grid.tol, self.grid.solver
+            )
             if not answer.is_solution:
                 return False
         candidate = program.candidate(answer, min(dust, self.rounding))
@@ -187,13 +211,17 @@ class OutlineOnGrid:
     def _state_in(self, scaled: Scaled) -> None:
         self.scaled = scaled
         self._size = 1.0
-        self._program = OutlineProgram(Examiner(scaled, self.judge, self.grid.tol), self._nodes, self.grid.chain)
+        self._program = OutlineProgram(
+            Examiner(scaled, self.judge, self.grid.tol), self._nodes, self.grid.chain
+        )
 
     def _why_unsolved(self) -> Status | None:
         """The status, if a certificate shows it. Only Clarabel hands those over."""
         program = self._program
         self._answer = answer = program.extension.solve(1)
-        if answer.reply is Reply.RAY and program.examiner.is_ray(answer.x, program.directions(answer.x)):
+        if answer.reply is Reply.RAY and program.examiner.is_ray(
+            answer.x, program.directions(answer.x)
+        ):
             anywhere = OutlineProgram(program.examiner, self._nodes, self.grid.chain, weight=0)
             answer = anywhere.extension.solve(1)
             if answer.is_solution and anywhere.candidate(answer, 0).is_feasible:
@@ -203,7 +231,9 @@ class OutlineOnGrid:
         return Status.INFEASIBLE_ON_GRID if answer.reply is Reply.FARKAS else None
 
 
-def solve_on_grid(outline: Outline, judge: Judge, grid: Grid, progress: bool, began: float) -> Finding:
+def solve_on_grid(
+    outline: Outline, judge: Judge, grid: Grid, progress: bool, began: float
+) -> Finding:
     """The status is "optimal" only if the solver's duals show it. The time counts from `began`."""
     backend.check_installed(grid.solver)
     stated = OutlineOnGrid(judge, grid, progress)
@@ -212,7 +242,9 @@ def solve_on_grid(outline: Outline, judge: Judge, grid: Grid, progress: bool, be
     value = found.value if found and found.is_feasible else math.inf
     atoms = sum(map(len, found.measures)) if found else 0
     history = history_of([(value, math.nan, math.nan, atoms, time.perf_counter() - began)])
-    return Finding(status, int(found is not None), history, stated.scaled, found, stated.multipliers)
+    return Finding(
+        status, int(found is not None), history, stated.scaled, found, stated.multipliers
+    )
 
 
 def _nodes_for(unknown: Unknown, grid: Grid) -> Array:

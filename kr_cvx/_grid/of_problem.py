@@ -34,7 +34,9 @@ class Sizes:
 class ProblemProgram:
     """A problem on nodes in the given units, and the way back to the user's."""
 
-    def __init__(self, nodes: Nodes, units: Sizes, background: Array, at: Array | None = None) -> None:
+    def __init__(
+        self, nodes: Nodes, units: Sizes, background: Array, at: Array | None = None
+    ) -> None:
         """`background` is a first guess of B c, from which the program counts.
 
         With `at`, the loss gives way to its quadratic model at that fit.
@@ -92,7 +94,9 @@ class ProblemOnGrid:
     Solvers can stall on exponential cones. Its late attempts are then Newton steps, each a QP.
     """
 
-    def __init__(self, problem: Problem, nodes: Nodes, solver: str, tol: float, verbose: bool) -> None:
+    def __init__(
+        self, problem: Problem, nodes: Nodes, solver: str, tol: float, verbose: bool
+    ) -> None:
         backend.check_installed(solver)
         self._problem = problem
         self._nodes = nodes
@@ -137,7 +141,10 @@ class ProblemOnGrid:
             self._bound.offer(program.u)
             return None
         with time_limit(None, since=0):  # Keep the iterate as it is, however late.
-            self._keep(atoms_of(self._problem, self._nodes, program.change, Attempts.dust[0]), program.background)
+            self._keep(
+                atoms_of(self._problem, self._nodes, program.change, Attempts.dust[0]),
+                program.background,
+            )
         return Status.INTERRUPTED if is_interrupted else Status.TIME_LIMIT
 
     def adopt(self, dust: float) -> bool:
@@ -153,7 +160,9 @@ class ProblemOnGrid:
         loss = self._problem.loss
         change = self.best.measure - self._problem.reference
         if len(change):
-            self._units = Sizes(np.abs(change.weights).max(), self.best.objective - least_value(loss))
+            self._units = Sizes(
+                np.abs(change.weights).max(), self.best.objective - least_value(loss)
+            )
         else:
             self._units = Sizes(self._units.mass / 100, self._units.objective / 100)
         if is_late and not is_quadratic(loss):

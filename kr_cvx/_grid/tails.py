@@ -29,7 +29,9 @@ class Factorising:
     """Gives the sparser of two forms of the responses at nodes."""
 
     worthwhile_entries: int = 100_000  # A smaller matrix is solved as quickly as it is factorised.
-    sketch: int = 32  # Random combinations that reveal a block's moments; a Lorentzian has about 14.
+    sketch: int = (
+        32  # Random combinations that reveal a block's moments; a Lorentzian has about 14.
+    )
     rounding: float = 32 * EPS  # The error allowed in an entry, relative to the largest entry.
 
     def __call__(self, rows: sparse.csr_array, points: Array) -> Blur:
@@ -56,7 +58,10 @@ class Factorising:
         far[near] = 0
 
         check_time()
-        gather, spread = self._moments(far, node_edges, allowed), self._moments(far.T, sensor_edges, allowed).T
+        gather, spread = (
+            self._moments(far, node_edges, allowed),
+            self._moments(far.T, sensor_edges, allowed).T,
+        )
         check_time()
         couple = gather.T @ far @ spread.T
         check_time()
@@ -67,7 +72,11 @@ class Factorising:
         nodes = np.argsort(nodes)
         sensors = np.argsort(sensors)
         sent, felt = couple.shape
-        data = [kept[nodes][:, sensors].T, sparse.csr_array((len(sensors), sent)), spread[:, sensors].T]
+        data = [
+            kept[nodes][:, sensors].T,
+            sparse.csr_array((len(sensors), sent)),
+            spread[:, sensors].T,
+        ]
         defining = [
             [gather[nodes].T, -sparse.eye_array(sent), None],
             [None, sparse.csr_array(couple.T), -sparse.eye_array(felt)],

@@ -100,7 +100,9 @@ class AGCG:
         kind = SlidingMaster if self.sliding else NewtonMaster
         master = kind(task, first, stopping, log, self.insert_all)
         oracle = oracle_for(self.insert_all, self.proof)
-        status = status_of(partial(descend, master, oracle, stopping, log), self.time_limit, log.began)
+        status = status_of(
+            partial(descend, master, oracle, stopping, log), self.time_limit, log.began
+        )
         if master.logged is not master.iterate:
             log.callback = None
             log.add(master.assess([]), math.nan)
@@ -113,7 +115,9 @@ class AGCG:
         diracs, dipoles = iterate.atoms.change(iterate.mass)
         measure = task.pricing.measure_of(iterate.atoms, iterate.mass)
         objective = iterate.objective(task)
-        if status != Status.OPTIMAL:  # The atoms of an early iterate need not be its cheapest account.
+        if (
+            status != Status.OPTIMAL
+        ):  # The atoms of an early iterate need not be its cheapest account.
             parts = problem.norm.decompose(measure - problem.reference)
             diracs = parts.diracs
             dipoles = parts.dipoles

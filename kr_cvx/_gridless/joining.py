@@ -9,7 +9,9 @@ from kr_cvx._util.arrays import Array, Indices, lengths, quick_tree, sums
 from kr_cvx._util.linalg import components
 
 
-def close_ends(atoms: Atoms, resolution: Array, within: float, few: int = 100) -> tuple[Indices, Array]:
+def close_ends(
+    atoms: Atoms, resolution: Array, within: float, few: int = 100
+) -> tuple[Indices, Array]:
     """The pairs of movable ends of one sign that lie within so many resolutions, and how far apart.
 
     A `few` ends are compared each with each, which is faster than a tree.
@@ -38,7 +40,9 @@ def centres(points: Array, mass: Array, pairs: Indices) -> tuple[Array, Indices]
     return points[leader] + pull / sums(group, mass, len(leader))[:, None], group
 
 
-def joined(atoms: Atoms, mass: Array, pairs: Indices, domain: Domain) -> tuple[Atoms, Array, Indices]:
+def joined(
+    atoms: Atoms, mass: Array, pairs: Indices, domain: Domain
+) -> tuple[Atoms, Array, Indices]:
     """The distinct atoms and their masses, once these pairs of `close_ends` are one point each.
 
     The last result numbers those points for each end, with −1 where it cannot move.

@@ -37,6 +37,10 @@ class DamagedError(ValueError):
     """The file's content is not what the format prescribes."""
 
 
+class RefusedError(ValueError):
+    """The file is sound, but cannot be loaded as asked."""
+
+
 def write_archive(path: Path, manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Write the archive atomically. The same content always gives the same bytes."""
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:

@@ -23,8 +23,8 @@ from kr_cvx._io.formats import as_text, tabulated
 from kr_cvx._io.table import HEADER_REACH, MANY, Table
 from kr_cvx._io.text import (
     FEWER,
-    Lines,
     PathLike,
+    TextLines,
     as_path,
     kind,
     quoted,
@@ -255,7 +255,7 @@ def read_lines(path: PathLike, columns: Columns | None = None) -> LineList:
     (array([ 620.9, 1001.4]), array([ 16., 100.]))
     """
     with _reading(path) as (written, notices):
-        table = _one_or_two_columns(Table(Lines(_MARKED.sub(r"\1", written.text[2:-1]))))
+        table = _one_or_two_columns(Table(TextLines(_MARKED.sub(r"\1", written.text[2:-1]))))
         table.notices[:0] = notices
         marks = _marks(table, written)
         chosen, named = line_columns(table, columns, set(marks))
@@ -310,13 +310,13 @@ def read_measure(path: PathLike) -> Measure:
 
 
 @contextmanager
-def _reading(path: PathLike) -> Iterator[tuple[Lines, list[str]]]:
+def _reading(path: PathLike) -> Iterator[tuple[TextLines, list[str]]]:
     """A file's lines and first notices. Its name is put before any complaint about its content."""
     content = [read_bytes(file := as_path(path))]  # To be freed as soon as it is decoded.
     with memory_guard(str(file), FEWER):
         try:
             text, notices = as_text(content.pop())
-            lines = Lines(text)
+            lines = TextLines(text)
             del text
             yield lines, notices
         except ValueError as error:
@@ -347,7 +347,7 @@ def _upright(table: Table, notices: list[str]) -> Iterator[Table]:
         header = [[names[0] or "x", *names[1:]]] if any(names) else []
         text = tabulated([*header, *list(zip(*rows, strict=True))[start:]])
         try:
-            turned = Table(Lines(text), "\t")
+            turned = Table(TextLines(text), "\t")
             turned.notices[:0], turned.turned = notices, True
             if table.lines.has_digits[body[-1] + 1 :].any():
                 turned.notices.append(f"Left out what follows the file's line {body[-1]}.")
@@ -388,7 +388,7 @@ def _spectrum(table: Table, chosen: list[int], path: PathLike) -> Spectrum:
     return Spectrum(x, y, sigma[0] if sigma else None, *labels, notices, taken, plain)
 
 
-def _marks(table: Table, written: Lines) -> dict[int, tuple[int, str]]:
+def _marks(table: Table, written: TextLines) -> dict[int, tuple[int, str]]:
     """For each column from whose numbers marks were taken, the first such line and cell."""
     marks: dict[int, tuple[int, str]] = {}
     for line in table.rows.tolist() if written.text != table.lines.text else ():

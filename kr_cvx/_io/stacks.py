@@ -30,7 +30,7 @@ class _Unsuitable(ValueError):
 
 
 @dataclass(frozen=True)
-class Stack:
+class FrameStack:
     """Frames that stay in their file until they are asked for."""
 
     shape: tuple[int, ...]  # (t, y, x) or (t, z, y, x).
@@ -52,7 +52,7 @@ class Stack:
         return np.array(list(self), dtype)
 
 
-def read_stack(path: PathLike, channel: int | None = None) -> Stack:
+def read_stack(path: PathLike, channel: int | None = None) -> FrameStack:
     """The frames of a file or a folder. One image is one frame, and channels count from 1.
 
     A file that is cut short is refused now, and not hours into the run.
@@ -102,7 +102,7 @@ def _damaged(path: Path) -> ValueError:
     return ValueError(f"{path} is cut short or damaged; copy or export it again")
 
 
-def _open_npy(path: Path, channel: int | None) -> Stack:
+def _open_npy(path: Path, channel: int | None) -> FrameStack:
     with path.open("rb") as file:
         try:
             first = npy.read_magic(file) == (1, 0)
@@ -124,10 +124,10 @@ def _open_npy(path: Path, channel: int | None) -> Stack:
         mapped = np.memmap(path, dtype, "r", start, (*shape, colours), "F" if by_column else "C")
         return np.array(mapped[number, ..., chosen])
 
-    return Stack(shape, lambda numbers: map(frame, numbers))
+    return FrameStack(shape, lambda numbers: map(frame, numbers))
 
 
-def _open_picture(path: Path, channel: int | None) -> Stack:
+def _open_picture(path: Path, channel: int | None) -> FrameStack:
     from PIL import Image
 
     def frame(_: int) -> np.ndarray:
@@ -143,10 +143,10 @@ def _open_picture(path: Path, channel: int | None) -> Stack:
         return values[..., 0 if grey else _channel(path, channel, values.shape[-1], "colours")]
 
     first = frame(0)
-    return Stack(_check_content(path, first.shape, first.dtype), lambda ks: map(frame, ks))
+    return FrameStack(_check_content(path, first.shape, first.dtype), lambda ks: map(frame, ks))
 
 
-def _open_folder(folder: Path, channel: int | None) -> Stack:
+def _open_folder(folder: Path, channel: int | None) -> FrameStack:
     """The files whose names differ in one number, in its order."""
     files = [file for file in folder.iterdir() if file.suffix.lower() in FRAME_SUFFIXES]
     names = {file: re.split(r"([0-9]+)", file.name) for file in files if file.name[0] != "."}
@@ -174,10 +174,10 @@ def _open_folder(folder: Path, channel: int | None) -> Stack:
         for k, run in groupby(numbers, lambda number: int(ends.searchsorted(number, "right"))):
             yield from parts[k].read([number - ends[k] + len(parts[k]) for number in run])
 
-    return Stack((int(ends[-1]), *parts[0].shape[1:]), read, tuple(notices))
+    return FrameStack((int(ends[-1]), *parts[0].shape[1:]), read, tuple(notices))
 
 
-def _open_tiff(path: Path, channel: int | None) -> Stack:
+def _open_tiff(path: Path, channel: int | None) -> FrameStack:
     tifffile = import_extra("tifffile", "tiff", "Reading a TIFF file")
     with _damage_reported(path), tifffile.TiffFile(path) as tiff:
         len(tiff.pages)  # Follows the chain of pages to its end, which a cut file lacks.
@@ -206,7 +206,7 @@ def _open_tiff(path: Path, channel: int | None) -> Stack:
                     frame = np.array([_read_plane(every[k], plane) for plane in np.ravel(chosen)])
                 yield frame.reshape(shape[1:])
 
-    stack = Stack(shape, read, tuple(f"{path}: {notice}." for notice in dict.fromkeys(notices)))
+    stack = FrameStack(shape, read, tuple(f"{path}: {notice}." for notice in dict.fromkeys(notices)))
     stack[0]  # A missing decoder shows now.
     return stack
 

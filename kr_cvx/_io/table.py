@@ -15,7 +15,7 @@ from statistics import multimode
 import numpy as np
 
 from kr_cvx._io import text
-from kr_cvx._io.text import COMMENT, FEWER, RESAVE, WHITESPACE, Cell, Lines, kind, kinds, quoted
+from kr_cvx._io.text import COMMENT, FEWER, RESAVE, WHITESPACE, Cell, TextLines, kind, kinds, quoted
 from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._util.limits import check_memory
 
@@ -62,7 +62,7 @@ class Table:
 
     turned = False
 
-    def __init__(self, lines: Lines, separator: str | None = None) -> None:
+    def __init__(self, lines: TextLines, separator: str | None = None) -> None:
         self.lines, self.notices = lines, list[str]()
         sampled = _spread(np.flatnonzero(lines.has_digits))
         sample = [lines[k] for k in sampled]

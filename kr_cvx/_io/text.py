@@ -85,7 +85,7 @@ def decode(data: bytearray) -> str:
     raise ValueError("it is binary, or text that is cut short or damaged; save the data as CSV")
 
 
-class Lines:
+class TextLines:
     """The lines of a text by their numbers, kept as one string. Line 0 is blank.
 
     Attributes

@@ -67,9 +67,13 @@ class Whitening:
         place[i, j] = place[j, i] = np.arange(len(i))
         return cp.reshape(entries[place.ravel()], w.shape, order="C") + w @ constant @ w.T, w
 
-    def _factor(self, constant: Array, slopes: Array, operator: Operator, term: Term) -> Array | None:
+    def _factor(
+        self, constant: Array, slopes: Array, operator: Operator, term: Term
+    ) -> Array | None:
         points = spread_points(term.measure.domain, self.probes)
-        responses = linear_map(operator).respond(points, 0).matrix() @ slopes.reshape(len(slopes), -1)
+        responses = linear_map(operator).respond(points, 0).matrix() @ slopes.reshape(
+            len(slopes), -1
+        )
         each = constant + responses.reshape(-1, *constant.shape)
         mean = each.mean(axis=0)
         if not (np.diag(mean) > 0).all():

@@ -14,7 +14,14 @@ from kr_cvx._cvxpy.internals import Perspective, renumber, set_dual_value
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._modelling.problems import Shortcut, recognised, restated
 from kr_cvx._modelling.translation import Translation
-from kr_cvx._modelling.variable import Distance, MeasureVariable, Term, measures_in, nodes_of, variables_in
+from kr_cvx._modelling.variable import (
+    Distance,
+    MeasureVariable,
+    Term,
+    measures_in,
+    nodes_of,
+    variables_in,
+)
 from kr_cvx._problem import Problem, as_problem
 from kr_cvx._result.model_result import TOKEN, ModelResult, entries_of
 from kr_cvx._result.status import Status
@@ -182,15 +189,23 @@ def _check_rules(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Cons
 
 def _check_unknowns(nodes: list[Any]) -> None:
     for node in nodes:
-        if isinstance(node, Perspective) and any(isinstance(each, Term) for each in nodes_of(node.f)):
+        if isinstance(node, Perspective) and any(
+            isinstance(each, Term) for each in nodes_of(node.f)
+        ):
             raise ValueError(
                 f"perspective cannot take {node.f}, which holds a measure; equate the measure's "
                 "term with an ordinary variable, and give it that"
             )
-        is_integer = isinstance(node, cp.Variable) and (node.attributes["integer"] or node.attributes["boolean"])
+        is_integer = isinstance(node, cp.Variable) and (
+            node.attributes["integer"] or node.attributes["boolean"]
+        )
         if is_integer or isinstance(node, cp.constraints.FiniteSet):
             raise ValueError("the model has integer variables, so it is not convex; relax them")
-        if isinstance(node, Distance) and node.measure.nonneg and (node.definition[1].weights < 0).any():
+        if (
+            isinstance(node, Distance)
+            and node.measure.nonneg
+            and (node.definition[1].weights < 0).any()
+        ):
             raise ValueError(
                 f"{node.name()}: the reference has negative weights; remove them, or use nonneg=False"
             )

@@ -34,7 +34,9 @@ class Shortcut:
     def values_of(self, variables: list[cp.Variable], background: Array) -> list[Array]:
         """The values of the model's ordinary variables, from the problem's coefficients."""
         parts = np.split(background, np.cumsum([each.size for each in self.free], dtype=int))
-        values = {id(each): part.reshape(each.shape) for each, part in zip(self.free, parts, strict=False)}
+        values = {
+            id(each): part.reshape(each.shape) for each, part in zip(self.free, parts, strict=False)
+        }
         return [values[id(each)] for each in variables]
 
 
@@ -53,7 +55,11 @@ def recognised(model: Translation) -> Shortcut | None:
     """The model as a problem, if it is a squared or Huber misfit plus a norm, and no more."""
     if model.constraints or len(model.slots) != 1:
         return None
-    if any(each.is_complex() for each in nodes_of(model.objective.args[0]) if isinstance(each, cp.Expression)):
+    if any(
+        each.is_complex()
+        for each in nodes_of(model.objective.args[0])
+        if isinstance(each, cp.Expression)
+    ):
         return None
     constant = 0.0
     norms: list[tuple[float, Any]] = []

@@ -23,18 +23,35 @@ def accounts_for(
     for slots, measure, own, price in zip(model.slots, measures, u, prices, strict=True):
         operator = slots.unknown.operator
         changes = slots.unknown.changes(measure)
-        found.append(Account(slots.measure.name, measure, *changes, own, price, operator.resolution, operator.tabulated))
+        found.append(
+            Account(
+                slots.measure.name,
+                measure,
+                *changes,
+                own,
+                price,
+                operator.resolution,
+                operator.tabulated,
+            )
+        )
     return tuple(found)
 
 
 def entries_for(
-    model: Translation, measures: Sequence[Measure], variables: Sequence[Array], duals: Sequence[Any]
+    model: Translation,
+    measures: Sequence[Measure],
+    variables: Sequence[Array],
+    duals: Sequence[Any],
 ) -> Entries:
     """The values under the names and tokens of the model's variables and constraints."""
 
-    def entries(parts: Sequence[Any], names: Sequence[str], values: Sequence[Any]) -> tuple[Entry, ...]:
+    def entries(
+        parts: Sequence[Any], names: Sequence[str], values: Sequence[Any]
+    ) -> tuple[Entry, ...]:
         each = zip(parts, names, values, strict=True)
-        return tuple(Entry(name, getattr(part, TOKEN), _read_only(value)) for part, name, value in each)
+        return tuple(
+            Entry(name, getattr(part, TOKEN), _read_only(value)) for part, name, value in each
+        )
 
     own = [slots.measure for slots in model.slots]
     labels = [each.label or f"constraint {k}" for k, each in enumerate(model.constraints)]
@@ -63,15 +80,21 @@ def measures_for(model: Translation, given: object, name: str) -> list[Measure |
     elif isinstance(given, Mapping):
         found = [given.get(each, given.get(each.name)) for each in own]
         if len(given) != sum(each is not None for each in found):
-            raise ValueError(f"{name} must have only the model's measure variables as keys: {names}")
+            raise ValueError(
+                f"{name} must have only the model's measure variables as keys: {names}"
+            )
     else:
         raise ValueError(
             f"{name} must be a ModelResult or a dictionary such as {{m: measure}}, not {type(given).__name__}"
         )
     if len(found) != len(own):
-        raise ValueError(f"{name} has {len(found)} measure(s), but the model has {len(own)}: {names}")
+        raise ValueError(
+            f"{name} has {len(found)} measure(s), but the model has {len(own)}: {names}"
+        )
     pairs = zip(own, found, strict=True)
-    return [None if each is None else as_measure(name, each, m.domain.dimension) for m, each in pairs]
+    return [
+        None if each is None else as_measure(name, each, m.domain.dimension) for m, each in pairs
+    ]
 
 
 def attached(result: ModelResult, model: Translation) -> ModelResult:
@@ -90,7 +113,9 @@ def attached(result: ModelResult, model: Translation) -> ModelResult:
         [each.shape for each in model.variables],
         len(model.constraints),
     )
-    for part, own, other in zip(("measures or operators", "variables", "constraints"), stored, expected, strict=True):
+    for part, own, other in zip(
+        ("measures or operators", "variables", "constraints"), stored, expected, strict=True
+    ):
         if own != other:
             raise ValueError(
                 f"the result is not that of this model, since its {part} differ in number or size; "
@@ -99,4 +124,6 @@ def attached(result: ModelResult, model: Translation) -> ModelResult:
     measures = [each.measure for each in core.accounts]
     variables = [each.value for each in entries.variables]
     keyed = entries_for(model, measures, variables, [each.value for each in entries.duals])
-    return ModelResult(core, replace(keyed, x=entries.x, y=entries.y), model.settings(measures, variables))
+    return ModelResult(
+        core, replace(keyed, x=entries.x, y=entries.y), model.settings(measures, variables)
+    )

@@ -15,7 +15,16 @@ from kr_cvx._cvxpy.evaluation import Evaluation, Sized, Undefined, dense
 from kr_cvx._cvxpy.internals import Negation, Sum, dual_value, known_nonnegative
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.conditioning import conditioned
-from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term, measures_in, nodes_of, variables_in
+from kr_cvx._modelling.variable import (
+    Distance,
+    Mass,
+    Measured,
+    MeasureVariable,
+    Term,
+    measures_in,
+    nodes_of,
+    variables_in,
+)
 from kr_cvx._outline.outline import Outline, Score
 from kr_cvx._result.model_result import Setting
 from kr_cvx._unknown.unknown import Measurement, Unknown
@@ -28,12 +37,16 @@ class Slots:
     def __init__(self, measure: MeasureVariable, terms: list[Term]) -> None:
         self.measure = measure
         self.terms = terms
-        operators = {id(each.definition): each.definition for each in terms if isinstance(each, Measured)}
+        operators = {
+            id(each.definition): each.definition for each in terms if isinstance(each, Measured)
+        }
         norms: list[Any] = []
         for term in terms:
             if isinstance(term, Distance) and term.definition not in norms:
                 norms.append(term.definition)
-        self.unknown = Unknown(measure.domain, measure.nonneg, tuple(operators.values()), tuple(norms))
+        self.unknown = Unknown(
+            measure.domain, measure.nonneg, tuple(operators.values()), tuple(norms)
+        )
         self._rows = dict(zip(operators, self.unknown.rows, strict=False))
         self.z = cp.Variable(self.unknown.rows[-1].stop)
         self.t = cp.Variable(len(self.unknown.norms_or_variation))
@@ -100,13 +113,17 @@ class Slots:
 class Translation:
     """A model's expressions as parts, at its parameters' present values. It is a `Judge`."""
 
-    def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint]) -> None:
+    def __init__(
+        self, objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint]
+    ) -> None:
         self.objective = objective
         self.constraints = list(constraints)
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
         self._nodes = list(nodes_of([objective, *constraints]))
         self._cost, *self._constraints = conditioned([objective.args[0], *constraints])
-        terms: dict[MeasureVariable, list[Term]] = {measure: [] for measure in measures_in(self._nodes)}
+        terms: dict[MeasureVariable, list[Term]] = {
+            measure: [] for measure in measures_in(self._nodes)
+        }
         for node in nodes_of([self._cost, *self._constraints]):
             if isinstance(node, Term):
                 terms[node.measure].append(node)
@@ -116,7 +133,11 @@ class Translation:
     @property
     def least(self) -> float:
         """A lower bound on the minimised objective, from its sign alone."""
-        return 0.0 if (self._cost.is_nonneg() if self.sign > 0 else self._cost.is_nonpos()) else -np.inf
+        return (
+            0.0
+            if (self._cost.is_nonneg() if self.sign > 0 else self._cost.is_nonpos())
+            else -np.inf
+        )
 
     @property
     def obstacle(self) -> str:
@@ -130,7 +151,9 @@ class Translation:
         constraints = [constraint.tree_copy(stand_ins) for constraint in self._constraints]
         # This also gives z its columns if no term uses them.
         signs = [each.t + 0 * each.z[-1] >= 0 for each in self.slots]
-        return Compiled(cp.Problem(cp.Minimize(cost if self.sign > 0 else -cost), [*constraints, *signs]))
+        return Compiled(
+            cp.Problem(cp.Minimize(cost if self.sign > 0 else -cost), [*constraints, *signs])
+        )
 
     @cached_property
     def outline(self) -> Outline:
@@ -176,7 +199,9 @@ class Translation:
                 is_met = None
         return Score(objective, size, is_met)
 
-    def settings(self, measures: Sequence[Measure], variables: Sequence[Array]) -> tuple[Setting, ...]:
+    def settings(
+        self, measures: Sequence[Measure], variables: Sequence[Array]
+    ) -> tuple[Setting, ...]:
         """Each measure's unknown, with the data and the fit of its largest operator."""
         values = dict(zip((each.measure for each in self.slots), measures, strict=True))
         known = {}
@@ -200,7 +225,10 @@ class Translation:
         """The data and their fit, if the model plainly compares a sum that holds this term."""
         for parts in map(_summands, self._nodes):
             own = [sign for sign, part in parts if _same(part, term)]
-            is_plain = own and all(part.shape in ((), term.shape) and part.is_affine() and part.is_real() for _, part in parts)
+            is_plain = own and all(
+                part.shape in ((), term.shape) and part.is_affine() and part.is_real()
+                for _, part in parts
+            )
             if is_plain and any(part.is_constant() for _, part in parts):
                 data = np.zeros(term.shape)
                 fitted = np.zeros(term.shape)

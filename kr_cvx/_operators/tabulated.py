@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kr_cvx._geometry.domain import Box, Domain, check_domain
-from kr_cvx._operators.base import Bounded, LinearMap, Operator, Scanner
+from kr_cvx._operators.base import Bounded, Operator, Scanner
 from kr_cvx._operators.sampling import Sampler, first_count
 from kr_cvx._operators.series import Patches
 from kr_cvx._operators.splines import Enclosure, Spline, as_degree, as_table

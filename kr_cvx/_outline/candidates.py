@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-
 from typing import ClassVar
 
 import numpy as np
@@ -15,11 +14,11 @@ from kr_cvx._cvxpy.certificates import Mending
 from kr_cvx._cvxpy.conic import Answer
 from kr_cvx._geometry.measure import Measure, without_zeros
 from kr_cvx._outline.outline import Judge, Multipliers
+from kr_cvx._outline.scaled import Frame, Scaled
 from kr_cvx._result.certificate import Certificate
 from kr_cvx._result.history import History
 from kr_cvx._result.status import Status
 from kr_cvx._unknown.unknown import Measurement
-from kr_cvx._outline.scaled import Frame, Scaled
 from kr_cvx._util.arrays import Array
 
 
@@ -103,13 +102,17 @@ class Examiner:
     scaled: Scaled
     judge: Judge
     feasible: float  # By so much, in the program's units, may a candidate miss the constraints.
-    mending: Mending = Mending(tolerance=1e-7, reach=1e-9, dust=(1e-11, 1e-9))
-    own_terms: Mending = Mending(tolerance=1e-6, reach=0)
+    mending: ClassVar = Mending(tolerance=1e-7, reach=1e-9, dust=(1e-11, 1e-9))
+    own_terms: ClassVar = Mending(tolerance=1e-6, reach=0)
     least_size: float = 1e-3  # A z counts beside its terms, or this share of its unit.
     dust: tuple[float, ...] = (1e-10, 1e-7, 1e-4)  # Of a ray's masses, as shares of the ray.
 
     def candidate(
-        self, measures: Sequence[Measure], answer: Answer, duals: Sequence[Array], spare: Sequence[Array]
+        self,
+        measures: Sequence[Measure],
+        answer: Answer,
+        duals: Sequence[Array],
+        spare: Sequence[Array],
     ) -> Candidate:
         """The measures with an answer's ordinary variables, mended if only dust is wrong with them.
 
@@ -156,7 +159,9 @@ class Examiner:
 
         miss = answer.error
         worth = 0.0
-        for frame, measured, dual, rows in zip(scaled.frames, measurements, duals, constrained, strict=True):
+        for frame, measured, dual, rows in zip(
+            scaled.frames, measurements, duals, constrained, strict=True
+        ):
             difference = (frame.scaled(measured.z) - answer.x[frame.z]) * rows
             reference = frame.unknown.largest_reference_weight / frame.mass
             size = max(frame.scaled(measured.sizes).max(), reference, self.least_size)
@@ -199,9 +204,13 @@ class Examiner:
             others[frame.z] = 0
             supports.append(points)
             vector.append(np.pad(measure.weights, (0, len(points) - len(measure))) / frame.mass)
-        system = replace(system, A=sparse.hstack([system.A.multiply(others), *blocks], format="csr"))
+        system = replace(
+            system, A=sparse.hstack([system.A.multiply(others), *blocks], format="csr")
+        )
         stops = np.cumsum([len(each) for each in vector])
-        for version in self.mending.versions(system, np.concatenate(vector), np.full(stops[-1], np.nan)):
+        for version in self.mending.versions(
+            system, np.concatenate(vector), np.full(stops[-1], np.nan)
+        ):
             ordinary, *weights = np.split(version, stops[:-1])
             mended = []
             for frame, points, own in zip(self.scaled.frames, supports, weights, strict=True):

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kr_cvx._cvxpy.conic import Answer, Extension, Reply
 from kr_cvx._geometry.measure import Measure
@@ -27,10 +28,15 @@ def completed(
     exactly, they may miss at the next of the `prices`, by up to what is `feasible`.
     """
     columns = np.concatenate([np.append(frame.z, frame.t) for frame in scaled.frames])
-    values = []
+    values: list[ArrayLike] = []
     for frame, measure in zip(scaled.frames, measures, strict=True):
         values.append(frame.unknown.operator.forward(measure))
-        values.append([norm.distance(measure, reference) for norm, reference in frame.unknown.norms_or_variation])
+        values.append(
+            [
+                norm.distance(measure, reference)
+                for norm, reference in frame.unknown.norms_or_variation
+            ]
+        )
     fixed = np.concatenate(values) / scaled.conic.units.columns[columns]
     examiner = Examiner(scaled, judge, feasible)
     nowhere = [np.empty((0, frame.unknown.domain.dimension)) for frame in scaled.frames]

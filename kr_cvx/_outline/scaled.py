@@ -132,7 +132,10 @@ class Scaled:
             x=self.conic.point(answer.x),
             y=self.conic.duals(answer.y),
             u=[unit * frame.scaled(own) for frame, own in zip(self.frames, u, strict=True)],
-            tau=[float(unit * own / self.conic.units.columns[frame.t[0]]) for frame, own in zip(self.frames, tau, strict=True)],
+            tau=[
+                float(unit * own / self.conic.units.columns[frame.t[0]])
+                for frame, own in zip(self.frames, tau, strict=True)
+            ],
         )
 
     def lower(self, answer: Answer) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kr_cvx._peaks.matching import NONE
-from kr_cvx._peaks.model import HELD, NEGLIGIBLE, NEIGHBOURHOOD, Model, Peaks
+from kr_cvx._peaks.model import HELD, NEGLIGIBLE, NEIGHBOURHOOD, PeakModel, Peaks
 from kr_cvx._peaks.noise import Noise
 from kr_cvx._peaks.refit import LEAST_DAMPING, MOST_STEPS, ROUGH, Fit, moved, refit
 from kr_cvx._peaks.selection import halves_of
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
         return cls(Peaks.joined(list(peaks)), np.concatenate(errors))
 
 
-def groups_of(model: Model, peaks: Peaks) -> tuple[Indices, Mask]:
+def groups_of(model: PeakModel, peaks: Peaks) -> tuple[Indices, Mask]:
     """Each peak's group of overlapping neighbours, and whether that is a crowd."""
     group = components(len(peaks), *model.pairs(peaks)[:2])
     return group, np.bincount(group)[group] > LARGEST
@@ -148,7 +148,7 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
         score = model.images(probes) @ fit.residual / model.norms(probes)
 
 
-def _beside(model: Model, probes: Peaks, peaks: Peaks) -> Indices:
+def _beside(model: PeakModel, probes: Peaks, peaks: Peaks) -> Indices:
     """The nearest peak that each probe overlaps, or NONE."""
     if not len(peaks):
         return np.full(len(probes), NONE)
@@ -195,7 +195,7 @@ def _fitted(
 class _Batch:
     """Groups of one size, and the samples around each. An entry is one group at one sample."""
 
-    model: Model
+    model: PeakModel
     size: int
     counts: Indices  # Of each group's entries.
     points: Array  # Shape (d, entries).
@@ -274,7 +274,7 @@ class _Batch:
         return cost, gram, slope.reshape(count, -1)
 
     def _draw(self, peaks: Peaks, order: int) -> Array:
-        """Each member's whitened values, and for order 1 the further rows of `Model.jacobian`."""
+        """Each member's whitened values, and for order 1 the further rows of `PeakModel.jacobian`."""
         d, count = len(self.points), len(self.counts)
         table = np.vstack([peaks.position.T, 1 / peaks.width, peaks.mass / peaks.width**d])
         table = table.reshape(d + 2, count, -1).transpose(2, 0, 1).repeat(self.counts, axis=2)

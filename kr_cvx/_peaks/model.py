@@ -79,7 +79,7 @@ class WidthPrior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Windows:
+class PeakWindows:
     """The samples around each of some peaks. An entry is one peak at one sample."""
 
     starts: Indices  # Each peak's first entry, as in a CSR matrix.
@@ -97,7 +97,7 @@ class Windows:
 
 
 @dataclass(frozen=True)
-class Model:
+class PeakModel:
     """How peaks and a background become samples. It holds no data, so frames can share it.
 
     Curves are flat arrays over the lattice `axes`. *Whitened* ones have been transformed so that
@@ -188,7 +188,7 @@ class Model:
         close = distance <= radius
         return i[close], j[close], distance[close]
 
-    def windows(self, peaks: Peaks, radius: float | Array = NEIGHBOURHOOD) -> Windows:
+    def windows(self, peaks: Peaks, radius: float | Array = NEIGHBOURHOOD) -> PeakWindows:
         """The samples within `radius` resolutions of each peak, at its own width."""
         position, width = peaks.position.T, peaks.width
         room, sample = (radius * width) ** 2, np.zeros(len(peaks), np.intp)
@@ -207,7 +207,7 @@ class Model:
             if len(offsets) < len(self.axes):
                 peak, room = peak.repeat(count), room.repeat(count) - (offset / unit) ** 2
         offsets /= width.repeat(starts[1:] - starts[:-1])
-        return Windows(starts, sample, offsets)
+        return PeakWindows(starts, sample, offsets)
 
     def curve(self, peaks: Peaks) -> Array:
         """The sum of the peaks, not whitened."""
@@ -249,7 +249,7 @@ class Model:
         height = np.abs(peaks.mass) / peaks.width ** len(self.axes) * self._envelope[1][0]
         return NEGLIGIBLE / np.maximum(height / self._least_sigma, 1)
 
-    def _draw(self, peaks: Peaks, tail: float | Array, order: int) -> tuple[Windows, Array, Array]:
+    def _draw(self, peaks: Peaks, tail: float | Array, order: int) -> tuple[PeakWindows, Array, Array]:
         """The peaks out to the share `tail` of their height, and for order 1 their gradients."""
         distances, envelope = self._envelope
         windows = self.windows(peaks, np.interp(-tail * envelope[0], -envelope, distances))
@@ -258,7 +258,7 @@ class Model:
         values = jets[0] * height
         return windows, values, jets[1].T * height if order else values[:0]
 
-    def _rows(self, windows: Windows, values: Array) -> Matrix:
+    def _rows(self, windows: PeakWindows, values: Array) -> Matrix:
         """A whitened row for each peak, in a block for each row of values (blocks, entries)."""
         values /= self.sigma[windows.sample]
         (blocks, entries), count, size = values.shape, len(windows.starts) - 1, len(self.sigma)

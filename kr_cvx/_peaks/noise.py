@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from kr_cvx._peaks.model import NEIGHBOURHOOD, Peaks, Windows
+from kr_cvx._peaks.model import NEIGHBOURHOOD, Peaks, PeakWindows
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE
@@ -86,7 +86,7 @@ def _repeats(rho: Array | float, most: Array) -> Array:
     return (1 + rho) / np.maximum(1 - rho, (1 + rho) / np.maximum(most, 1))
 
 
-def _surroundings(fit: Fit, peaks: Peaks) -> tuple[Windows, Array, Array]:
+def _surroundings(fit: Fit, peaks: Peaks) -> tuple[PeakWindows, Array, Array]:
     """The samples near each peak, their χ², and its degrees of freedom."""
     windows = fit.model.windows(peaks)
     counts = windows.totals(np.isfinite(fit.model.sigma[windows.sample]))

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from kr_cvx._peaks.model import HELD, NEGLIGIBLE, Model, Peaks, squared_norms
+from kr_cvx._peaks.model import HELD, NEGLIGIBLE, PeakModel, Peaks, squared_norms
 from kr_cvx._util.arrays import EPS, Array, Indices, Matrix, chunks, sums
 from kr_cvx._util.linalg import add_entries, best_format, components, factorise
 
@@ -23,12 +23,12 @@ MOST_STEPS = 30
 class Fit:
     """Peaks, and the whitened residual that they and the best background leave of the data."""
 
-    model: Model
+    model: PeakModel
     peaks: Peaks
     residual: Array
 
     @classmethod
-    def of(cls, model: Model, data: Array, peaks: Peaks) -> Fit:
+    def of(cls, model: PeakModel, data: Array, peaks: Peaks) -> Fit:
         """The peaks as they are, set against flat data."""
         return cls(
             model, peaks, model.flatten(model.whiten(data) - model.images(peaks).sum(axis=0))
@@ -107,7 +107,7 @@ class _NormalEquations:
     """
 
     def __init__(
-        self, model: Model, jacobian: Matrix, ridge: Array, damping: Array | float = 0.0
+        self, model: PeakModel, jacobian: Matrix, ridge: Array, damping: Array | float = 0.0
     ) -> None:
         self.jacobian, self.coupling = jacobian, jacobian @ model.basis
         gram, rows = best_format(jacobian @ jacobian.T), np.arange(len(ridge))
@@ -180,7 +180,7 @@ def converge(fit: Fit, precision: float) -> tuple[Fit, bool]:
 
 
 def _stepped(
-    model: Model, peaks: Peaks, residual: Array, level: Array, damping: Array, precision: float
+    model: PeakModel, peaks: Peaks, residual: Array, level: Array, damping: Array, precision: float
 ) -> Peaks:
     """The peaks after one damped Gauss-Newton step. Parameters that press on a bound are held."""
     jacobian = model.jacobian(peaks, precision)
@@ -194,8 +194,8 @@ def _stepped(
     return moved(model, peaks, step.reshape(slope.shape))
 
 
-def moved(model: Model, peaks: Peaks, step: Array) -> Peaks:
-    """The peaks after a step of shape (d + 2, n) in the parameters of `Model.jacobian`."""
+def moved(model: PeakModel, peaks: Peaks, step: Array) -> Peaks:
+    """The peaks after a step of shape (d + 2, n) in the parameters of `PeakModel.jacobian`."""
     step = step.clip(-LONGEST_STEP, LONGEST_STEP)
     position = peaks.position + step[1:-1].T * np.outer(peaks.width, model.resolution)
     mass, width = peaks.mass * (1 + step[0]), peaks.width * np.exp(step[-1])

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._peaks.matching import NONE
-from kr_cvx._peaks.model import Model, Peaks, squared_norms
+from kr_cvx._peaks.model import PeakModel, Peaks, squared_norms
 from kr_cvx._peaks.noise import Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._util.arrays import EPS, Array, Indices, sums
@@ -24,7 +24,7 @@ POOL_RADIUS = 1.5  # In resolutions. A convex solve often spends several atoms t
 SLACK = 4.0  # A trial may do this many times better in χ² than its linear estimate.
 
 
-def pool_atoms(model: Model, measure: Measure) -> Peaks:
+def pool_atoms(model: PeakModel, measure: Measure) -> Peaks:
     """Peaks from a convex solution. Each atom, from the heaviest down, takes those left near it."""
     points = measure.points.reshape(-1, len(model.axes))
     atoms = model.peaks(points, measure.weights)[measure.weights > 0]
@@ -153,7 +153,7 @@ class Selection:
         return edits, pool
 
 
-def _nearest(model: Model, peaks: Peaks) -> Indices:
+def _nearest(model: PeakModel, peaks: Peaks) -> Indices:
     """Each peak's nearest neighbour, or NONE."""
     i, j, distance = model.pairs(peaks)
     order = np.argsort(np.tile(distance, 2), kind="stable")

@@ -100,7 +100,7 @@ def _clearance(exact: bool) -> float:
 
 
 @dataclass
-class Peaks(Claim):
+class Summits(Claim):
     """sign·q ≤ level·α."""
 
     sign: int = 1

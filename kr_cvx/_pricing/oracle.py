@@ -58,7 +58,7 @@ class WarmOracle(AtomOracle):
     _last: Sequence[Prices] = field(default=(), init=False)
 
     def search(self, duals: Sequence[DualFunction]) -> Sequence[Prices]:
-        lasts = self._last or [None] * len(duals)
+        lasts: Sequence[Prices | None] = self._last or [None] * len(duals)
         self._last = found = [
             _pricing(dual).search_in(dual, self.accuracy, last, self.wanted)
             for dual, last in zip(duals, lasts, strict=True)

@@ -20,7 +20,7 @@ from kr_cvx._operators.base import Bounded
 from kr_cvx._pricing import seeds
 from kr_cvx._pricing.ascent import KINK_SPAN, climb, compass_search, has_kink
 from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
-from kr_cvx._pricing.claims import CLEARANCE, Claim, Moves, Pairs, Peaks, Slopes
+from kr_cvx._pricing.claims import CLEARANCE, Claim, Moves, Pairs, Slopes, Summits
 from kr_cvx._pricing.dual import DualFunction, Space
 from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._pricing.proof import NoProof, Prover
@@ -243,7 +243,7 @@ class Signed(Pricing):
         partners = steep[:0] if self.cost.is_distance else steep
         for tile, heads, tails in prover.tiles(prover.roots.anchor[partners], cells_across=2):
             claims: list[Claim] = [
-                Peaks(self.cost, tile, *start, maxima.of_kind(sign > 0, sign < 0), sign=sign)
+                Summits(self.cost, tile, *start, maxima.of_kind(sign > 0, sign < 0), sign=sign)
                 for sign in self.signs
             ]
             if self.cost.is_distance:
@@ -314,4 +314,4 @@ class Nonnegative(Pricing):
             own = {"sources": sources, "gains": levels.gains, "lines": lines[tails]}
             moved, appeared = maxima.of_kind(True, True), maxima.of_kind(True, False)
             moves = Moves(self.cost, heads[:, None], margins[1], 1, moved, **own)  # type: ignore[arg-type]
-            yield [Peaks(self.cost, tile, margins[0], levels.scale, appeared), moves]
+            yield [Summits(self.cost, tile, margins[0], levels.scale, appeared), moves]

@@ -91,6 +91,7 @@ class ModelResult(Result):
         return self.certificate.gap
 
     def __getitem__(self, key: object) -> Any:
+        """The value of a measure or a variable, or the dual of a constraint."""
         entries = self._entries
         known = [*entries.measures, *entries.variables, *entries.duals]
         return known[self._find(key, known, "key", "variables and constraints")].value
@@ -130,7 +131,9 @@ class ModelResult(Result):
         setting = self._settings[number]
         unknown = setting.unknown
         account = self._core.accounts[number]
-        return Scene(account, unknown.pricings[0], unknown.largest_operator, setting.data, setting.fitted)
+        return Scene(
+            account, unknown.pricings[0], unknown.largest_operator, setting.data, setting.fitted
+        )
 
     def _number(self, measure: object) -> int:
         if measure is None and len(self._entries.measures) == 1:
@@ -145,7 +148,9 @@ class ModelResult(Result):
         else:
             found = [k for k, each in enumerate(known) if each.token == getattr(key, TOKEN, None)]
         if len(found) > 1:
-            raise ValueError(f"{len(found)} of the model's {kinds} are named {key!r}; pass the one that you mean")
+            raise ValueError(
+                f"{len(found)} of the model's {kinds} are named {key!r}; pass the one that you mean"
+            )
         if not found:
             names = printable(", ".join(each.name for each in known))
             raise ValueError(f"{argument} must be one of the model's {kinds}, or its name: {names}")

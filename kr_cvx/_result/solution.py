@@ -74,14 +74,26 @@ class Solution(Result):
         if isinstance(problem.loss, Poisson):
             fitted = fitted + problem.loss.level.ravel()
         pricing = terms_of(problem).pricing
-        return Scene(self._core.accounts[0], pricing, problem.operator, problem.loss.data.ravel(), fitted)
+        return Scene(
+            self._core.accounts[0], pricing, problem.operator, problem.loss.data.ravel(), fitted
+        )
 
 
-def account_of(problem: Problem, measure: Measure, diracs: Measure, dipoles: Dipoles, u: Array) -> Account:
+def account_of(
+    problem: Problem, measure: Measure, diracs: Measure, dipoles: Dipoles, u: Array
+) -> Account:
     """That of a problem's measure. u is −∇F at its fit."""
     operator = terms_of(problem).operator
     return Account(
-        "m", measure, problem.reference, diracs, dipoles, u, 1.0, operator.resolution, operator.tabulated
+        "m",
+        measure,
+        problem.reference,
+        diracs,
+        dipoles,
+        u,
+        1.0,
+        operator.resolution,
+        operator.tabulated,
     )
 
 

@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter, maximum_filter1d
 from scipy.sparse.linalg import spsolve_triangular
 
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._peaks.model import NEIGHBOURHOOD, Model, Peaks, fwhm_of
+from kr_cvx._peaks.model import NEIGHBOURHOOD, PeakModel, Peaks, fwhm_of
 from kr_cvx._peaks.noise import CLEAR, robust_deviation
 from kr_cvx._util.arrays import Array, Mask, Matrix, as_array, lengths
 
@@ -30,7 +30,7 @@ TUBES = {
 
 
 @dataclass(frozen=True)
-class SpectrumModel(Model):
+class SpectrumModel(PeakModel):
     """A model in 1D. Most peaks have the kernel's width, but any one may have quite another."""
 
     @property
@@ -204,5 +204,5 @@ class DoubletModel(SpectrumModel):
         return [peaks.scaled(1 - self.doublet.share), second.scaled(self.doublet.share)]
 
     @cached_property
-    def _single(self) -> Model:
-        return Model(**{field.name: getattr(self, field.name) for field in fields(Model)})
+    def _single(self) -> PeakModel:
+        return PeakModel(**{field.name: getattr(self, field.name) for field in fields(PeakModel)})

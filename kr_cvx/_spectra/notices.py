@@ -9,7 +9,7 @@ from kr_cvx._spectra.calibration import Calibration
 from kr_cvx._spectra.lines import listing
 from kr_cvx._spectra.noise import counting_noise
 from kr_cvx._spectra.samples import Samples, lorentzian_share, typical_width
-from kr_cvx._spectra.search import Found
+from kr_cvx._spectra.search import FoundPeaks
 from kr_cvx._spectra.table import PEERS, Records
 from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.parameters import estimate_noise
@@ -20,7 +20,7 @@ MEDIAN_SPAN = 25  # In resolutions: a running median over this many ignores a pe
 ALIKE = 3.0  # A new peak within this factor of a missing line's mass and reach may be that line.
 
 
-def about_data(y: Array, found: Found, estimated: bool) -> list[str]:
+def about_data(y: Array, found: FoundPeaks, estimated: bool) -> list[str]:
     """Notices about the samples as they were given. `estimated` says whether σ was."""
     notices = []
     if estimated and _like_counts(y, found):
@@ -41,7 +41,7 @@ def about_data(y: Array, found: Found, estimated: bool) -> list[str]:
     return notices
 
 
-def about_model(found: Found) -> list[str]:
+def about_model(found: FoundPeaks) -> list[str]:
     """Notices about the kernel and the background."""
     fit, model, notices = found.fit, found.data.model, []
     given, deviation = found.data.given, np.sqrt(Noise.of(fit).variance)
@@ -86,7 +86,7 @@ def _points_down(data: Samples) -> bool:
     return bool(-cubes[cubes < 0].sum() > 2 * cubes[cubes > 0].sum() + OUTLIER**3)
 
 
-def _like_counts(y: Array, found: Found) -> bool:
+def _like_counts(y: Array, found: FoundPeaks) -> bool:
     """Whether the data are whole numbers with the noise of counts.
 
     Differences show that where the fit is poor, and residuals where the peaks are barely sampled.
@@ -103,7 +103,7 @@ def _like_counts(y: Array, found: Found) -> bool:
     return bool((np.abs(noises - 1) < TOLERATED).any())
 
 
-def about_list(found: Found, lines: Records, new: Records) -> list[str]:
+def about_list(found: FoundPeaks, lines: Records, new: Records) -> list[str]:
     """A notice if many peaks are unlisted, and the lines lie about as if by chance."""
     paired, x = np.count_nonzero(lines.mass), found.data.model.x
     if len(lines) < PEERS or not 0 < paired <= 2 * len(new):

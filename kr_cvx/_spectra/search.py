@@ -15,7 +15,7 @@ from kr_cvx._peaks.model import (
     NARROWEST,
     WIDEST,
     WIDTH_SPREAD,
-    Model,
+    PeakModel,
     Peaks,
     fwhm_of,
     squared_norms,
@@ -24,7 +24,6 @@ from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection, pool_atoms
 from kr_cvx._problem import Problem
-from kr_cvx._workflows.kinds import Method
 from kr_cvx._result.solution import Solution
 from kr_cvx._spectra.model import SpectrumModel
 from kr_cvx._spectra.noise import spikes
@@ -32,6 +31,7 @@ from kr_cvx._spectra.pairing import RESOLVED, UNLIKE, Pairing
 from kr_cvx._spectra.samples import Samples
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Mask
+from kr_cvx._workflows.kinds import Method
 from kr_cvx._workflows.parameters import choose_gamma, estimate_noise
 from kr_cvx._workflows.solve import solve
 
@@ -44,7 +44,7 @@ MOST_REVISIONS = 3
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundPeaks:
     """The peaks of a spectrum, and all that was learnt on the way."""
 
     data: Samples
@@ -73,7 +73,7 @@ class Search:
     z: float
     method: Method
 
-    def __call__(self, data: Samples, pairing: Pairing) -> Found:
+    def __call__(self, data: Samples, pairing: Pairing) -> FoundPeaks:
         """Survey the peaks, solve with the list as the reference, select, and refit."""
         data, strong = self._strong_peaks(data)
         data, survey, pairing = self._selected(*data.revised(strong), pairing)
@@ -86,7 +86,7 @@ class Search:
             data = replace(data, model=replace(data.model, kernel=data.given))  # It has no share.
             fit = converge(data.fit(fit.peaks), ROUGH)[0]
         fit, converged = converge(_without_prior(fit), PRECISION)
-        return Found(
+        return FoundPeaks(
             data, fit, replace(pairing, model=data.model), solution, converged, best, noise
         )
 
@@ -156,7 +156,7 @@ class Search:
         norm, box = self.norm, Box(model.x[0], model.x[-1])
         operator = Convolution(model.kernel, model.x, model.stretch)
         gamma = choose_gamma(operator, norm, box, model.sigma, self.z)
-        white = Model(model.axes, model.kernel, model.sigma, model.columns, 0, model.stretch)
+        white = PeakModel(model.axes, model.kernel, model.sigma, model.columns, 0, model.stretch)
         bare = white.flatten(white.whiten(y))
         probes = white.images(white.maxima(bare, self.z)[0])
         if (pull := np.max(probes @ bare, initial=0)) > 0:

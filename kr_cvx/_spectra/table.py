@@ -11,7 +11,7 @@ from kr_cvx._peaks.model import NARROWEST, fwhm_of
 from kr_cvx._peaks.noise import CLEAR, Noise, robust_deviation
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._spectra.pairing import RESOLVED, Pairing, owners
-from kr_cvx._spectra.search import Found
+from kr_cvx._spectra.search import FoundPeaks
 from kr_cvx._util.arrays import Array, Indices, Mask
 from kr_cvx._workflows.parameters import NORMAL_QUARTILE
 
@@ -23,7 +23,7 @@ ON_TREND = 0.01  # In widths. No list and no line shape can be trusted more clos
 AREA_DOUBT = 0.2  # The share of a peak's area by which it may differ from the list unremarked.
 
 
-def tabulate(found: Found, z: float) -> tuple[Records, Records]:
+def tabulate(found: FoundPeaks, z: float) -> tuple[Records, Records]:
     """The table of the listed lines, and that of the new peaks."""
     fit, pairing = found.fit, found.pairing
     peaks, listed, noise, x = fit.peaks, pairing.lines, Noise.of(fit), pairing.model.x
@@ -106,7 +106,7 @@ def common_offset(lines: Records) -> tuple[float, float, float]:
     )
 
 
-def _peak_columns(found: Found, noise: Noise) -> tuple[dict[str, Array], dict[str, Mask]]:
+def _peak_columns(found: FoundPeaks, noise: Noise) -> tuple[dict[str, Array], dict[str, Mask]]:
     """The numbers of every peak, and the notes that its shape earns."""
     fit, model, peaks = found.fit, found.data.model, found.fit.peaks
     plain = found.data.against_noise(peaks)

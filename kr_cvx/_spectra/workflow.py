@@ -8,8 +8,6 @@ from numpy.typing import ArrayLike
 
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._operators.kernels import Kernel
-from kr_cvx._workflows.kinds import Method
-from kr_cvx._workflows.kinds import as_method
 from kr_cvx._spectra import inputs, notices
 from kr_cvx._spectra.calibration import calibrate_axis
 from kr_cvx._spectra.model import LineShape
@@ -20,6 +18,7 @@ from kr_cvx._spectra.table import common_offset, tabulate
 from kr_cvx._util.arrays import as_count, as_flag, as_positive
 from kr_cvx._util.limits import memory_guard
 from kr_cvx._util.threads import one_blas_thread
+from kr_cvx._workflows.kinds import Method, as_method
 from kr_cvx._workflows.parameters import choose_norm
 
 METHOD = AGCG(tol=1e-6)  # Within reach of rounding even a million widths from the origin.

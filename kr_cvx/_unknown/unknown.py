@@ -87,7 +87,9 @@ class Unknown(Value):
         The reference is empty unless there is exactly one norm.
         """
         d = self.domain.dimension
-        norm, reference = self.norms[0] if len(self.norms) == 1 else (KRNorm.total_variation(1), Measure.empty(d))
+        norm, reference = (
+            self.norms[0] if len(self.norms) == 1 else (KRNorm.total_variation(1), Measure.empty(d))
+        )
         parts = norm.decompose(measure - reference)
         atoms, mass = Atoms.from_change(parts.diracs, parts.dipoles, d)
         kept = np.flatnonzero(mass > LEFTOVER * np.abs(measure.weights).max(initial=0))

@@ -98,7 +98,9 @@ def solve_many(
     ['optimal', 'optimal']
     """
     if not isinstance(problems, Iterable):
-        raise ValueError(f"problems must be a list of Problems or Models, not {type(problems).__name__}")
+        raise ValueError(
+            f"problems must be a list of Problems or Models, not {type(problems).__name__}"
+        )
     batch = [as_solvable(each, f"problems[{k}]") for k, each in enumerate(problems)]
     as_method(method)
     jobs = [partial(_solved, problem, method) for problem in batch]

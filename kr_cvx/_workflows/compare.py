@@ -54,6 +54,7 @@ class Comparison:
         return len(self.rows)
 
     def __getitem__(self, index: int | str) -> ComparisonRow:
+        """The row of this number, or of the method of this name."""
         if isinstance(index, str):
             return {row.method: row for row in self.rows}[index]
         return self.rows[index]
@@ -88,7 +89,9 @@ def _values(row: ComparisonRow) -> tuple[object, ...]:
     return row.method, status, row.objective, row.gap, bound, row.atoms, row.time, row.distance
 
 
-def compare(problem: Problem | Model, methods: Iterable[Contender] | Mapping[str, Contender]) -> Comparison:
+def compare(
+    problem: Problem | Model, methods: Iterable[Contender] | Mapping[str, Contender]
+) -> Comparison:
     """Solve by each method, and tabulate objective, gap, atoms, time and distance.
 
     The gap is to the continuous optimum, so for a grid it shows what the grid cost. A method's
@@ -134,7 +137,11 @@ def compare(problem: Problem | Model, methods: Iterable[Contender] | Mapping[str
         if result.certificate.rigorous and math.isfinite(result.objective):
             gap = max(sign * result.objective - bound, 0)
         atoms = sum(len(each.diracs) + len(each.dipoles) for each in core_of(result).accounts)
-        rows.append(ComparisonRow(name, result.objective, gap, atoms, seconds, _distance(result, best), result))
+        rows.append(
+            ComparisonRow(
+                name, result.objective, gap, atoms, seconds, _distance(result, best), result
+            )
+        )
     return Comparison(tuple(rows))
 
 
@@ -144,7 +151,9 @@ def _distance(result: Result, best: Result) -> float:
     if not accounts or not core_of(best).accounts:
         return math.nan
     pairs = zip(result.__kr_norms__(), accounts, core_of(best).accounts, strict=True)
-    return sum(replace(norm, beta=0).distance(own.measure, other.measure) for norm, own, other in pairs)
+    return sum(
+        replace(norm, beta=0).distance(own.measure, other.measure) for norm, own, other in pairs
+    )
 
 
 def _named(methods: object) -> list[tuple[str | None, Any]]:

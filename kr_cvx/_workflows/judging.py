@@ -35,7 +35,12 @@ from kr_cvx._workflows.models import result_of_finding, result_of_solution
 
 
 def given_result(
-    model: Model, given: object, name: str, seconds: float = 0, proof: bool | None = None, tol: float = AGCG.tol
+    model: Model,
+    given: object,
+    name: str,
+    seconds: float = 0,
+    proof: bool | None = None,
+    tol: float = AGCG.tol,
 ) -> ModelResult:
     """Anyone's measures as a result, with the best ordinary variables for them.
 
@@ -48,7 +53,11 @@ def given_result(
         solution = given_solution(shortcut.problem, measures[0], name, seconds, tol)
         if not parts.obstacle:
             best = method.minimise(shortcut.problem, measures[0], False, None).certificate
-            known = replace(best, objective=solution.objective, lower_bound=min(best.lower_bound, solution.objective))
+            known = replace(
+                best,
+                objective=solution.objective,
+                lower_bound=min(best.lower_bound, solution.objective),
+            )
             solution = replace(solution, _core=replace(core_of(solution), proof=known))
         return result_of_solution(parts, shortcut, solution)
 
@@ -58,20 +67,29 @@ def given_result(
         raise KeyboardInterrupt
     scaled = solved.scaled if solved and solved.scaled else Scaled.first(outline)
     candidate, duals = completed(scaled, parts, measures)
-    bound = Bound(-math.inf, "it has no bound off the grid" if solved is None else f"the model's solve ended {solved.status.value!r}")
+    bound = Bound(
+        -math.inf,
+        "it has no bound off the grid"
+        if solved is None
+        else f"the model's solve ended {solved.status.value!r}",
+    )
     if solved and solved.multipliers and solved.bound:
         duals = solved.multipliers
         bound = solved.bound
     value = candidate.value if candidate.is_feasible else math.inf
     history = history_of([(value, math.nan, math.nan, sum(map(len, measures)), seconds)])
-    return result_of_finding(parts, Finding(Status.GIVEN, 0, history, scaled, candidate, duals, bound), name, tol)
+    return result_of_finding(
+        parts, Finding(Status.GIVEN, 0, history, scaled, candidate, duals, bound), name, tol
+    )
 
 
 def certify_result(model: Model, result: ModelResult, proof: bool | None) -> Certificate:
     """The objective at a result's values, and the bound from its duals. Nothing else is believed."""
     parts, shortcut = translated(model)
     if not core_of(result).accounts:
-        raise ValueError(f"the result has no measure, since its status is {result.status!r}; solve the model again")
+        raise ValueError(
+            f"the result has no measure, since its status is {result.status!r}; solve the model again"
+        )
     result = attached(result, parts)
     measures = _allowed(parts, result)
     if shortcut and entries_of(result).y is None:
@@ -95,8 +113,14 @@ class _Audit:
         scaled = Scaled.first(self.model.outline)
         multipliers = self._multipliers()
         if self.model.obstacle or not self._duals_agree(multipliers.y):
-            doubt = "it has no bound off the grid" if self.model.obstacle else "its duals contradict each other"
-            return self._candidate(scaled, multipliers).certificate(Bound(-math.inf, doubt), self.model.least)
+            doubt = (
+                "it has no bound off the grid"
+                if self.model.obstacle
+                else "its duals contradict each other"
+            )
+            return self._candidate(scaled, multipliers).certificate(
+                Bound(-math.inf, doubt), self.model.least
+            )
         found = []
         for _ in range(Scaled.most_changes):
             candidate = self._candidate(scaled, multipliers)
@@ -111,12 +135,16 @@ class _Audit:
     def _candidate(self, scaled: Scaled, multipliers: Multipliers) -> Candidate:
         """The result's own values, or where CVXPY cannot evaluate the model, the best for its measures."""
         best = completed(scaled, self.model, self.measures)[0]
-        measurements = [frame.measured(each) for frame, each in zip(scaled.frames, self.measures, strict=True)]
+        measurements = [
+            frame.measured(each) for frame, each in zip(scaled.frames, self.measures, strict=True)
+        ]
         variables = [each.value for each in entries_of(self.result).variables]
         score = self.model.score_of(measurements, variables)
         if score.objective is None or score.is_met is None:
             return best if score.is_met is not False else replace(best, is_feasible=False)
-        return replace(best, value=score.objective, size=score.size, is_feasible=score.is_met, worth=0.0)
+        return replace(
+            best, value=score.objective, size=score.size, is_feasible=score.is_met, worth=0.0
+        )
 
     def _multipliers(self) -> Multipliers:
         """The result's duals. Those of the compiled rows serve only if this CVXPY compiles alike."""
@@ -124,7 +152,11 @@ class _Audit:
         entries = entries_of(self.result)
         x = np.zeros(len(program.c))
         y = np.full(len(program.b), np.nan)
-        if entries.x is not None and entries.y is not None and (len(entries.x), len(entries.y)) == (len(x), len(y)):
+        if (
+            entries.x is not None
+            and entries.y is not None
+            and (len(entries.x), len(entries.y)) == (len(x), len(y))
+        ):
             x = entries.x
             y = entries.y
         accounts = core_of(self.result).accounts
@@ -135,7 +167,9 @@ class _Audit:
             return True
         for own, entry in zip(self.model.duals_at(y), entries_of(self.result).duals, strict=True):
             first, second = _flat(own), _flat(entry.value)
-            if first.shape != second.shape or not np.allclose(first, second, self.agreement, atol=0):
+            if first.shape != second.shape or not np.allclose(
+                first, second, self.agreement, atol=0
+            ):
                 return False
         return True
 

@@ -40,22 +40,28 @@ def solve_model(
     if not isinstance(method, AGCG | Grid):
         raise ValueError(f"method must be AGCG(...) or Grid(...), not {method!r}")
     parts, shortcut = translated(model)
-    starts = [each.value for each in model.measures] if start is None else measures_for(parts, start, "start")
+    starts = (
+        [each.value for each in model.measures]
+        if start is None
+        else measures_for(parts, start, "start")
+    )
     if isinstance(method, AGCG) and parts.obstacle:
         raise ValueError(parts.obstacle)
     if progress and isinstance(method, AGCG):
         callback = reporting(callback)
     watching = _on_scale(callback, shortcut.scale if shortcut else Scale(parts.sign))
     if shortcut:
-        solution = method.minimise(shortcut.problem, starts[0], progress and isinstance(method, Grid), watching)
+        solution = method.minimise(
+            shortcut.problem, starts[0], progress and isinstance(method, Grid), watching
+        )
         return result_of_solution(parts, shortcut, solution)
     if isinstance(method, AGCG):
         finding = solve_outline(parts.outline, parts, method, starts, Log(watching, began))
         return result_of_finding(parts, finding, agcg_name(method), method.tol, method.proof)
     finding = _on_grid(parts, method, progress, began)
     if watching is not None and (found := finding.candidate) is not None:
-        row = (column[-1] for column in vars(finding.history).values())
-        watching(Step(*row, lambda: found.measures))
+        last = {name: column[-1] for name, column in vars(finding.history).items()}
+        watching(Step(**last, find_measures=lambda: found.measures))
     return result_of_finding(parts, finding, grid_name(method), method.tol)
 
 
@@ -92,8 +98,12 @@ def result_of_solution(model: Translation, shortcut: Shortcut, solution: Solutio
         proof=scale.certificate(known) if known else ScaledEvidence(own.proof, scale),  # type: ignore[arg-type]
     )
     variables = shortcut.values_of(model.variables, solution.background)
-    setting = Setting(model.slots[0].unknown, shortcut.problem.loss.data.ravel(), solution.fitted.ravel())
-    return ModelResult(core, entries_for(model, measures, variables, []), (setting,), shortcut.problem)
+    setting = Setting(
+        model.slots[0].unknown, shortcut.problem.loss.data.ravel(), solution.fitted.ravel()
+    )
+    return ModelResult(
+        core, entries_for(model, measures, variables, []), (setting,), shortcut.problem
+    )
 
 
 def result_of_finding(
@@ -108,8 +118,12 @@ def result_of_finding(
     if found is None or duals is None or finding.scaled is None:
         objective = -math.inf if status == Status.UNBOUNDED else math.inf
         lower = math.inf if status == Status.INFEASIBLE else model.least
-        certificate = scale.certificate(Certificate(objective, min(lower, objective), math.nan, True))
-        core = Core(status, name, tol, finding.iterations, certificate.objective, history, (), certificate)
+        certificate = scale.certificate(
+            Certificate(objective, min(lower, objective), math.nan, True)
+        )
+        core = Core(
+            status, name, tol, finding.iterations, certificate.objective, history, (), certificate
+        )
         return ModelResult(core, Entries(), ())
 
     evidence: Certificate | Evidence
@@ -122,4 +136,6 @@ def result_of_finding(
     core = Core(status, name, tol, finding.iterations, objective, history, accounts, evidence)
     variables = model.variables_at(found.x)
     entries = entries_for(model, found.measures, variables, model.duals_at(duals.y))
-    return ModelResult(core, replace(entries, x=duals.x, y=duals.y), model.settings(found.measures, variables))
+    return ModelResult(
+        core, replace(entries, x=duals.x, y=duals.y), model.settings(found.measures, variables)
+    )

@@ -30,13 +30,23 @@ if TYPE_CHECKING:
 
 @overload
 def solve(
-    problem: Problem, method: Method = ..., start: object = ..., *, progress: bool = ..., callback: Callback | None = ...
+    problem: Problem,
+    method: Method = ...,
+    start: object = ...,
+    *,
+    progress: bool = ...,
+    callback: Callback | None = ...,
 ) -> Solution: ...
 
 
 @overload
 def solve(
-    problem: Model, method: Method = ..., start: object = ..., *, progress: bool = ..., callback: Callback | None = ...
+    problem: Model,
+    method: Method = ...,
+    start: object = ...,
+    *,
+    progress: bool = ...,
+    callback: Callback | None = ...,
 ) -> ModelResult: ...
 
 
@@ -80,7 +90,11 @@ def solve(
 
 
 def solve_and_warn(
-    problem: Problem | Model, method: Method, start: object, progress: bool, callback: Callback | None
+    problem: Problem | Model,
+    method: Method,
+    start: object,
+    progress: bool,
+    callback: Callback | None,
 ) -> Any:
     """The work behind `solve`, with a warning that points at its caller's caller."""
     as_solvable(problem)
@@ -104,7 +118,10 @@ def solve_quietly(
     callback: Callback | None = None,
 ) -> Any:
     """`solve` for checked arguments. It gives no warning, and no variable a value."""
-    with one_blas_thread(), memory_guard(f"the {type(problem).__name__.lower()}", "solve it in parts"):
+    with (
+        one_blas_thread(),
+        memory_guard(f"the {type(problem).__name__.lower()}", "solve it in parts"),
+    ):
         if isinstance(problem, Problem):
             return method.minimise(problem, _start_of(problem, start), progress, callback)
         from kr_cvx._workflows.models import solve_model
@@ -117,7 +134,9 @@ def warn_of_shortfall(result: Result, stacklevel: int) -> None:
     core = core_of(result)
     if core.status in REMEDIES:
         kept = ", and returns its best iterate" if core.accounts else ""
-        message = f"{core.method} ended with status {result.status!r}{kept}; {REMEDIES[core.status]}"
+        message = (
+            f"{core.method} ended with status {result.status!r}{kept}; {REMEDIES[core.status]}"
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 

@@ -5,28 +5,38 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path
 
 from kr_cvx._pricing.scan import Lattice
-from kr_cvx._problem import terms_of
-from kr_cvx._result.solution import Solution
-from kr_cvx._result.solution import dual_vector
+from kr_cvx._result.core import Result, Scene
+from kr_cvx._result.solution import Solution, as_solution
 from kr_cvx._util.arrays import Array
 from kr_cvx._util.limits import check_size
 from kr_cvx.plot import _plane, _style
-from kr_cvx.plot._solution import draw_changes, drawable_dimension, masses
+from kr_cvx.plot._solution import draw_changes, drawable_scene, masses
 
 MOST_SHIFTS = 100  # Rows of the picture of Ψ, on either side of zero.
 SIGNED_COLOURS = {"cmap": _style.DIVERGING, "vmin": -1, "vmax": 1}
 
 
-def dual(solution: Solution, ax: Axes | None = None, *, second_derivative: bool = True) -> Axes:
+def dual(
+    solution: Result,
+    ax: Axes | None = None,
+    *,
+    second_derivative: bool = True,
+    measure: object = None,
+) -> Axes:
     """Draw q/α, which is 1 where mass appears and, in the signed model, −1 where it vanishes.
+
+    In a model, q counts in units of what the norm costs. If that is nothing, or there is no norm,
+    q itself is drawn, which is then zero at the measure's points.
 
     Parameters
     ----------
-    solution : Solution
+    solution : Solution or ModelResult
         In 1D or 2D.
     ax : matplotlib.axes.Axes, optional
     second_derivative : bool
         In 1D, whether to add q″/α on a right-hand axis. B3 asks that it be non-zero at each Dirac.
+    measure : MeasureVariable or str, optional
+        Which to draw, if a model has several.
 
     Returns
     -------
@@ -42,35 +52,47 @@ def dual(solution: Solution, ax: Axes | None = None, *, second_derivative: bool 
     >>> kr.plot.dual(kr.solve(kr.examples.experiment_1())).get_ylabel()
     'q / α'
     """
-    if drawable_dimension(solution) == 2:
-        return _dual_in_plane(solution, ax)
-    problem, (lattice, q) = solution.problem, _sampled(solution, least=2000, density=8)
-    x, alpha, ax = lattice.axes[0], problem.norm.alpha, _style.axes(ax)
-    ax.plot(x, q / alpha, color=_style.FIT, linewidth=1.1, label="q / α")
-    for bound in terms_of(problem).pricing.signs:
+    scene = drawable_scene(solution, ax, measure)
+    if scene.domain.dimension == 2:
+        return _dual_in_plane(scene, ax)
+    lattice, q = _sampled(scene, least=2000, density=8)
+    unit, name = _unit(scene, q)
+    account = scene.account
+    x = lattice.axes[0]
+    ax = _style.axes(ax)
+    ax.plot(x, q / unit, color=_style.FIT, linewidth=1.1, label=f"q{name}")
+    for bound in scene.pricing.signs if name else (0,):
         ax.axhline(bound, color=_style.DATA, linewidth=0.8, linestyle="--", zorder=0)
-    marks = [(label, at, colour, shape) for label, at, _, colour, shape in masses(solution.diracs)]
-    if len(solution.dipoles):
-        ends = np.vstack([solution.dipoles.source, solution.dipoles.target])
+    marks = [(label, at, colour, shape) for label, at, _, colour, shape in masses(account.diracs)]
+    if len(account.dipoles):
+        ends = np.vstack([account.dipoles.source, account.dipoles.target])
         marks.append(("ends of moves", ends, _style.MOVED, "o"))
     for label, at, colour, shape in marks:
-        ax.plot(at[:, 0], solution.dual(at) / alpha, shape, color=colour, markersize=5, label=label)
-    ax.set(xlabel="position", ylabel="q / α")
+        ax.plot(at[:, 0], scene.dual(at) / unit, shape, color=colour, markersize=5, label=label)
+    ax.set(xlabel="position", ylabel=f"q{name}")
     ax.margins(x=0.02)
-    _style.legend(ax, *([_draw_bend(solution, ax, x)] if second_derivative else []))
+    _style.legend(ax, *([_draw_bend(scene, ax, x, unit, f"q″{name}")] if second_derivative else []))
     return ax
 
 
-def _draw_bend(solution: Solution, ax: Axes, x: Array) -> Axes:
-    def bend(points: Array) -> Array:
-        operator = terms_of(solution.problem).operator
-        second = operator.adjoint(dual_vector(solution), points.reshape(-1, 1), 2)[2]
-        return second.ravel() / solution.problem.norm.alpha
+def _unit(scene: Scene, q: Array, negligible: float = 1e-6) -> tuple[float, str]:
+    """What q is divided by, and how a label says so."""
+    price = scene.account.price
+    unit = price * scene.pricing.cost.alpha
+    if price != 1 and unit <= negligible * np.abs(q).max():
+        return 1.0, ""
+    return unit or 1.0, " / α" if np.isclose(price, 1) else " / τα"
 
-    twin, at = ax.twinx(), solution.diracs.points.ravel()
-    twin.plot(x, bend(x), color=_style.ACCENT, linewidth=0.8, label="q″ / α")
+
+def _draw_bend(scene: Scene, ax: Axes, x: Array, unit: float, label: str) -> Axes:
+    def bend(points: Array) -> Array:
+        return scene.dual(points.reshape(-1, 1), 2).ravel() / unit
+
+    twin = ax.twinx()
+    at = scene.account.diracs.points.ravel()
+    twin.plot(x, bend(x), color=_style.ACCENT, linewidth=0.8, label=label)
     twin.plot(at, bend(at), ".", color=_style.ACCENT, markersize=5)
-    twin.set_ylabel("q″ / α")
+    twin.set_ylabel(label)
     # Both axes have their zero at the same height, and q is drawn on top.
     for each in (ax, twin):
         extent = np.abs(each.get_ylim()).max()
@@ -81,16 +103,17 @@ def _draw_bend(solution: Solution, ax: Axes, x: Array) -> Axes:
     return twin
 
 
-def _dual_in_plane(solution: Solution, ax: Axes | None) -> Axes:
-    problem, (lattice, q) = solution.problem, _sampled(solution, least=200, density=2)
-    plane = _plane.Plane(_style.axes(ax, _plane.FIGURE_SIZE), solution.__kr_scene__())
-    lower, upper = problem.domain.lower, problem.domain.upper
-    half = lattice.spacing / 2
-    picture = plane.field(q / problem.norm.alpha, lower - half, upper + half, **SIGNED_COLOURS)
-    if not terms_of(problem).pricing.boundary.fills_box:
+def _dual_in_plane(scene: Scene, ax: Axes | None) -> Axes:
+    lattice, q = _sampled(scene, least=200, density=2)
+    unit, name = _unit(scene, q)
+    top = 1 if name else np.abs(q).max() or 1
+    plane = _plane.Plane(_style.axes(ax, _plane.FIGURE_SIZE), scene)
+    corners = scene.domain.lower - lattice.spacing / 2, scene.domain.upper + lattice.spacing / 2
+    picture = plane.field(q / unit, *corners, cmap=_style.DIVERGING, vmin=-top, vmax=top)
+    if not scene.pricing.boundary.fills_box:
         plane.ax.images[-1].set_clip_path(Path(plane.outline, closed=True), plane.ax.transData)
-    _style.colourbar(plane.ax, picture, "q / α")
-    draw_changes(plane, masses(solution.diracs), solution.dipoles)
+    _style.colourbar(plane.ax, picture, f"q{name}")
+    draw_changes(plane, masses(scene.account.diracs), scene.account.dipoles)
     return plane.frame()
 
 
@@ -116,11 +139,12 @@ def psi(solution: Solution, ax: Axes | None = None) -> Axes:
     >>> kr.plot.psi(kr.solve(kr.examples.experiment_1())).get_ylabel()
     'shift x − y'
     """
-    if drawable_dimension(solution) != 1:
+    scene = drawable_scene(as_solution(solution), ax, None)
+    if scene.domain.dimension != 1:
         raise ValueError("solution is 2D, where psi has four arguments; draw q with plot.dual")
-    problem, (lattice, q) = solution.problem, _sampled(solution, least=1500, density=6)
+    problem, (lattice, q) = solution.problem, _sampled(scene, least=1500, density=6)
     norm, y, spacing = problem.norm, lattice.axes[0], float(lattice.spacing[0])
-    longest = min(max(1.1 * norm.reach, 3 * terms_of(problem).operator.resolution[0]), y[-1] - y[0])
+    longest = min(max(1.1 * norm.reach, 3 * scene.account.resolution[0]), y[-1] - y[0])
     stride = int(np.ceil(longest / spacing / MOST_SHIFTS))
     count = int(longest / spacing / stride)
     steps = stride * np.arange(-count, count + 1)[:, None]
@@ -143,9 +167,8 @@ def psi(solution: Solution, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _sampled(solution: Solution, least: int, density: float) -> tuple[Lattice, Array]:
+def _sampled(scene: Scene, least: int, density: float) -> tuple[Lattice, Array]:
     """q at `density` nodes to a resolution, or more until the longest axis has `least`."""
-    problem = solution.problem
-    widths = (problem.domain.upper - problem.domain.lower) / terms_of(problem).operator.resolution
-    lattice = Lattice.over(terms_of(problem).pricing, max(density, least / widths.max()))
-    return lattice, lattice.sample(dual_vector(solution))
+    widths = (scene.domain.upper - scene.domain.lower) / scene.account.resolution
+    lattice = Lattice.over(scene.pricing, max(density, least / widths.max()))
+    return lattice, lattice.sample(scene.account.u)

@@ -8,8 +8,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from kr_cvx._diagnose.assumptions import SINGULAR
 from kr_cvx._diagnose.diagnose import Diagnosis, diagnose
+from kr_cvx._result.certificate import CertificateOfMaximum
+from kr_cvx._result.core import Result, as_result
 from kr_cvx._result.solution import Solution
-from kr_cvx._result.solution import as_solution
 from kr_cvx._util.arrays import EPS
 from kr_cvx._workflows.compare import Comparison
 from kr_cvx.plot import _style
@@ -17,14 +18,14 @@ from kr_cvx.plot import _style
 FIGURE_SIZE = (6.5, 4.0)
 
 
-def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
+def convergence(solution: Result, ax: Axes | None = None) -> Axes:
     """Draw each step's violation, estimated gap, and objective less the final one.
 
     The last two are shares of the final objective. Values below rounding are drawn at it.
 
     Parameters
     ----------
-    solution : Solution
+    solution : Solution or ModelResult
         From `AGCG`.
     ax : matplotlib.axes.Axes, optional
 
@@ -38,14 +39,15 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     >>> kr.plot.convergence(kr.solve(kr.examples.experiment_1())).get_yscale()
     'log'
     """
-    history = as_solution(solution).history
+    history = as_result(solution).history
     if np.isnan(history.violation).all():
         raise ValueError(
             f"solution comes from {solution.method}, and has no steps to draw; "
             "solve with AGCG, or read solution.certificate"
         )
     ax, size = _style.axes(ax, FIGURE_SIZE), abs(history.objective[-1]) or 1
-    excess = (history.objective[:-1] - history.objective[-1]) / size
+    # A model may maximise, or start from a point that misses its constraints.
+    excess = np.abs(history.objective[:-1] - history.objective[-1]) / size
     for values, label, colour, line in [
         (excess, "relative excess objective", _style.MOVED, "-o"),
         (history.gap / size, "relative gap", _style.REFERENCE, "-s"),
@@ -65,8 +67,10 @@ def gap_against_time(comparison: Comparison, ax: Axes | None) -> Axes:
     colours = _style.MOVED, _style.VANISHED, _style.APPEARED, _style.ACCENT, _style.REFERENCE
     styles = zip(itertools.cycle(colours), itertools.cycle("osD^vP"), strict=False)
     for row, (colour, marker) in zip(comparison, styles, strict=False):
-        history, size = row.solution.history, abs(row.objective - row.gap) or 1
-        gaps = np.append(history.objective[:-1] - row.objective, 0) + row.gap
+        history = row.solution.history
+        is_maximum = isinstance(row.solution.certificate, CertificateOfMaximum)
+        size = abs(row.objective + (row.gap if is_maximum else -row.gap)) or 1
+        gaps = np.append(np.abs(history.objective[:-1] - row.objective), 0) + row.gap
         times, gaps = np.append(history.time[:-1], row.time), np.maximum(gaps / size, EPS)
         label = _style.literal(row.method)
         ax.loglog(times, gaps, color=colour, marker=marker, markevery=[-1], label=label)

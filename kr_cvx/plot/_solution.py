@@ -7,9 +7,7 @@ from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.convolution import Convolution
 from kr_cvx._operators.image import ImageConvolution
-from kr_cvx._result.core import Scene
-from kr_cvx._result.solution import Solution
-from kr_cvx._result.solution import as_solution
+from kr_cvx._result.core import Result, Scene, as_result
 from kr_cvx._util.arrays import Array
 from kr_cvx.plot import _plane, _style
 
@@ -18,7 +16,7 @@ MOST_DOTS = 5000  # More data than this are drawn as a line, which Matplotlib ca
 Masses = list[tuple[str, Array, Array, str, str]]  # Label, points, signed masses, colour, marker.
 
 
-def solution(solution: Solution, ax: Axes | None = None) -> Axes:
+def solution(solution: Result, ax: Axes | None = None, *, measure: object = None) -> Axes:
     """Draw the data and the reference, and what moved, appeared and vanished.
 
     In 1D the fit is drawn too, and masses are stems, to be read on the right-hand axis. In 2D a
@@ -27,10 +25,12 @@ def solution(solution: Solution, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    solution : Solution
-        In 1D or 2D. The result of a `Model` with one measure does too.
+    solution : Solution or ModelResult
+        In 1D or 2D.
     ax : matplotlib.axes.Axes, optional
         By default those of a new figure.
+    measure : MeasureVariable or str, optional
+        Which to draw, if a model has several.
 
     Returns
     -------
@@ -48,40 +48,36 @@ def solution(solution: Solution, ax: Axes | None = None) -> Axes:
     >>> kr.plot.solution(kr.solve(kr.examples.experiment_1())).get_xlabel()
     'position'
     """
-    drawable = solution if hasattr(solution, "__kr_scene__") else as_solution(solution)
-    return draw_scene(drawable.__kr_scene__(), ax)
-
-
-def draw_scene(scene: Scene, ax: Axes | None) -> Axes:
-    """The work behind `solution`."""
-    if _drawable(scene.domain.dimension) == 1:
+    scene = drawable_scene(solution, ax, measure)
+    if scene.domain.dimension == 1:
         return _on_line(scene, _style.axes(ax))
     return _in_plane(scene, _style.axes(ax, _plane.FIGURE_SIZE))
 
 
-def drawable_dimension(solution: Solution) -> int:
-    """The solution's dimension, if it is 1 or 2."""
-    return _drawable(as_solution(solution).problem.domain.dimension)
-
-
-def _drawable(dimension: int) -> int:
-    if dimension > 2:
+def drawable_scene(result: Result, ax: object, measure: object) -> Scene:
+    """What to draw of a result, if it is in 1D or 2D."""
+    if hasattr(ax, "__kr_norm__"):
+        raise ValueError(f"ax must be Matplotlib's axes; write measure={ax}")
+    scene = as_result(result).__kr_scene__(measure)
+    if scene.domain.dimension > 2:
         raise ValueError(
-            f"solution is {dimension}D, and only 1D and 2D can be drawn; read solution.summary(), "
-            "or draw a projection of solution.diracs and solution.dipoles"
+            f"solution is {scene.domain.dimension}D, and only 1D and 2D can be drawn; read "
+            "solution.summary(), or draw a projection of solution.diracs and solution.dipoles"
         )
-    return dimension
+    return scene
 
 
 def _on_line(scene: Scene, ax: Axes) -> Axes:
     sensors = _sensors(scene.operator)
     # Stems are as tall as the peaks that they make, so both share the axes and zoom together.
     height = 1.0 if sensors is None else _draw_curves(ax, scene, sensors)
-    for label, points, mass, colour, marker in masses(scene.diracs, scene.reference):
+    for label, points, mass, colour, marker in masses(
+        scene.account.diracs, scene.account.reference
+    ):
         x, top = points[:, 0], height * mass
         ax.vlines(x, 0, top, color=colour, linewidth=1.2, zorder=3)
         ax.plot(x, top, marker, color=colour, markersize=5, label=label, zorder=3)
-    _draw_moves(ax, scene.dipoles, height)
+    _draw_moves(ax, scene.account.dipoles, height)
     ax.axhline(0, color=_style.DATA, linewidth=0.6, zorder=0)
     ax.update_datalim([(scene.domain.lower[0], 0), (scene.domain.upper[0], 0)])
     ax.margins(x=0.02)
@@ -123,7 +119,9 @@ def _draw_moves(ax: Axes, dipoles: Dipoles, height: float) -> None:
 def _in_plane(scene: Scene, ax: Axes) -> Axes:
     plane = _plane.Plane(ax, scene)
     _draw_picture(plane)
-    draw_changes(plane, masses(scene.diracs, scene.reference), scene.dipoles)
+    draw_changes(
+        plane, masses(scene.account.diracs, scene.account.reference), scene.account.dipoles
+    )
     return plane.frame()
 
 

@@ -60,7 +60,9 @@ class Cut:
         link = self.link
         pricing = link.exact
         suprema = pricing.suprema(self.prices)
-        paid = pricing.line_prices(suprema.gains / suprema.scale) @ np.abs(pricing.reference.weights)
+        paid = pricing.line_prices(suprema.gains / suprema.scale) @ np.abs(
+            pricing.reference.weights
+        )
         scale = self.price * suprema.scale
         weights = self.price * self.prices.dual.u * link.heights
         return weights, scale * pricing.cost.alpha, float(-scale * paid / link.unit)
@@ -107,20 +109,29 @@ class Cuts:
     each: list[Cut]
 
     @staticmethod
-    def of(answer: Answer, links: list[Link], readings: list[Reading], prices: Sequence[Prices]) -> Cuts:
+    def of(
+        answer: Answer, links: list[Link], readings: list[Reading], prices: Sequence[Prices]
+    ) -> Cuts:
         return Cuts(answer, list(map(Cut, links, readings, prices)))
 
     @staticmethod
-    def searched(answer: Answer, links: list[Link], readings: list[Reading], oracle: AtomOracle) -> Cuts:
+    def searched(
+        answer: Answer, links: list[Link], readings: list[Reading], oracle: AtomOracle
+    ) -> Cuts:
         """Those from the local maxima that a search finds."""
-        return Cuts.of(answer, links, readings, oracle.search(list(map(Link.searchable, links, readings))))
+        return Cuts.of(
+            answer, links, readings, oracle.search(list(map(Link.searchable, links, readings)))
+        )
 
     def demands(self, size: float) -> list[Demand]:
         return [cut.demand(size) for cut in self.each]
 
     def at(self, prices: Sequence[Prices]) -> Cuts:
         """The same, with more known of their prices."""
-        return Cuts(self.answer, [replace(cut, prices=own) for cut, own in zip(self.each, prices, strict=True)])
+        return Cuts(
+            self.answer,
+            [replace(cut, prices=own) for cut, own in zip(self.each, prices, strict=True)],
+        )
 
     def proven(self, size: float, oracle: AtomOracle) -> Cuts:
         """After a proof for an objective of about this size."""

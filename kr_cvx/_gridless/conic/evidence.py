@@ -40,12 +40,16 @@ class OutlineEvidence:
         links = [Link(frame, None, self.tol) for frame in scaled.frames]
         readings = [
             link.reading_of(measure, u * link.unit / unit, max(tau, 0) * link.unit / unit)
-            for link, measure, u, tau in zip(links, self.candidate.measures, given.u, given.tau, strict=True)
+            for link, measure, u, tau in zip(
+                links, self.candidate.measures, given.u, given.tau, strict=True
+            )
         ]
         value = self.candidate.value / unit
         size = max(abs(value), self.least_size)
         x = given.x / scaled.conic.units.columns
-        answer = Answer(Reply.SOLUTION, x, scaled.conic.scaled_duals(given.y), value, -math.inf, 0.0)
+        answer = Answer(
+            Reply.SOLUTION, x, scaled.conic.scaled_duals(given.y), value, -math.inf, 0.0
+        )
         oracle = AtomOracle(self.proof)
         cuts = Cuts.searched(answer, links, readings, oracle).proven(size, oracle)
         return Relaxation(scaled, links, oracle).bound(cuts, size)

@@ -11,8 +11,8 @@ import numpy as np
 from kr_cvx._cvxpy.conic import Answer, Extension, Reply
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.conic.link import Link, Reading, Sliding, Tilt
-from kr_cvx._outline.candidates import Candidate, Examiner
 from kr_cvx._gridless.conic.pool import Pool
+from kr_cvx._outline.candidates import Candidate, Examiner
 from kr_cvx._outline.outline import Judge
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._pricing.atoms import Atoms
@@ -63,7 +63,9 @@ class FiniteModel:
     tilt: Array | None = None
     discount: float = 0.0  # See `Tilt`.
     widest_radius: float = 0.5  # In lengths: how far an atom may slide in one step.
-    feasible: float = 1e-8  # By so much, in the program's units, may a measure miss the constraints.
+    feasible: float = (
+        1e-8  # By so much, in the program's units, may a measure miss the constraints.
+    )
 
     @cached_property
     def examiner(self) -> Examiner:
@@ -77,7 +79,9 @@ class FiniteModel:
         attached = []
         for k, (link, atoms) in enumerate(zip(self.links, pools, strict=True)):
             tilt = None if slopes is None else Tilt(-slopes[link.z], self.discount)
-            attached.append(link.attach(program, atoms, self.price, sliding[k] if sliding else None, tilt))
+            attached.append(
+                link.attach(program, atoms, self.price, sliding[k] if sliding else None, tilt)
+            )
         if slopes is not None:
             slopes[np.concatenate([link.z for link in self.links])] = 0
             program.add_to_objective(slopes)
@@ -96,7 +100,9 @@ class FiniteModel:
         terms = np.abs(conic.b) + abs(conic.A) @ np.abs(answer.x[: len(conic.c)])
         rounding = 4 * EPS * float(terms @ np.abs(self.tilt))
         y = answer.y + np.pad(self.tilt, (0, len(answer.y) - len(self.tilt)))
-        return replace(answer, y=y, value=answer.value - constant, lower=answer.lower - constant - rounding)
+        return replace(
+            answer, y=y, value=answer.value - constant, lower=answer.lower - constant - rounding
+        )
 
     def slid(self, point: Point, known: Point, radius: float) -> Point:
         """A step of sequential quadratic programming, in which the atoms in use may move.

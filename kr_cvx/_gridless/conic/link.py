@@ -21,7 +21,6 @@ from kr_cvx._pricing.dual import DualFunction, LocalModel
 from kr_cvx._util.arrays import Array, Indices, Mask, sums
 
 
-
 @dataclass(frozen=True)
 class LinkDuals:
     """The prices on z, on t and on each line's mass, in one unit of the objective."""
@@ -88,7 +87,9 @@ class Link:
     large = 4.0  # An atom with a larger term gets a unit of its own.
     dust = 1e-8  # A sliding atom with less mass is not in use.
     negligible = 1e-15  # A smaller response is left out.
-    least_price = 1e-12  # Relative to the largest q that u could give. It stands in for a τ of zero.
+    least_price = (
+        1e-12  # Relative to the largest q that u could give. It stands in for a τ of zero.
+    )
     share = 0.01  # Of the tolerance: what each margin of a proof may cost.
 
     def __init__(self, frame: Frame, density: float | None, tol: float) -> None:
@@ -138,12 +139,16 @@ class Link:
         all_units = np.append(units, units[owner])
 
         masses, signs = program.nonnegative(count, charges[:count] * units)
-        moments = program.variables(len(owner), charges[count:] * units[owner], stiffness * units[owner] ** 2)
+        moments = program.variables(
+            len(owner), charges[count:] * units[owner], stiffness * units[owner] ** 2
+        )
         link = program.equations(self.fixed)
         program.add(link, self.z, -1.0)
         entries = columns.data * all_units[columns.row]
         kept = np.abs(entries) > self.negligible
-        program.add(link[columns.col[kept]], np.append(masses, moments)[columns.row[kept]], entries[kept])
+        program.add(
+            link[columns.col[kept]], np.append(masses, moments)[columns.row[kept]], entries[kept]
+        )
         slack = np.arange(0)
         if slack_price:
             slack = program.nonnegative(2 * len(link), slack_price)[0]
@@ -154,20 +159,40 @@ class Link:
         program.add(budget, masses, -atoms.costs(cost) * units / cost.alpha)
         lines = program.equations(self.held)
         pinned = np.flatnonzero(atoms.line != FREE)
-        program.add(lines[np.searchsorted(self.stays.line, atoms.line[pinned])], masses[pinned], -units[pinned])
+        program.add(
+            lines[np.searchsorted(self.stays.line, atoms.line[pinned])],
+            masses[pinned],
+            -units[pinned],
+        )
 
         if sliding:  # A moment is mass·step, with |step| ≤ radius.
             bounds = program.inequalities(np.zeros(2 * len(owner))).reshape(-1, 2)
             program.add(bounds, masses[owner, None], sliding.radius[owner, None])
             program.add(bounds, moments[:, None], [1.0, -1.0])
             steps = directions * self.pricing.operator.resolution
-            self._keep_inside(program, atoms.ends[: len(sliding.mass)], masses, owner, steps, moments)
+            self._keep_inside(
+                program, atoms.ends[: len(sliding.mass)], masses, owner, steps, moments
+            )
             slopes = cost.derivatives(atoms.shift)[0][owner] * atoms.is_dipole[owner, None]
             rates = np.sum(slopes * (steps[:, 0] - steps[:, 1]), 1)
             program.add(budget, moments, -rates * units[owner] / cost.alpha)
-        shift = LinkDuals(np.zeros(len(link)) if tilt is None else tilt.weights / self.heights, 0, -line_tilts)
+        shift = LinkDuals(
+            np.zeros(len(link)) if tilt is None else tilt.weights / self.heights, 0, -line_tilts
+        )
         return Attached(
-            self, atoms, units, masses, signs, link, budget, lines, slack, owner, directions, moments, shift
+            self,
+            atoms,
+            units,
+            masses,
+            signs,
+            link,
+            budget,
+            lines,
+            slack,
+            owner,
+            directions,
+            moments,
+            shift,
         )
 
     def columns(self, atoms: Atoms, owner: Indices, directions: Array) -> sparse.coo_array:
@@ -180,7 +205,9 @@ class Link:
         rows = sparse.coo_array(weights @ operator.respond(atoms.points, order).matrix(order))
         return sparse.coo_array((rows.data / self.heights[rows.col], rows.coords), shape=rows.shape)
 
-    def _charges(self, columns: sparse.coo_array, atoms: Atoms, tilt: Tilt | None) -> tuple[Array, Array]:
+    def _charges(
+        self, columns: sparse.coo_array, atoms: Atoms, tilt: Tilt | None
+    ) -> tuple[Array, Array]:
         """What a tilt costs each row of `columns`, and its dual function at each line.
 
         A line's options add up to its mass, so they share the tilt's value at the reference.
@@ -241,7 +268,9 @@ class Link:
         # The options of a line add up to its mass only as exactly as the solver works.
         weights = np.append(self.exact.reference.weights, 0)
         given = sums(atoms.line % len(weights), mass, len(weights))[atoms.line]
-        return self.exact.measure_of(atoms, np.where(atoms.line == FREE, mass, weights[atoms.line] * (mass / given)))
+        return self.exact.measure_of(
+            atoms, np.where(atoms.line == FREE, mass, weights[atoms.line] * (mass / given))
+        )
 
     def reading_of(self, measure: Measure, u: Array, tau: float) -> Reading:
         """A measure in the user's units as if a program with these duals had found it."""
@@ -253,7 +282,9 @@ class Link:
         profits = np.full(len(self.exact.reference) + 1, -np.inf)
         np.maximum.at(profits, atoms.line, gains)
         duals = LinkDuals(u, tau, profits[self.stays.line])
-        return Reading(atoms, mass, mass, np.zeros(len(mass)), duals, 0.0, float(mass @ costs) / cost.alpha)
+        return Reading(
+            atoms, mass, mass, np.zeros(len(mass)), duals, 0.0, float(mass @ costs) / cost.alpha
+        )
 
     def searchable(self, reading: Reading) -> PricedDual:
         """The reading's dual function, for the oracle."""

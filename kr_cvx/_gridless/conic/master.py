@@ -191,7 +191,9 @@ class ConicMaster:
             new = [violators if self.insert_all else violators[:1]]
             if proposal is not point:
                 new.append(cut.reading.atoms[cut.reading.used])
-            if proposal is not point and not has_progressed:  # These lower the objective for certain.
+            if (
+                proposal is not point and not has_progressed
+            ):  # These lower the objective for certain.
                 (certain,) = self.relaxation.oracle.search([cut.link.searchable(point.readings[k])])
                 new.append(certain.violators(0))
             self.pools[k] = Pool(cut.link).renewed(new, point.readings[k])
@@ -274,7 +276,9 @@ class ConicMaster:
         """Whether any candidate's gap is within the tolerance, or too small for a solver to see."""
         best = self.best
         for candidate in self._candidates(all_kinds=True):
-            if candidate.closes(best.lower, best.tol) or candidate.is_nought(best.lower, self.model.scaled):
+            if candidate.closes(best.lower, best.tol) or candidate.is_nought(
+                best.lower, self.model.scaled
+            ):
                 best.candidate = candidate
                 return True
             best.offer(candidate)

@@ -102,7 +102,9 @@ class Pinning:
         owner = np.repeat(np.arange(len(measures)), [len(each) for each in measures])
         tried = set()
         for within in self.joined if len(points) else ():
-            near = KDTree(points / self.equations.lengths).query_pairs(within, output_type="ndarray")
+            near = KDTree(points / self.equations.lengths).query_pairs(
+                within, output_type="ndarray"
+            )
             merged, group = centres(points, masses, near)
             weights = sums(owner * len(merged) + group, masses, len(measures) * len(merged))
             weights = weights.reshape(len(measures), -1)
@@ -146,14 +148,22 @@ class Pinning:
             at, own = parts(x)
             jets = equations.responses(at, 1)
             moving = np.einsum("kn,kane->ane", own, jets[:, 1:])
-            return np.vstack([jets[:, 0].reshape(weights.size, -1), moving.reshape(points.size, -1)]).T
+            return np.vstack(
+                [jets[:, 0].reshape(weights.size, -1), moving.reshape(points.size, -1)]
+            ).T
 
         # A table ends with the domain's box, and a point on that must be free to come from outside.
         margin = 1e-3
-        low = np.append(np.full(weights.size, -np.inf), ((domain.lower - points) / equations.lengths - margin).T)
-        high = np.append(np.full(weights.size, np.inf), ((domain.upper - points) / equations.lengths + margin).T)
+        low = np.append(
+            np.full(weights.size, -np.inf), ((domain.lower - points) / equations.lengths - margin).T
+        )
+        high = np.append(
+            np.full(weights.size, np.inf), ((domain.upper - points) / equations.lengths + margin).T
+        )
         start = np.append(weights, np.zeros(points.size))
-        found = least_squares(misses, start, slopes, (low, high), ftol=1e-6, xtol=EPS, gtol=None, max_nfev=200)
+        found = least_squares(
+            misses, start, slopes, (low, high), ftol=1e-6, xtol=EPS, gtol=None, max_nfev=200
+        )
         at, own = parts(found.x)
         at = domain.project(at)
         fit = equations.responses(at, 0)[:, 0]
@@ -202,7 +212,9 @@ class Pinning:
             found = self._least(np.vstack([*rows, *slopes]), terms)
             if found is None:
                 return None
-            peaks, more = demands(self._peaks(basis @ found, nodes[(rows @ found > -2).any(axis=0)]))
+            peaks, more = demands(
+                self._peaks(basis @ found, nodes[(rows @ found > -2).any(axis=0)])
+            )
             high = (more @ found > -0.5).any(axis=0)
             if not high.any():
                 return -equations.duals @ (basis @ found)
@@ -255,7 +267,11 @@ class Pinning:
         count, free = terms.shape
         sizes = np.abs(rows).max(axis=1) + 1e-300
         a = sparse.block_array(
-            [[rows / sizes[:, None], None], [terms, -sparse.eye_array(count)], [-terms, -sparse.eye_array(count)]]
+            [
+                [rows / sizes[:, None], None],
+                [terms, -sparse.eye_array(count)],
+                [-terms, -sparse.eye_array(count)],
+            ]
         )
         # The solver's tolerance is absolute, and the least demands are the smallest.
         unit = np.median(sizes) * 1e3
@@ -281,7 +297,9 @@ class Pinning:
         density = self.density[min(d, len(self.density)) - 1]
         counts = np.ceil((domain.upper - domain.lower) / self.equations.lengths * density) + 1
         counts = np.minimum(counts, self.most_entries ** (1 / d)).astype(int)
-        regular = domain.project(lattice(list(map(np.linspace, domain.lower, domain.upper, counts))))
+        regular = domain.project(
+            lattice(list(map(np.linspace, domain.lower, domain.upper, counts)))
+        )
         radii = self.nearest, self.level / 4, self.level / 2, self.level
         return np.vstack([regular, *(self._ring(points, each).reshape(-1, d) for each in radii)])
 

@@ -32,7 +32,9 @@ class Pool:
         pricing = self.link.exact
         domain = pricing.domain
         operator = pricing.operator
-        counts = np.ceil((domain.upper - domain.lower) / (self.first_spacing * operator.resolution)) + 1
+        counts = (
+            np.ceil((domain.upper - domain.lower) / (self.first_spacing * operator.resolution)) + 1
+        )
         if counts.prod() * operator.footprint * len(pricing.signs) > self.first_entries:
             return np.empty((0, domain.dimension))
         regular = lattice(list(map(np.linspace, domain.lower, domain.upper, counts.astype(int))))
@@ -81,7 +83,9 @@ class Pool:
         ends = ends.reshape(-1, *atoms.ends.shape[1:])
         spread = np.zeros(ends.shape[:2])
         np.maximum.at(spread, group, lengths((atoms.ends - ends[group]) / unit))
-        merged = atoms[np.unique(group, return_index=True)[1]].moved_to(dual.space.domain.project(ends))
+        merged = atoms[np.unique(group, return_index=True)[1]].moved_to(
+            dual.space.domain.project(ends)
+        )
         return self._pressed(dual, merged, spread + self.same), sums(group, mass)
 
     def cleanings(self) -> list[tuple[float, float]]:

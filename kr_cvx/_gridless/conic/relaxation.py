@@ -62,7 +62,9 @@ class Relaxation:
         overcharged = [cut for cut in cuts.each if cut.overcharge]
         likely = dual_value - sum(cut.overcharge * cut.likely_t for cut in overcharged)
         if lower < likely - Link.share * self.links[0].tol * size:
-            lower = max(lower, dual_value - sum(cut.overcharge * largest_t(cut.link) for cut in overcharged))
+            lower = max(
+                lower, dual_value - sum(cut.overcharge * largest_t(cut.link) for cut in overcharged)
+            )
         value = max(min(lower, level) * self.scaled.objective_unit, self.scaled.outline.least)
         violation = self.oracle.violation([cut.prices for cut in cuts.each])
         return Bound(value, next(filter(None, doubts), ""), violation)
@@ -96,7 +98,11 @@ class Relaxation:
         value = self.scaled.conic.dual_value(answer.x, answer.y, prices, size)
         if value == -np.inf:
             return value
-        return value - self.scaled.overlooked(answer.x, answer.y) - sum(cut.terms[2] for cut in cuts.each)
+        return (
+            value
+            - self.scaled.overlooked(answer.x, answer.y)
+            - sum(cut.terms[2] for cut in cuts.each)
+        )
 
     def _is_faint(self, cut: Cut) -> bool:
         weights, slope, _ = cut.terms

@@ -27,7 +27,9 @@ class SignCut:
 
     def add_to(self, program: Extension) -> None:
         weights = self.v * self.link.heights
-        program.add(program.inequalities(np.zeros(1)), self.link.z, -weights / np.abs(weights).max())
+        program.add(
+            program.inequalities(np.zeros(1)), self.link.z, -weights / np.abs(weights).max()
+        )
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class SignCuts:
 
     def on_mass(self) -> SignCut | None:
         """One that limits the mass by the data, if the operator sees the whole domain."""
-        return None if self._positive is None else self._checked(self._lift - 2 * self._positive, 1.0)
+        return (
+            None if self._positive is None else self._checked(self._lift - 2 * self._positive, 1.0)
+        )
 
     def _checked(self, v: Array, room: float) -> SignCut | None:
         """The cut, if K*v is negative. It is meant to be so with this much room."""
@@ -63,7 +67,9 @@ class SignCuts:
     def _bare(self) -> Nonnegative:
         """The pricing of mass that appears at a cost of 1."""
         domain = self.link.exact.domain
-        return Nonnegative(self.link.exact.operator, Cost(1, 2, 1), domain, Measure.empty(domain.dimension))
+        return Nonnegative(
+            self.link.exact.operator, Cost(1, 2, 1), domain, Measure.empty(domain.dimension)
+        )
 
     @cached_property
     def _lift(self) -> Array:
@@ -84,7 +90,9 @@ class SignCuts:
         weights = np.ones(operator.size - 1)
         if count * operator.size <= self.most_entries:
             rows = sparse.csr_array(operator.respond(spread_points(domain, count), 0).matrix())
-            weights = np.linalg.lstsq((rows.toarray() / heights)[:, :-1], np.ones(count), rcond=1e-3)[0]
+            weights = np.linalg.lstsq(
+                (rows.toarray() / heights)[:, :-1], np.ones(count), rcond=1e-3
+            )[0]
         u = np.append(weights, 0) / heights
         level = self.link.exact.lattice.sample(u)
         return u / level.min() if level.min() > self.lowest * level.max() else None

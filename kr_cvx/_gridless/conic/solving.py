@@ -43,7 +43,11 @@ class Descents:
     def run(self, scaled: Scaled, starts: Sequence[Atoms | None]) -> Status:
         """The status of the last run."""
         stopping = Stopping(
-            self.method.max_iterations, patience=10, least_gain=self.method.tol, closer=0.5, distance=attrgetter("gap")
+            self.method.max_iterations,
+            patience=10,
+            least_gain=self.method.tol,
+            closer=0.5,
+            distance=attrgetter("gap"),
         )
         while True:
             master = self._master(scaled, starts)
@@ -97,7 +101,9 @@ def solve_outline(
     def work() -> Status:
         first = Scaled.first(outline)
         pairs = zip(outline.unknowns, starts, strict=True)
-        status = descents.run(first, [None if m is None else unknown.atoms_of(m)[0] for unknown, m in pairs])
+        status = descents.run(
+            first, [None if m is None else unknown.atoms_of(m)[0] for unknown, m in pairs]
+        )
         last = descents.masters[-1]
         if status == Status.UNBOUNDED:
             descents.masters.clear()
@@ -107,7 +113,10 @@ def solve_outline(
             return status
         if not best.candidate.is_feasible:
             rescue = FeasibilityDescents(judge, method)
-            if rescue.run(last.model.scaled, last.pools) == Status.OPTIMAL and rescue.best.candidate:
+            if (
+                rescue.run(last.model.scaled, last.pools) == Status.OPTIMAL
+                and rescue.best.candidate
+            ):
                 best.offer(rescue.best.candidate)
         if best.is_closed or best.candidate.may_be_zero(best.lower, first):
             return best.verdict
@@ -120,7 +129,12 @@ def _finding(descents: Descents, status: Status) -> Finding:
     log = descents.log
     best = descents.best
     master = next((each for each in reversed(descents.masters) if each.nearest), None)
-    if master is None or master.nearest is None or master.promising is None or status == Status.INFEASIBLE:
+    if (
+        master is None
+        or master.nearest is None
+        or master.promising is None
+        or status == Status.INFEASIBLE
+    ):
         return Finding(status, log.iterations, log.history())
     if best.candidate and best.bound and status not in (Status.TIME_LIMIT, Status.INTERRUPTED):
         found = best.candidate, best.multipliers, best.bound
@@ -131,4 +145,6 @@ def _finding(descents: Descents, status: Status) -> Finding:
     if best.candidate and best.candidate.is_nearer(-math.inf, candidate):
         candidate = best.candidate
     multipliers = master.relaxation.multipliers(master.promising)
-    return Finding(status, log.iterations, log.history(), master.model.scaled, candidate, multipliers)
+    return Finding(
+        status, log.iterations, log.history(), master.model.scaled, candidate, multipliers
+    )

@@ -37,7 +37,9 @@ class Tilting:
     proofs: int = 4
 
     @staticmethod
-    def near(point: Point, models: list[FiniteModel], pools: list[Atoms], relaxation: Relaxation) -> Tilting | None:
+    def near(
+        point: Point, models: list[FiniteModel], pools: list[Atoms], relaxation: Relaxation
+    ) -> Tilting | None:
         """That near a point, if there is one. The first of the `models` that leaves no slack serves."""
         links = models[0].links
         equations = Equations.of(models[0])
@@ -49,7 +51,9 @@ class Tilting:
         points = pinning.points([measures[k] for k in own])
         if points is None:
             return None
-        pools = [pinning.options(links[k], points) if k in own else each for k, each in enumerate(pools)]
+        pools = [
+            pinning.options(links[k], points) if k in own else each for k, each in enumerate(pools)
+        ]
         for model in models:
             fitted = model.solve(pools)
             if fitted.readings and fitted.miss <= model.feasible:
@@ -110,7 +114,9 @@ class Tilting:
             if slid is point:
                 break
             point = slid
-            found.append(Cuts.searched(point.answer, model.links, point.readings, self.relaxation.oracle))
+            found.append(
+                Cuts.searched(point.answer, model.links, point.readings, self.relaxation.oracle)
+            )
         return max(found, key=lambda each: each.promise, default=None)
 
 

@@ -7,7 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from kr_cvx._gridless.newton.iterate import Iterate, Mixture, Task
-from kr_cvx._gridless.newton.programs import ActiveSet, Proximal, Variables, balancing, breach, reduced
+from kr_cvx._gridless.newton.programs import (
+    ActiveSetMethod,
+    Proximal,
+    Variables,
+    balancing,
+    breach,
+    reduced,
+)
 from kr_cvx._losses.losses import step_length
 from kr_cvx._operators.responses import Responses
 from kr_cvx._pricing.atoms import FREE, OPPOSITE, Atoms
@@ -129,7 +136,7 @@ class Columns:
             first, second = np.concatenate([first, pinned]), np.concatenate([second, partner])
         return components(len(atoms), first, second)
 
-    def program(self, curvature: Array, clusters: Indices | None) -> ActiveSet | Proximal:
+    def program(self, curvature: Array, clusters: Indices | None) -> ActiveSetMethod | Proximal:
         """The quadratic program in the masses and the background."""
         gram, atoms = self.gram(curvature, 0), self.atoms
         variables = self.variables(gram, np.empty((0, 1), dtype=np.intp), np.empty((0, 1)))
@@ -137,7 +144,7 @@ class Columns:
         if isinstance(gram, Factored):
             return Proximal(variables, line, atoms.units(self.task.cost))
         find = partial(self.clusters, curvature) if clusters is None else lambda: clusters
-        return ActiveSet(variables, line, find)
+        return ActiveSetMethod(variables, line, find)
 
 
 def unfitted(task: Task, mixture: Mixture) -> Iterate:

@@ -29,7 +29,9 @@ from kr_cvx._util.arrays import EPS
 
 def stopping_after(steps: int) -> Stopping:
     """The rule for this master, whose objective is exact to rounding."""
-    return Stopping(steps, patience=12, least_gain=64 * EPS, closer=0.9, distance=attrgetter("violation"))
+    return Stopping(
+        steps, patience=12, least_gain=64 * EPS, closer=0.9, distance=attrgetter("violation")
+    )
 
 
 def oracle_for(insert_all: bool, proof: bool | None) -> WarmOracle:
@@ -51,7 +53,9 @@ class NewtonMaster:
     # An atom that violates by this share of the tolerance hardly lowers the objective, but it can
     # take much mass from another, and leave a gap above the tolerance.
     near_tie: float = 1e-2
-    unrealised: float = 1e-7  # The share of an "optimal" objective that rounding the masses may add.
+    unrealised: float = (
+        1e-7  # The share of an "optimal" objective that rounding the masses may add.
+    )
     certificate: Certificate | None = field(default=None, init=False)
     logged: Iterate | None = field(default=None, init=False)  # That of the log's last row.
     _demand: Demand | None = field(default=None, init=False)
@@ -69,7 +73,9 @@ class NewtonMaster:
         objective = iterate.objective(task)
         gap = max(objective - estimate(task, prices[0]), 0) if prices else math.nan
         atoms = int(np.count_nonzero(~iterate.atoms.stays))
-        return Assessment(objective, gap, atoms, lambda: [task.pricing.measure_of(iterate.atoms, iterate.mass)])
+        return Assessment(
+            objective, gap, atoms, lambda: [task.pricing.measure_of(iterate.atoms, iterate.mass)]
+        )
 
     def demands(self, prices: Sequence[Prices]) -> Sequence[Demand] | None:
         """As in `Master`, for the iterate as it will be stored."""
@@ -90,7 +96,9 @@ class NewtonMaster:
         iterate = self.iterate
         (own,) = prices
         assert self._demand is not None
-        self.certificate = certificate_of(task, own, self._demand, iterate.fitted, iterate.objective(task))
+        self.certificate = certificate_of(
+            task, own, self._demand, iterate.fitted, iterate.objective(task)
+        )
         if own.violation > task.tol:
             return None
         if not own.smooth:
@@ -173,7 +181,11 @@ class SlidingMaster(NewtonMaster):
         """As in `NewtonMaster`. A crowded reference starts from the solution for its lines in bins."""
         task = self.task
         first = self.iterate
-        if self.stopping.max_iterations and first.atoms.stays.all() and (binning := Binning.of(task)):
+        if (
+            self.stopping.max_iterations
+            and first.atoms.stays.all()
+            and (binning := Binning.of(task))
+        ):
             binned = replace(binning.task(task), tol=self.binned_tol)
             rough = unfitted(binned, Mixture(*binned.pricing.at_reference(), first.background))
             rough = _RoughMaster(binned, rough, stopping_after(self.binned_steps)).run()
@@ -198,7 +210,9 @@ class SlidingMaster(NewtonMaster):
     def insert(self, prices: Prices) -> None:
         """As in `NewtonMaster`, unless the first step does better through problems of smaller γ."""
         first = staged = self.iterate
-        for stage in self.stages.tasks(self.task, prices.violation) if len(self.log.rows) == 1 else ():
+        for stage in (
+            self.stages.tasks(self.task, prices.violation) if len(self.log.rows) == 1 else ()
+        ):
             staged = slide(stage, fit_masses(stage, staged))
             staged = _StageMaster(stage, staged, stopping_after(self.stages.steps)).run()
             fitted = fit_masses(self.task, staged)
@@ -232,7 +246,9 @@ class SlidingMaster(NewtonMaster):
             return
         if len(rows) < self.trial_steps:
             violation = rows[-1].violation
-            slid = slide(task, self.iterate, self.first_slides if violation > self.far else MOST_STEPS, 0)
+            slid = slide(
+                task, self.iterate, self.first_slides if violation > self.far else MOST_STEPS, 0
+            )
             can_wait = slid.residual == np.inf and violation > self.unfinished
             self.iterate = slid if can_wait else self.merge(task, slid)
         else:

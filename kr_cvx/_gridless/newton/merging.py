@@ -23,7 +23,9 @@ class Merging:
     # In resolutions. Between maxima of q this close lies a dip of its fourth power, which is rounding.
     same: float = 2e-4
     close: float = 1e-2  # Atoms this close may straddle one flat maximum.
-    tie_break: float = 1e-6  # Relative to α: far above the ridge of a solve, far below a real difference.
+    tie_break: float = (
+        1e-6  # Relative to α: far above the ridge of a solve, far below a real difference.
+    )
 
     def __call__(self, task: Task, iterate: Iterate) -> Iterate:
         pairs, distances = close_ends(iterate.atoms, task.operator.resolution, self.close)

@@ -123,7 +123,7 @@ class _Balanced:
 
 
 @dataclass
-class ActiveSet:
+class ActiveSetMethod:
     """The program, solved by Newton steps on the masses that are in use or about to be."""
 
     variables: Variables
@@ -224,7 +224,7 @@ class Proximal:
         return self.variables.matrix @ self.variables.gram.rows
 
     def solve(self, gradient: Array, mass: Array, tolerance: Array) -> tuple[Array, Array]:
-        """As `ActiveSet.solve`."""
+        """As `ActiveSetMethod.solve`."""
         line, count, sizes = self.line, len(mass), self.variables.sizes
         values, bounded = np.zeros(len(line)), np.arange(len(line)) < count
         values[:count], change, slopes = mass, np.zeros(len(line)), gradient
