@@ -67,3 +67,10 @@ def noisy(misfit, nonneg, image=False, seed=0):
         return kr.Model(cp.Minimize(weight * cp.norm2(r - 2 + cp.Variable()) + t))
     ball = cp.norm2(r) <= 1.1 * sigma * np.sqrt(blur.size)
     return kr.Model(cp.Minimize(t), [ball if misfit == "ball" else cp.norm_inf(r) <= 4 * sigma])
+
+
+def with_offset(radius=0.05):
+    """A noise ball with a free background, and its measure, its variable and its constraint."""
+    m, offset = kr.MeasureVariable(kr.Box(0, 10), nonneg=True, name="m"), cp.Variable(name="offset")
+    ball = cp.norm2(BLUR @ m + offset - BLUR(TRUTH) - 0.3) <= radius
+    return kr.Model(cp.Minimize(NORM(m - BEFORE)), [ball]), m, offset, ball

@@ -165,7 +165,7 @@ class OutlineOnGrid:
             self._size, accuracy, self.grid.solver, self.verbose
         )
         if not answer.is_solution:
-            return None if self.candidate else self._why_unsolved()
+            return None if self.candidate and self.candidate.is_feasible else self._why_unsolved()
         self._size = abs(answer.value)
         lower = scaled.lower(answer) * scaled.objective_unit
         if self.multipliers is None or lower >= self.lower:
@@ -238,7 +238,7 @@ def solve_on_grid(
     backend.check_installed(grid.solver)
     stated = OutlineOnGrid(judge, grid, progress)
     status = status_of(partial(stated.run, outline), grid.time_limit, began)
-    found = stated.candidate
+    found = None if status in (Status.UNBOUNDED, Status.INFEASIBLE_ON_GRID) else stated.candidate
     value = found.value if found and found.is_feasible else math.inf
     atoms = sum(map(len, found.measures)) if found else 0
     history = history_of([(value, math.nan, math.nan, atoms, time.perf_counter() - began)])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import kr_cvx as kr
-from kr_cvx._gridless.newton import binning
+from kr_cvx._gridless.newton import binning, master
 from kr_cvx._pricing.cells import Cells
 from tests.judging import judged
 from tests.recipes import HARD_TRAITS, Recipe, build, hard_recipe, with_traits

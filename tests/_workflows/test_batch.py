@@ -17,6 +17,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import kr_cvx as kr
+from tests.known_models import with_offset
 
 NORM = kr.KRNorm(1, 0.1)
 BLUR = kr.Convolution(kr.Gaussian(1), np.arange(11))
@@ -271,8 +272,21 @@ def test_ctrl_c_between_steps_keeps_what_has_finished():
     assert isinstance(results[3].error, KeyboardInterrupt)
 
 
+def test_fifty_models_get_the_same_answers_in_turn_in_spawned_processes_and_on_dask(processes, dask):
+    built = [with_offset(radius) for radius in np.linspace(0.02, 0.3, 50)]
+    models = [model for model, *_ in built]
+    in_turn = kr.solve_many(models)
+    assert all(result.proven for result in in_turn)
+    assert (np.diff([result.objective for result in in_turn]) < 0).all()
+    for executor in processes, dask:
+        results = kr.solve_many(models, executor=executor)
+        for (_, *keys), result, expected in zip(built, results, in_turn, strict=True):
+            assert (result.objective, result.bound) == (expected.objective, expected.bound)
+            assert [result[key] for key in keys] == [expected[key] for key in keys]
+
+
 def test_ctrl_c_that_a_solver_catches_keeps_its_iterate_and_still_ends_the_batch(monkeypatch):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("kr_cvx._gridless.agcg.descend", interrupt)
