@@ -19,6 +19,20 @@ from tests.test_docs import BLOCK, run_examples  # noqa: E402
 
 RELEASES = {"0.1.0": "80f25cf", "0.2.0": "bdc625b"}
 
+# Words that 0.2.0 prints otherwise than 0.1.0 did, so that no code can print what both show.
+REWORDED_IN_0_2_0 = {
+    "docs/methods.md": [
+        ("-------  ------  -----", "-------  --------  -----"),
+        ("...      proven     30", "... rigorous 30"),
+        ("2.2e-02  proven", "2.2e-02  rigorous"),
+    ],
+    "docs/proof.md": [("the limit proof_cells\n", "the limit proof_cells; proof=False skips it\n")],
+    "docs/tracking.md": [
+        ("Every convex solve was optimal;", "Drift ...\nEvery convex solve met its own test;")
+    ],
+    "docs/tutorial.md": [("Reduced χ² 0.96, with σ 2.", "Reduced chi-squared 0.96, with sigma 2.")],
+}
+
 
 def git(*arguments):
     return subprocess.check_output(["git", "-C", ROOT, *arguments], encoding="utf-8")
@@ -33,6 +47,8 @@ def pages(commit):
         text = git("show", f"{commit}:{path}")
         if path.endswith("/saving.md"):  # Files are written in the newest format version.
             text = text.replace("] kr_cvx solution 1 (", "] kr_cvx solution ... (")
+        for old, new in REWORDED_IN_0_2_0.get(path, ()) if commit == RELEASES["0.1.0"] else ():
+            text = text.replace(old, new)
         if any(language in ("python", "sh") for language, _, _ in BLOCK.findall(text)):
             found[path] = text
     return found

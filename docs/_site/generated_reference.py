@@ -48,6 +48,8 @@ def entry(module, name):
 
 
 def page_of(name):
+    if name == "ModelResult":
+        return "models"
     package = getattr(kr, name).__module__.split(".")[1]
     return next((page for page, (_, packages) in PAGES.items() if package in packages), OTHERS)
 

@@ -1,7 +1,7 @@
 """A solver's points, rays and Farkas certificates, held to each row's own terms.
 
-A solver is exact only beside its largest numbers, and an interior point has dust in every entry that
-should be zero. So a vector is first mended, and it counts only if it then passes row by row.
+A solver is exact only beside its largest numbers, and an interior point has dust in every entry
+that should be zero. So a vector is first mended, and it counts only if it then passes row by row.
 """
 
 from __future__ import annotations

@@ -53,7 +53,7 @@ class Answer:
 
 
 class Conic:
-    """A compiled program in given units: x = units.columns·x′, objective = units.objective·value."""
+    """A program in given units: x = units.columns·x′, and objective = units.objective·value."""
 
     distant = 100.0  # A bound or a coordinate that is so many units large is far from their scale.
     trusted = 1e-8  # Dual variables that miss their equations by more give no bound.
@@ -200,7 +200,7 @@ class Extension:
         self._c[0] = self._c[0] + costs
 
     def include(self, program: ConicProgram, units: Array) -> Indices:
-        """Add the constraints of a linear program on new variables in these units. Returns those."""
+        """Add a linear program's constraints on new variables in these units. Returns those."""
         columns = self.variables(len(program.c))
         factors = 1 / row_units(program, Units(units, 1.0), 1.0)
         b = factors * program.b

@@ -52,6 +52,9 @@ def renumber(nodes: Iterable[Any]) -> None:
         for each in [node, *getattr(node, "dual_variables", ())]:
             if hasattr(each, "id"):
                 each.id = _new_id()
+            for name in list(vars(each)):  # What it has cached of a solve holds the old ids.
+                if name.startswith("_lazy") or name.endswith("__cache__"):
+                    delattr(each, name)
 
 
 def dual_value(constraint: cp.Constraint, solved: Any) -> Any:

@@ -126,7 +126,9 @@ class FirstUnits:
             if each.hint > 0:
                 terms = [(columns.group[each.columns[:1]], -1.0)]
                 facts.append(
-                    _largest(terms, np.log([each.hint]), np.zeros(1, dtype=int), count, self.data, -1)
+                    _largest(
+                        terms, np.log([each.hint]), np.zeros(1, dtype=int), count, self.data, -1
+                    )
                 )
         logs = self._least_squares(facts, count)
         return Units(np.exp(columns.logs + logs[columns.group]), float(np.exp(logs[-1])))
@@ -208,7 +210,7 @@ class FirstUnits:
 
 
 def _parts(program: ConicProgram) -> Indices:
-    """A number that rows share if they belong to one constraint and have one role in their cones."""
+    """A number that rows share if they have one constraint, and one role in their cones."""
     return 3 * program.row_blocks + program.cones.roles
 
 

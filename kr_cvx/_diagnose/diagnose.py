@@ -102,7 +102,7 @@ def diagnose(
     Parameters
     ----------
     solution : Solution, ModelResult or Problem
-        They are stated for a `Problem`. Of any other model, the diagnosis says what it cannot check.
+        They are stated for a `Problem`. Of another model, it says what it cannot check.
     measure : Measure, optional
         With a problem: a candidate from any method, the reference included.
 

@@ -13,7 +13,7 @@ class Formulation(Protocol):
         """Run the solver in the present units. Returns the status if that settles it."""
 
     def adopt(self, dust: float) -> bool:
-        """Whether the solver's answer is optimal, less its masses below this share of the largest."""
+        """Whether the answer is optimal without its masses below this share of the largest."""
 
     def retune(self, is_late: bool) -> bool:
         """Take the units of the answer. Returns whether there is something new to try.

@@ -84,7 +84,7 @@ class Factorising:
         return Blur(sparse.hstack(data, format="csr"), sparse.block_array(defining, format="csr"))
 
     def _moments(self, matrix: Array, edges: Indices, allowed: float) -> sparse.csr_array:
-        """For each block of rows, orthonormal columns that span it, as one block-diagonal matrix."""
+        """For each block of rows, orthonormal columns that span it, in a block-diagonal matrix."""
         sketch = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], self.sketch))
         bases = []
         for first, last in pairwise(edges):

@@ -51,8 +51,8 @@ class Complex:
 # The classes that each version of the format adds, with their arguments.
 ADDED: list[dict[type, str]] = [
     {
-        StoredSolution: "problem measure diracs dipoles fitted background objective status method tol "
-        "iterations history u certificate",
+        StoredSolution: "problem measure diracs dipoles fitted background objective "
+        "status method tol iterations history u certificate",
         Problem: "operator loss norm domain reference background nonnegative",
         Convolution: "kernel sensors stretch",
         ImageConvolution: "kernel shape",
@@ -79,7 +79,8 @@ ADDED: list[dict[type, str]] = [
         SparseMatrix: "shape rows columns values",
     },
     {
-        StoredResult: "status method tol iterations objective history certificate accounts tokens variables duals x y",
+        StoredResult: "status method tol iterations objective history certificate accounts "
+        "tokens variables duals x y",
         Account: "name measure reference diracs dipoles u price resolution tabulated",
         Entry: "name token value",
         CertificateOfMaximum: "objective lower_bound violation rigorous note rounding upper_bound",

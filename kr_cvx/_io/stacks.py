@@ -206,7 +206,9 @@ def _open_tiff(path: Path, channel: int | None) -> FrameStack:
                     frame = np.array([_read_plane(every[k], plane) for plane in np.ravel(chosen)])
                 yield frame.reshape(shape[1:])
 
-    stack = FrameStack(shape, read, tuple(f"{path}: {notice}." for notice in dict.fromkeys(notices)))
+    stack = FrameStack(
+        shape, read, tuple(f"{path}: {notice}." for notice in dict.fromkeys(notices))
+    )
     stack[0]  # A missing decoder shows now.
     return stack
 

@@ -142,8 +142,8 @@ def check_samples(
 ) -> None:
     """Hold the problem's parts against what they gave when the file was written.
 
-    The `agreement` is far above what another machine rounds differently, and far below any change of
-    a parameter.
+    The `agreement` is far above what another machine rounds differently, and far below any change
+    of a parameter.
     """
     for part, sample in SAMPLES.items():
         if samples[part] is None and part == "domain":

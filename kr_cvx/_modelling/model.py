@@ -135,7 +135,9 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        renumber([*self._nodes(), *cp.Problem(self._objective, self._constraints).parameters()])
+        nodes = self._nodes()
+        inner = nodes_of([node.f for node in nodes if isinstance(node, Perspective)])
+        renumber([*nodes, *inner, *cp.Problem(self._objective, self._constraints).parameters()])
 
     def __repr__(self) -> str:
         return f"Model({self.objective}, {len(self.constraints)} constraints)"
@@ -151,7 +153,7 @@ def translated(model: Model) -> tuple[Translation, Shortcut | None]:
 def fill_in(model: Model, result: ModelResult) -> None:
     """Give a model's variables and constraints the values of its result.
 
-    If it has no optimum they lose theirs, as in CVXPY. A solve that stopped with nothing leaves them.
+    If it has no optimum they lose theirs, as in CVXPY. A stop with nothing leaves them.
     """
     entries = entries_of(result)
     if not entries.measures and result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -207,7 +209,8 @@ def _check_unknowns(nodes: list[Any]) -> None:
             and (node.definition[1].weights < 0).any()
         ):
             raise ValueError(
-                f"{node.name()}: the reference has negative weights; remove them, or use nonneg=False"
+                f"{node.name()}: the reference has negative weights; remove them, or use "
+                "nonneg=False"
             )
     if not measures_in(nodes):
         raise ValueError("the model has no MeasureVariable; solve it with cvxpy.Problem")

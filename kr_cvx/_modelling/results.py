@@ -85,7 +85,8 @@ def measures_for(model: Translation, given: object, name: str) -> list[Measure |
             )
     else:
         raise ValueError(
-            f"{name} must be a ModelResult or a dictionary such as {{m: measure}}, not {type(given).__name__}"
+            f"{name} must be a ModelResult or a dictionary such as {{m: measure}}, "
+            f"not {type(given).__name__}"
         )
     if len(found) != len(own):
         raise ValueError(

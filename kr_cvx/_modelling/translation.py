@@ -141,7 +141,7 @@ class Translation:
 
     @property
     def obstacle(self) -> str:
-        """What keeps the model from being solved without a grid, with the remedy; empty if nothing."""
+        """Why the model cannot be solved without a grid, with the remedy; empty if it can."""
         return next(filter(None, (each.obstacle for each in self.slots)), "")
 
     @cached_property

@@ -46,7 +46,7 @@ class Judge(Protocol):
 class Multipliers:
     """The duals of a solved outline, in the user's units.
 
-    y is that of its rows at the point x. For each measure, u is that of z, and τ that of its first t.
+    y is that of its rows at the point x. Each measure has u for its z, and τ for its first t.
     """
 
     x: Array

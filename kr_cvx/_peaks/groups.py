@@ -274,7 +274,7 @@ class _Batch:
         return cost, gram, slope.reshape(count, -1)
 
     def _draw(self, peaks: Peaks, order: int) -> Array:
-        """Each member's whitened values, and for order 1 the further rows of `PeakModel.jacobian`."""
+        """Each member's whitened values, and for order 1 the other rows of `PeakModel.jacobian`."""
         d, count = len(self.points), len(self.counts)
         table = np.vstack([peaks.position.T, 1 / peaks.width, peaks.mass / peaks.width**d])
         table = table.reshape(d + 2, count, -1).transpose(2, 0, 1).repeat(self.counts, axis=2)

@@ -249,7 +249,9 @@ class PeakModel:
         height = np.abs(peaks.mass) / peaks.width ** len(self.axes) * self._envelope[1][0]
         return NEGLIGIBLE / np.maximum(height / self._least_sigma, 1)
 
-    def _draw(self, peaks: Peaks, tail: float | Array, order: int) -> tuple[PeakWindows, Array, Array]:
+    def _draw(
+        self, peaks: Peaks, tail: float | Array, order: int
+    ) -> tuple[PeakWindows, Array, Array]:
         """The peaks out to the share `tail` of their height, and for order 1 their gradients."""
         distances, envelope = self._envelope
         windows = self.windows(peaks, np.interp(-tail * envelope[0], -envelope, distances))

@@ -148,7 +148,8 @@ class Result(Value, ABC):
             return printable(f"{self.method}: {self.status}")
         heading = f"{self.method}: objective {self.objective:.12g}, {self._verdict()}"
         if any(each.tabulated for each in accounts):
-            heading += "\nThis result is about the spline through a table, not the function that was sampled."
+            heading += "\nThis result is about the spline through a table, "
+            heading += "not the function that was sampled."
         parts = [heading]
         for each in accounts:
             if len(accounts) > 1:
@@ -232,6 +233,7 @@ def as_result(result: object, name: str = "solution") -> Result:
     if not isinstance(result, Result):
         remedy = "its .solution" if hasattr(result, "solution") else "what kr_cvx.solve returns"
         raise ValueError(
-            f"{name} must be a Solution or a ModelResult, not {type(result).__name__}; pass {remedy}"
+            f"{name} must be a Solution or a ModelResult, not {type(result).__name__}; "
+            f"pass {remedy}"
         )
     return result

@@ -63,7 +63,8 @@ class ModelResult(Result):
     >>> import cvxpy as cp, kr_cvx as kr
     >>> m = kr.MeasureVariable(kr.Box(0, 10), nonneg=True, name="m")
     >>> demand = m.mass >= 3
-    >>> result = kr.Model(cp.Minimize(kr.KRNorm(2, 0.1)(m - kr.Measure([4], [1]))), [demand]).solve()
+    >>> change = kr.KRNorm(2, 0.1)(m - kr.Measure([4], [1]))
+    >>> result = kr.Model(cp.Minimize(change), [demand]).solve()
     >>> print(f"{result['m'].weights.sum():.4f} {result[demand]:.4f} {result.bound:.4f}")
     3.0000 2.0000 4.0000
     """

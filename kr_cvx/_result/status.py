@@ -32,8 +32,8 @@ REMEDIES = {
     "and check that the optimum is attained",
     Status.INACCURATE: "the solver's answer did not pass its check, so try another solver, and "
     "check that the optimum is attained",
-    Status.NOT_SMOOTH: "the operator has kinks, at which the search cannot be trusted, so smooth it "
-    "or use a Grid",
+    Status.NOT_SMOOTH: "the operator has kinks, at which the search cannot be trusted, so smooth "
+    "it or use a Grid",
     Status.NO_FEASIBLE_POINT: "the constraints may be impossible to meet, so loosen them",
     Status.INFEASIBLE_ON_GRID: "solve without a grid, or with other nodes",
 }

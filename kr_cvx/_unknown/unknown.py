@@ -74,7 +74,7 @@ class Unknown(Value):
         return max(self.operators, key=lambda each: each.size, default=None)
 
     def atoms_of(self, measure: Measure) -> tuple[Atoms, Array]:
-        """The cheapest atoms and masses under the first norm for as much of a measure as is allowed."""
+        """The first norm's cheapest atoms and masses for as much of a measure as is allowed."""
         pricing = self.pricings[0]
         allowed = self.domain.contains(measure.points) & (measure.weights > pricing.least_weight)
         change = Measure(measure.points[allowed], measure.weights[allowed]) - pricing.reference
@@ -111,7 +111,7 @@ class Unknown(Value):
 
 @dataclass(frozen=True)
 class Measurement:
-    """A measure's z, the size of each entry's terms, and what moving its points by a length does."""
+    """A measure's z, the size of each entry's terms, and how fast they change with position."""
 
     measure: Measure
     z: Array

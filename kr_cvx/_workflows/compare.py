@@ -104,7 +104,7 @@ def compare(
         Every method starts a model from no value, and its variables keep those that they have.
     methods : iterable, or dict by name
         Each is an `AGCG`, a `Grid`, or a function that takes the problem and returns a `Measure`,
-        or for a model ``{m: measure}``. A function's answer is certified afterwards, outside its time.
+        or for a model ``{m: measure}``. A function's answer is certified outside its time.
 
     Examples
     --------

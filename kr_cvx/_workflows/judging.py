@@ -84,11 +84,11 @@ def given_result(
 
 
 def certify_result(model: Model, result: ModelResult, proof: bool | None) -> Certificate:
-    """The objective at a result's values, and the bound from its duals. Nothing else is believed."""
+    """The objective at a result's values, and the bound from its duals, both found anew."""
     parts, shortcut = translated(model)
     if not core_of(result).accounts:
         raise ValueError(
-            f"the result has no measure, since its status is {result.status!r}; solve the model again"
+            f"the result has no measure, since its status is {result.status!r}; solve it again"
         )
     result = attached(result, parts)
     measures = _allowed(parts, result)
@@ -133,7 +133,7 @@ class _Audit:
         return min(found, key=lambda each: (not each.rigorous, each.gap, -each.lower_bound))
 
     def _candidate(self, scaled: Scaled, multipliers: Multipliers) -> Candidate:
-        """The result's own values, or where CVXPY cannot evaluate the model, the best for its measures."""
+        """The result's own values, or the best for its measures if the model has none there."""
         best = completed(scaled, self.model, self.measures)[0]
         measurements = [
             frame.measured(each) for frame, each in zip(scaled.frames, self.measures, strict=True)
@@ -147,7 +147,7 @@ class _Audit:
         )
 
     def _multipliers(self) -> Multipliers:
-        """The result's duals. Those of the compiled rows serve only if this CVXPY compiles alike."""
+        """The result's duals. Those of the compiled rows serve only if CVXPY compiles alike."""
         program = self.model.outline.program
         entries = entries_of(self.result)
         x = np.zeros(len(program.c))

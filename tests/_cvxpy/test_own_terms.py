@@ -18,7 +18,11 @@ BOUNDARIES = {
     "second order": (cp.SOC(X[2], X[:2]), [3, 4, 5], [1, 0, 0]),
     "exponential": (cp.ExpCone(X[0], X[1], X[2]), [2, 2, 2 * np.e], [1, 0, 0]),
     "power": (cp.PowCone3D(X[0], X[1], X[2], 0.25), [16, 1, 2], [0, 0, 1]),
-    "lopsided matrix": (cp.bmat([[X[0], X[2]], [X[2], X[1]]]) >> 0, [1e20, 1e-20, 1], [0, -1e-20, 0]),
+    "lopsided matrix": (
+        cp.bmat([[X[0], X[2]], [X[2], X[1]]]) >> 0,
+        [1e20, 1e-20, 1],
+        [0, -1e-20, 0],
+    ),
 }
 
 

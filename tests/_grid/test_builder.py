@@ -25,12 +25,18 @@ def test_long_tails_as_sparse_factors_give_the_same_data():
 
 def test_a_problem_and_a_model_with_long_tails_have_one_optimum_on_a_grid():
     loss = kr.LeastSquares(LORENTZ(kr.Measure([30.33, 71], [2, 1])), 30)
-    problem = kr.Problem(LORENTZ, loss, kr.KRNorm(1, 0.1), kr.Box(0, 100), kr.Measure([30], [2]), None, True)
+    problem = kr.Problem(
+        LORENTZ, loss, kr.KRNorm(1, 0.1), kr.Box(0, 100), kr.Measure([30], [2]), None, True
+    )
     model = kr.Model(kr.Model.from_problem(problem).objective, [cp.Variable() == 0])
-    assert model.solve(kr.Grid(1201)).objective == pytest.approx(kr.solve(problem, kr.Grid(1201)).objective, rel=2e-7)
+    assert model.solve(kr.Grid(1201)).objective == pytest.approx(
+        kr.solve(problem, kr.Grid(1201)).objective, rel=2e-7
+    )
 
 
-@pytest.mark.parametrize(("news", "status", "solves"), [(0, Status.INACCURATE, 3), (9, Status.OPTIMAL, 5)])
+@pytest.mark.parametrize(
+    ("news", "status", "solves"), [(0, Status.INACCURATE, 3), (9, Status.OPTIMAL, 5)]
+)
 def test_attempts_go_on_while_there_is_something_new_to_try(news, status, solves):
     class Slow:
         def __init__(self):

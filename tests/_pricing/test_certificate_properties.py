@@ -145,7 +145,9 @@ def assert_patches_enclose(operator, u, rng, precision, width, size=4.0):
     d, half = operator.dimension, width * linear_map(operator).resolution
     centres, slack = rng.uniform(half, size - half, (6, d)), precision * np.abs(u) / 100
     patches = linear_map(operator).patches(u, slack, centres, half, precision)
-    remainder = patches.rough + patches.kinked  # Of splines; tests/_operators/test_splines.py sees it shrink.
+    remainder = (
+        patches.rough + patches.kinked
+    )  # Of splines; tests/_operators/test_splines.py sees it shrink.
     other = u + slack * rng.choice([-1, 1], len(u))
     for t in np.vstack([rng.choice([-1.0, 1.0], (4, d)), rng.uniform(-1, 1, (4, d))]):
         polynomial = patches.coefficients

@@ -52,14 +52,18 @@ def test_a_key_gives_the_value_at_the_time_of_that_solve():
     model, m, offset, ball = with_offset(radius := cp.Parameter(value=0.05))
     first = model.solve()
     assert (first[m], first[offset], first[ball]) == (m.value, offset.value, ball.dual_value)
-    assert (first["m"], first["offset"], first["constraint 0"]) == (m.value, offset.value, ball.dual_value)
+    assert (first["m"], first["offset"], first["constraint 0"]) == (
+        m.value,
+        offset.value,
+        ball.dual_value,
+    )
     kept = float(first[offset])
     radius.value = 0.0501
     second = model.solve()
     assert first[offset] == kept != second[offset]
     assert first.objective - second.objective == pytest.approx(1e-4 * first[ball], rel=1e-2)
     for stranger in "n", cp.Variable(), kr.MeasureVariable(m.domain, name="m"), 0:
-        with pytest.raises(ValueError, match="one of the model's.*m, offset, constraint 0"):
+        with pytest.raises(ValueError, match=r"one of the model's.*m, offset, constraint 0"):
             first[stranger]
 
 
@@ -73,10 +77,14 @@ def test_scoring_and_comparing_change_no_value_that_the_user_holds():
 
 
 @pytest.mark.filterwarnings("ignore::kr_cvx.ConvergenceWarning")
-@pytest.mark.parametrize("method", [kr.AGCG(), kr.Grid(41), kr.AGCG(time_limit=1e3, max_iterations=1)])
+@pytest.mark.parametrize(
+    "method", [kr.AGCG(), kr.Grid(41), kr.AGCG(time_limit=1e3, max_iterations=1)]
+)
 @pytest.mark.parametrize("travel", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
 def test_a_result_and_a_model_travel_with_their_keys(method, travel):
     model, m, offset, ball = with_offset()
+    model.solve(method)  # CVXPY now has cached what it must forget.
+    m.value = None
     twin = travel(model)
     result = model.solve(method)
     sent = travel(result)
@@ -98,7 +106,7 @@ def test_a_model_and_its_deep_copy_can_be_joined():
 
 
 def test_an_unpickled_model_is_solved_where_its_ids_are_taken(solved, tmp_path):
-    (tmp_path / "model").write_bytes(pickle.dumps(with_offset()))
+    (tmp_path / "model").write_bytes(pickle.dumps(solved[:-1]))
     script = """
 import cvxpy as cp
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
@@ -126,7 +134,9 @@ def test_a_saved_result_is_certified_in_a_fresh_process_and_tampering_shows(solv
         "solution/y.npy": lambda x: 1.01 * x,
         "solution/duals/0/value.npy": lambda x: 1.01 * x,
     }
-    files = [tampered(saved, tmp_path / f"{k}.krz", *each) for k, each in enumerate(changes.items())]
+    files = [
+        tampered(saved, tmp_path / f"{k}.krz", *each) for k, each in enumerate(changes.items())
+    ]
     script = """
 from tests.known_models import with_offset
 for path in sys.argv[1:]:
@@ -142,7 +152,10 @@ for path in sys.argv[1:]:
 def test_a_forged_objective_and_bound_are_not_believed(solved, tmp_path):
     model, *_, result = solved
     result.save(tmp_path / "true.krz")
-    with zipfile.ZipFile(tmp_path / "true.krz") as old, zipfile.ZipFile(tmp_path / "forged.krz", "w") as new:
+    with (
+        zipfile.ZipFile(tmp_path / "true.krz") as old,
+        zipfile.ZipFile(tmp_path / "forged.krz", "w") as new,
+    ):
         manifest = json.loads(old.read("manifest.json"))
         manifest["solution"]["objective"] = 0.5
         manifest["solution"]["certificate"].update(objective=0.5, lower_bound=0.5)
@@ -157,7 +170,7 @@ def test_a_result_of_another_model_is_refused_or_not_proven(solved):
     result = solved[-1]
     assert not kr.certify(with_offset(0.04)[0], result).proves(1e-3)
     assert not kr.certify(with_offset(0.06)[0], result).proves(1e-3)
-    with pytest.raises(ValueError, match="not that of this model.*variables"):
+    with pytest.raises(ValueError, match=r"not that of this model.*variables"):
         kr.certify(known.recovery(True), result)
 
 
@@ -202,7 +215,10 @@ def test_a_result_comes_back_whole_from_its_file(build, method, tmp_path):
 def test_a_loaded_result_needs_its_model_for_the_dual_function(solved):
     model, m, *_ = with_offset()
     loaded, x = kr.load(VERSION_3), np.linspace(0, 10, 7)
-    assert (loaded.proven, loaded.objective) == (True, pytest.approx(solved[-1].objective, rel=1e-8))
+    assert (loaded.proven, loaded.objective) == (
+        True,
+        pytest.approx(solved[-1].objective, rel=1e-8),
+    )
     assert kr.certify(model, loaded).proves(1e-8)
     with pytest.raises(ValueError, match="model=model"):
         loaded.dual(x)
@@ -227,11 +243,16 @@ def test_anyones_candidate_gets_the_best_ordinary_variables_and_a_gap():
     m, offset = kr.MeasureVariable(kr.Box(0, 10), nonneg=True), cp.Variable()
     data = BLUR(TRUTH) + 0.3
     cost = 20 * cp.norm2(BLUR @ m + offset - data) + NORM(m - BEFORE)
-    for model, sign in (kr.Model(cp.Minimize(cost), [m.mass == 3]), 1), (kr.Model(cp.Maximize(-cost), [m.mass == 3]), -1):
+    for model, sign in (
+        (kr.Model(cp.Minimize(cost), [m.mass == 3]), 1),
+        (kr.Model(cp.Maximize(-cost), [m.mass == 3]), -1),
+    ):
         best = model.solve().objective
         residual = BLUR(BEFORE) - data
         certificate = kr.certify(model, {m: BEFORE})
-        assert certificate.objective == pytest.approx(sign * 20 * np.linalg.norm(residual - residual.mean()))
+        assert certificate.objective == pytest.approx(
+            sign * 20 * np.linalg.norm(residual - residual.mean())
+        )
         assert certificate.rigorous
         assert certificate.bound == pytest.approx(best, rel=1e-7)
         assert certificate.gap == pytest.approx(abs(certificate.objective - best), rel=1e-6)

@@ -272,7 +272,9 @@ def test_ctrl_c_between_steps_keeps_what_has_finished():
     assert isinstance(results[3].error, KeyboardInterrupt)
 
 
-def test_fifty_models_get_the_same_answers_in_turn_in_spawned_processes_and_on_dask(processes, dask):
+def test_fifty_models_get_the_same_answers_in_turn_in_spawned_processes_and_on_dask(
+    processes, dask
+):
     built = [with_offset(radius) for radius in np.linspace(0.02, 0.3, 50)]
     models = [model for model, *_ in built]
     in_turn = kr.solve_many(models)

@@ -17,7 +17,9 @@ def maximising(constraints):
     return kr.Model(cp.Maximize(7 - 2 * cost), [m.mass <= 9] * constraints), m
 
 
-PROBLEM = kr.Problem(BLUR, kr.LeastSquares(BLUR(TRUTH), 100), NORM, kr.Box(0, 10), BEFORE, None, True)
+PROBLEM = kr.Problem(
+    BLUR, kr.LeastSquares(BLUR(TRUTH), 100), NORM, kr.Box(0, 10), BEFORE, None, True
+)
 
 
 @pytest.mark.parametrize("constraints", [0, 1])
@@ -27,7 +29,9 @@ def test_a_callback_sees_each_step_in_the_models_own_terms(constraints, method):
     result = kr.solve(model, method, callback=steps.append)
     assert result[m] == m.value
     assert [step.objective for step in steps] == list(result.history.objective)
-    assert steps[-1].objective == pytest.approx(7 - 2 * PROBLEM.objective(steps[-1].measure), rel=1e-6)
+    assert steps[-1].objective == pytest.approx(
+        7 - 2 * PROBLEM.objective(steps[-1].measure), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("constraints", [0, 1])
@@ -54,7 +58,10 @@ def test_a_callback_can_end_a_solve_and_a_start_goes_on_from_there(constraints, 
 def test_a_comparison_judges_a_grid_and_a_function_by_the_same_bound(constraints):
     model, m = maximising(constraints)
     methods = {"exact": kr.AGCG(), "grid": kr.Grid(21), "idle": lambda model: {m: BEFORE}}
-    table, expected = kr.compare(model, methods), kr.compare(PROBLEM, {**methods, "idle": lambda _: BEFORE})
+    table, expected = (
+        kr.compare(model, methods),
+        kr.compare(PROBLEM, {**methods, "idle": lambda _: BEFORE}),
+    )
     for row, other in zip(table, expected, strict=True):
         assert row.objective == pytest.approx(7 - 2 * other.objective, rel=1e-6)
         assert row.gap == pytest.approx(2 * other.gap, abs=1e-6)
@@ -65,7 +72,7 @@ def test_a_comparison_judges_a_grid_and_a_function_by_the_same_bound(constraints
 
 
 def test_the_dual_figure_counts_q_in_what_the_norm_costs():
-    model, m = maximising(1)
+    model, _ = maximising(1)
     x, q = kr.plot.dual(model.solve()).lines[0].get_data()
     assert q == pytest.approx(kr.solve(PROBLEM).dual(x) / NORM.alpha, abs=1e-3)
     design = known.design(0).solve()  # Its norm is free, so q is drawn as it is, and touches zero.
@@ -87,4 +94,8 @@ def test_a_diagnosis_judges_a_model_that_is_a_problem_and_says_what_it_cannot_ch
 def test_a_model_without_an_optimum_has_its_row():
     m = kr.MeasureVariable(kr.Box(0, 10), nonneg=True)
     (row,) = kr.compare(kr.Model(cp.Minimize(NORM(m)), [m.mass <= -1]), [kr.AGCG()])
-    assert (row.solution.status, row.objective, np.isnan(row.distance)) == ("infeasible", np.inf, True)
+    assert (row.solution.status, row.objective, np.isnan(row.distance)) == (
+        "infeasible",
+        np.inf,
+        True,
+    )

@@ -44,7 +44,7 @@ class Cut:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether q has no kink at an atom. At a small price, the rounding of a large q looks like one."""
+        """Whether q has no kink at an atom. At a small price, rounding can look like one."""
         prices = self.prices
         if prices.smooth:
             return True

@@ -66,7 +66,7 @@ class Equations:
         return np.min([link.frame.lengths for link in self.links], axis=0)
 
     def responses(self, points: Array, order: int) -> Array:
-        """What unit masses add, and their slopes, indexed by (link, derivative, point, equation)."""
+        """What unit masses add, and their slopes, by (link, derivative, point, equation)."""
         found = []
         for link, matrix in zip(self.links, self.matrices, strict=True):
             rows = sparse.csr_array(link.exact.operator.respond(points, order).matrix(order))

@@ -61,7 +61,7 @@ class Pool:
         return atoms[len(movers) :][apart[len(movers) :]]
 
     def movers(self, reading: Reading) -> tuple[Atoms, Array]:
-        """One atom, with its mass, for each maximum of the violation that atoms in use lie around."""
+        """One atom, with its mass, for each maximum of the violation that used atoms surround."""
         chosen = reading.used & reading.atoms.movable.any(axis=1)
         atoms = reading.atoms[chosen]
         mass = reading.mass[chosen]
@@ -93,7 +93,7 @@ class Pool:
         return [(self.faint, self.close), (self.faint, self.same), (0.0, self.same)]
 
     def cleaned(self, reading: Reading, faint: float, within: float) -> Atoms:
-        """The atoms in use but not `faint`, with close ends joined, and no more than the rows need."""
+        """The used atoms but the `faint`, with close ends joined, and no more than rows need."""
         link = self.link
         is_clear = reading.amount >= faint * reading.amount.max(initial=0)
         chosen = (reading.used & is_clear) | reading.atoms.stays

@@ -28,7 +28,7 @@ class Relaxation:
     scaled: Scaled
     links: list[Link]
     oracle: AtomOracle
-    # A conic solver cannot tell a smaller slope of a cut from none, which matters if t has no limit.
+    # A solver cannot tell a smaller slope of a cut from none, which matters if t has no limit.
     faint: float = 1e-6
 
     def bound(self, cuts: Cuts, size: float) -> Bound:

@@ -79,7 +79,7 @@ class SignCuts:
 
     @cached_property
     def _positive(self) -> Array | None:
-        """A u without the mass's row whose dual function is level, and at least 1 where it is sampled."""
+        """A u without the mass's row whose dual function is level, and at least 1 on a lattice."""
         unknown = self.link.frame.unknown
         if not unknown.nonneg:
             return None

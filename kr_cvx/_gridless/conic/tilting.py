@@ -40,7 +40,7 @@ class Tilting:
     def near(
         point: Point, models: list[FiniteModel], pools: list[Atoms], relaxation: Relaxation
     ) -> Tilting | None:
-        """That near a point, if there is one. The first of the `models` that leaves no slack serves."""
+        """That near a point, if any, from the first of the `models` that leaves no slack."""
         links = models[0].links
         equations = Equations.of(models[0])
         if equations is None:

@@ -178,7 +178,7 @@ class SlidingMaster(NewtonMaster):
     _poor_slide: float = field(default=-math.inf, init=False)  # The last step with such a slide.
 
     def start(self) -> None:
-        """As in `NewtonMaster`. A crowded reference starts from the solution for its lines in bins."""
+        """As in `NewtonMaster`. A crowded reference starts from the solution in bins."""
         task = self.task
         first = self.iterate
         if (

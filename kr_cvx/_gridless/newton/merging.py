@@ -20,7 +20,7 @@ class Merging:
     Ends that only nearly coincide are joined if that leaves fewer atoms and no higher an objective.
     """
 
-    # In resolutions. Between maxima of q this close lies a dip of its fourth power, which is rounding.
+    # In resolutions. The dip between maxima of q this close, its fourth power, is rounding.
     same: float = 2e-4
     close: float = 1e-2  # Atoms this close may straddle one flat maximum.
     tie_break: float = (
