@@ -293,13 +293,14 @@ class Distance(Term):
 
 
 def nodes_of(tree: Any) -> Iterator[Any]:
-    """Every node of an objective, a constraint or an expression, each once."""
+    """Every node of an objective, a constraint, an expression or a list of them, each once."""
     seen, pending = set(), [tree]
     while pending:
         node = pending.pop()
         if id(node) not in seen:
             seen.add(id(node))
-            yield node
+            if not isinstance(node, list):
+                yield node
             pending += reversed(node if isinstance(node, list) else node.args)
 
 
