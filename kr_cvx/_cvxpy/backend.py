@@ -29,6 +29,7 @@ from kr_cvx._util.errors import SolverError, import_extra
 from kr_cvx._util.limits import OutOfTime
 
 ECOS_LIMIT, ECOS_NUMERICAL, ECOS_INTERRUPTED = -1, (-2, -3), -4  # Its exit flags.
+SIGNALS = tuple(signal.valid_signals())
 SCS_INTERRUPTED = -5
 
 # ECOS, SCS and OSQP put their own handler of Ctrl-C in place, and keep the old one in one global
@@ -142,7 +143,7 @@ def clarabel_solve(
         # Its own choice of factorisation is several times slower on a few dense columns.
         "direct_solve_method": "qdldl" if small else "auto",
     }
-    arrays = sparse.triu(p, format="csc"), c, a, b
+    arrays = sparse.triu(p, format="csc") if p.nnz else p, c, a, b
     if math.isfinite(settings.deadline) and a.nnz > settings.entries_in_process:
         return _clarabel_apart(arrays, cones, options, settings), False
     with _deferred_signals() as raised:
@@ -219,7 +220,7 @@ def _deferred_signals() -> Iterator[list[BaseException]]:
     """
     raised: list[BaseException] = []
     on_main = threading.current_thread() is threading.main_thread()  # No other runs handlers.
-    numbers = signal.valid_signals() if on_main else ()
+    numbers = SIGNALS if on_main else ()
     handlers = {int(number): h for number in numbers if callable(h := signal.getsignal(number))}
 
     def handle(number: int, frame: FrameType | None) -> None:

@@ -47,14 +47,13 @@ class System:
             np.append(self.is_inequality, ~kinds),
         )
 
-    def alternative(self) -> System:
-        """The system of a Farkas certificate y: it lies in the dual cones, and Aᵀy = 0."""
+    def dual_cones(self) -> System:
+        """The system that says of a y, with an entry for each row, that it is in the dual cones."""
         rest = sparse.eye_array(len(self.b) - len(self.cones))
         signs = sparse.diags_array(1.0 * ~self.is_equation)
         rows = -signs @ sparse.block_diag([self.cones.from_dual, rest])
         nothing = np.zeros(len(self.b))
-        inside = System(rows, nothing, self.cones, self.is_equation, self.is_inequality)
-        return inside.extended(self.A.T)
+        return System(rows, nothing, self.cones, self.is_equation, self.is_inequality)
 
     def terms(self, sizes: Array) -> Array:
         """The sum of each row's terms, if x has these sizes."""
@@ -108,7 +107,7 @@ class Mending:
                 break
             held = held | broken
             rows = np.flatnonzero(held & (terms > 0))
-            room = np.where(x != 0, np.abs(x), _room_at_zero(system, terms))
+            room = np.where(x != 0, np.abs(x), _room_at_zero(system, terms, held))
             room = np.minimum(room, self.reach) * np.isnan(fixed)
             matrix = system.A[rows].multiply(room).tocsr()
             units = np.maximum(abs(matrix).sum(axis=1), self.tolerance * terms[rows] + 1e-300)
@@ -120,10 +119,13 @@ class Mending:
         return x
 
 
-def _room_at_zero(system: System, terms: Array) -> Array:
-    """How large each entry may grow before it passes the terms of one of its rows."""
+def _room_at_zero(system: System, terms: Array, held: Mask) -> Array:
+    """How large each entry may grow before it passes the terms of one of its rows.
+
+    An inequality with no terms, such as the entry's own sign, sets no limit until it is `held`.
+    """
     entries = system.A.tocoo()
-    real = entries.data != 0
+    real = (entries.data != 0) & ~(system.is_inequality & ~held & (terms == 0))[entries.row]
     room = np.full(system.A.shape[1], np.inf)
     with np.errstate(over="ignore"):
         np.minimum.at(
@@ -152,4 +154,5 @@ class Directions:
         if not (np.isfinite(y).all() and y.any()):
             return False
         free = np.full(len(y), np.nan)
-        return self.descends(system.alternative(), system.b, y / np.abs(y).max(), free)
+        alternative = system.dual_cones().extended(system.A.T)
+        return self.descends(alternative, system.b, y / np.abs(y).max(), free)

@@ -18,9 +18,10 @@ from scipy.sparse.linalg import spsolve_triangular
 from kr_cvx._cvxpy import backend
 from kr_cvx._cvxpy.certificates import Directions, System
 from kr_cvx._cvxpy.compiled import ConicProgram
+from kr_cvx._cvxpy.duals import Dual
 from kr_cvx._cvxpy.restated import through_cvxpy
 from kr_cvx._cvxpy.scaling import Units, row_units
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask
+from kr_cvx._util.arrays import Array, Indices, Mask
 from kr_cvx._util.limits import check_time, deadline
 
 
@@ -44,8 +45,9 @@ class Answer:
     x: Array
     y: Array
     value: float
-    lower: float  # The dual value, less what its residual could be worth at the optimum.
+    lower: float  # About the bound that y gives. `Extension.bound` checks it.
     error: float  # How far s misses the cones, relative to its terms.
+    size: float = 1.0  # That of the objective for which the solver was asked.
 
     @property
     def is_solution(self) -> bool:
@@ -56,8 +58,7 @@ class Conic:
     """A program in given units: x = units.columns·x′, and objective = units.objective·value."""
 
     distant = 100.0  # A bound or a coordinate that is so many units large is far from their scale.
-    trusted = 1e-8  # Dual variables that miss their equations by more give no bound.
-    in_cones = 1e-10  # Nor do those that miss their cones by more, beside their own size.
+    in_cones = 1e-10  # Duals that miss their cones by more of their own size give no bound.
 
     def __init__(self, program: ConicProgram, units: Units) -> None:
         self.program = program
@@ -75,10 +76,19 @@ class Conic:
         self.offset = program.offset / units.objective
 
     @cached_property
-    def least_coefficient(self) -> float:
-        """The size of the objective's smallest term at x = 1, and at most 1."""
+    def coefficients(self) -> Array:
+        """The sizes of the objective's terms at x = 1."""
         sizes = np.abs(np.append(self.c, self.P.diagonal()))
-        return float(sizes[sizes > 0].min(initial=1))
+        return sizes[sizes > 0]
+
+    @property
+    def least_coefficient(self) -> float:
+        """The smallest of those, and at most 1."""
+        return float(self.coefficients.min(initial=1))
+
+    def value(self, x: Array) -> float:
+        """The objective."""
+        return float(self.offset + x @ (self.P @ x) / 2 + self.c @ x)
 
     def point(self, x: Array) -> Array:
         """The program's own part of a solver's x, in the user's units."""
@@ -94,30 +104,19 @@ class Conic:
         turned = spsolve_triangular(self._rows.T.tocsr(), y / self.units.objective)
         return self.program.cones.turn @ turned
 
-    def dual_value(self, x: Array, y: Array, prices: Array, size: float) -> float:
-        """A lower bound on the objective plus prices·x, from a dual point y at x.
-
-        What y misses its equations by is charged at the size of x, or of its unit. If that is much
-        beside the objective's `size`, or y is outside the dual cones, there is no bound.
-        """
+    def dual_value(self, x: Array, y: Array, prices: Array, size: float, balanced: Mask) -> float:
+        """A lower bound on the objective plus prices·x, from any y; see `Dual.bound`."""
         x, y = x[: len(self.c)], y[: len(self.b)]
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
             return -np.inf
         cones = self.program.cones
-        inside = (cones.from_dual @ (cones.turn_back @ y)) * ~cones.is_equation
-        if not cones.hold(
-            inside, self.in_cones * abs(cones.from_dual) @ (abs(cones.turn_back) @ np.abs(y))
-        ):
+        turned = cones.turn_back @ y
+        inside = (cones.from_dual @ turned) * ~cones.is_equation
+        terms = abs(cones.from_dual) @ (abs(cones.turn_back) @ np.abs(y))
+        if not cones.hold(inside, self.in_cones * terms):
             return -np.inf
-        px = self.P @ x
-        terms = np.abs(px) + np.abs(self.c) + np.abs(prices) + abs(self.A).T @ np.abs(y)
-        residual = np.abs(px + self.c + prices + self.A.T @ y)
-        if not (residual < self.trusted * np.maximum(terms, size)).all():
-            return -np.inf
-        # A coordinate that has run far may be on its way to an infimum at infinity.
-        extent = np.maximum(np.abs(x), 1) * np.clip(np.abs(x), 1, self.distant)
-        rounding = EPS * (terms @ np.abs(x) + np.abs(self.b) @ np.abs(y))
-        return float(self.offset - x @ px / 2 - self.b @ y - residual @ extent - rounding)
+        dual = Dual(self.system, self.P.tocsr(), self.c + prices, self.offset, size)
+        return dual.bound(x, turned, balanced)
 
     def is_ray(self, x: Array, fixed: Array) -> bool:
         """Whether the objective falls for ever along x; see `Mending.versions` for `fixed`."""
@@ -130,25 +129,6 @@ class Conic:
         blocking = self.system.is_inequality & (self.system.b > 0) & (rates > 0)
         with np.errstate(over="ignore"):
             return float(np.min(self.system.b[blocking] / rates[blocking], initial=np.inf))
-
-    def overlooked(self, x: Array, y: Array, free: Mask) -> float:
-        """What the `free` columns could still gain, with costs too small for the solver to see.
-
-        Each column is tried alone. Only rows that bind may balance its cost.
-        """
-        a = self.A
-        s = np.maximum(self.b - a @ x[: len(self.c)], 0)
-        y = y[: len(self.b)]
-        is_inequality = self.system.is_inequality
-        y = np.where(is_inequality & (y < s), 0, y)
-        slopes = self.c + a.T @ y
-        unbalanced = np.abs(slopes) > (np.abs(self.c) + abs(a).T @ np.abs(y)) / self.distant
-        unbalanced &= free & (self.P.diagonal() == 0)
-        unbalanced[a.col[~is_inequality[a.row]]] = False
-        blocking = unbalanced[a.col] & (a.data * slopes[a.col] < 0)
-        room = np.full(len(slopes), np.inf)
-        np.minimum.at(room, a.col[blocking], s[a.row[blocking]] / np.abs(a.data[blocking]))
-        return float(np.abs(slopes[unbalanced]) @ room[unbalanced])
 
 
 class Extension:
@@ -225,13 +205,7 @@ class Extension:
         """The answer of a solver, for an objective of about this size."""
         conic = self._conic
         size = float(np.clip(size, 1 / self.widest, self.widest))
-        weight = self._weight / size
-        c = np.concatenate(self._c) / size
-        b = np.concatenate(self._b)
-        i, j, values = map(np.concatenate, zip(*self._entries, strict=True))
-        a = sparse.csc_array((values, (i, j)), shape=(len(b), len(c)))
-        p = sparse.csc_array((weight * conic.P.data, conic.P.coords), shape=(len(c),) * 2)
-        p += sparse.diags_array(np.concatenate(self._curvatures) / size, format="csc")
+        p, c, a, b = self._arrays(size)
         settings = backend.Settings(solver, accuracy or self.accuracy, True, deadline(), verbose)
         if solver == "CLARABEL":
             last, interrupted = backend.clarabel_solve(
@@ -248,7 +222,9 @@ class Extension:
         x, y, s = np.array(last.x), np.array(last.z), np.array(last.s)
         with np.errstate(all="ignore"):
             if "PrimalInfeasible" in str(last.status):
-                reply = Reply.FARKAS if self._is_refuted(a, b, y) else Reply.NOTHING
+                reply = (
+                    Reply.FARKAS if Directions().refutes(*self._turned(a, b, y)) else Reply.NOTHING
+                )
             elif not np.isfinite(x @ x + y @ y):
                 reply = Reply.NOTHING
             else:
@@ -256,18 +232,40 @@ class Extension:
             px = p @ x
             ax = a @ x
             sizes = abs(a)
-            offset = weight * conic.offset
+            offset = self._weight * conic.offset / size
             residual = np.abs(px + c + a.T @ y)
             # A coordinate that has run far may be on its way to an infimum at infinity.
             extent = np.abs(x) * np.clip(np.abs(x), 1, conic.distant)
             lower = offset - x @ px / 2 - b @ y - residual @ extent
             terms = np.maximum(sizes.T @ np.abs(y) + np.abs(c), 1)
-            if not _largest(residual / terms) < conic.trusted:
+            if not _largest(residual / terms) < Dual.trusted:
                 lower = -np.inf
             outside = self._outside(b - ax, np.abs(ax + s - b))
             error = _largest(outside / np.maximum(sizes @ np.abs(x) + np.abs(b), 1))
             value = offset + x @ px / 2 + c @ x
-            return Answer(reply, x, size * y, size * float(value), size * float(lower), error)
+            return Answer(reply, x, size * y, size * float(value), size * float(lower), error, size)
+
+    def bound(self, answer: Answer, tolerance: float = Dual.tolerance) -> float:
+        """The lower bound from an answer's duals, if they hold in every column's own terms."""
+        if not (answer.is_solution and answer.lower > -np.inf):
+            return -np.inf
+        p, c, a, b = self._arrays(1.0)
+        system, y = self._turned(a, b, answer.y)
+        dual = Dual(system, p, c, self._weight * self._conic.offset, answer.size, tolerance)
+        return dual.bound(answer.x, y, np.ones(len(c), dtype=bool))
+
+    def _arrays(self, size: float) -> tuple[Any, Array, Any, Array]:
+        """P, c, A and b, with the objective divided by this size."""
+        c = np.concatenate(self._c) / size
+        b = np.concatenate(self._b)
+        i, j, values = map(np.concatenate, zip(*self._entries, strict=True))
+        a = sparse.csc_array((values, (i, j)), shape=(len(b), len(c)))
+        own = self._conic.P
+        curvatures = np.concatenate(self._curvatures)
+        curved = np.flatnonzero(curvatures)
+        entries = np.append(self._weight * own.data, curvatures[curved]) / size
+        places = np.append(own.row, curved), np.append(own.col, curved)
+        return sparse.csc_array((entries, places), shape=(len(c),) * 2), c, a, b
 
     def _outside(self, s: Array, at_most: Array) -> Array:
         """How far s is from the cones: `at_most`, or exactly for linear and second-order ones."""
@@ -288,12 +286,12 @@ class Extension:
         each = np.repeat(kinds, np.array([size for _, size in added], dtype=np.intp))
         return np.append(self._conic.system.is_equation, each)
 
-    def _is_refuted(self, a: Any, b: Array, y: Array) -> bool:
-        """Whether y is a Farkas certificate of the rows b − a·x."""
+    def _turned(self, a: Any, b: Array, y: Array) -> tuple[System, Array]:
+        """The rows b − a·x and their duals y, from the solver's form of the cones."""
         own = self._conic.system
         count = len(own.b)
         system = own.extended(a.tocsr()[count:], b[count:], self._is_equation()[count:])
-        return Directions().refutes(system, np.append(own.cones.turn_back @ y[:count], y[count:]))
+        return system, np.append(own.cones.turn_back @ y[:count], y[count:])
 
 
 def _largest(values: Array) -> float:

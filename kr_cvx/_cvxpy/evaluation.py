@@ -32,6 +32,10 @@ class Undefined(Exception):
     """An expression has no finite value, as on the edge of a function's domain."""
 
 
+class Outside(Undefined):
+    """An argument is clearly outside its function's domain."""
+
+
 class Evaluation:
     """Expressions at the given `variables`, with `known` values for some nodes, by their `id()`.
 
@@ -41,11 +45,13 @@ class Evaluation:
 
     tolerance = 1e-6
     rounding = 1e-10
+    last_digits = 1e-5
 
     def __init__(self, variables: Values, known: Mapping[int, Sized]) -> None:
         self._variables = variables
         self._given = known
         self._known = dict(known)
+        self._domains: list[cp.Constraint] = []  # They must live, or their ids would be used again.
 
     def __call__(self, node: Any) -> Sized:
         """The value of an expression. Raises `Undefined` if it has none."""
@@ -58,8 +64,8 @@ class Evaluation:
         own = self(node)
         if node.is_affine():
             return own.size
-        if id(node) in self._given:
-            return own.noise / self.rounding
+        if id(node) in self._given:  # A distance. The masses count only with their last digits.
+            return np.maximum(own.size, self.last_digits * own.noise / self.rounding)
         try:
             return np.maximum(own.size, np.abs(_applied(node, list(map(self.at_sizes, node.args)))))
         except Undefined:
@@ -67,9 +73,12 @@ class Evaluation:
 
     def meets(self, constraint: cp.Constraint) -> bool:
         """Whether a constraint holds. Raises `Undefined` if that cannot be told here."""
+        return self._holds(constraint, leeway=1)
+
+    def _holds(self, constraint: cp.Constraint, leeway: float) -> bool:
         sides = [self(side) for side in constraint.args]
         values = [dense(side.value) for side in sides]
-        slacks = [dense(self.tolerance * side.size + side.noise) for side in sides]
+        slacks = [leeway * dense(self.tolerance * side.size + side.noise) for side in sides]
         if isinstance(constraint, kinds.Equality):
             return bool(np.all(np.abs(values[0] - values[1]) <= slacks[0] + slacks[1]))
         if isinstance(constraint, kinds.Inequality):
@@ -100,10 +109,12 @@ class Evaluation:
             return self._exact(np.reshape(dense(self._variables[node.id]), node.shape, order="F"))
         if node.is_constant():
             return self._exact(node.value)
-        # CVXPY evaluates a perspective through its variables, and takes 1e-8 for zero.
-        if not isinstance(node, internals.Atom) or isinstance(node, internals.Perspective):
+        # CVXPY evaluates these by setting variables, or by a solve.
+        indirect = internals.Perspective | internals.SupportFunction
+        if not isinstance(node, internals.Atom) or isinstance(node, indirect):
             raise Undefined
         parts = [self(each) for each in node.args]
+        self._check_domain(node)
         value = _applied(node, [each.value for each in parts])
         if isinstance(node, internals.Imaginary):
             return Sized(value, parts[0].size, parts[0].noise)
@@ -116,6 +127,8 @@ class Evaluation:
                 for each, part in zip(node.args, parts, strict=True)
             ]
             return Sized(value, size, abs(_applied(node, noises)))
+        if node.is_nonneg() and (value < -np.abs(value).max() * self.rounding).any():
+            raise Undefined  # Rounding has taken every digit, as in a singular matrix's inverse.
         try:
             nearby = _applied(
                 node, [shrunk(dense(each.value), dense(each.noise)) for each in parts]
@@ -123,6 +136,18 @@ class Evaluation:
         except Undefined:
             nearby = value
         return Sized(value, np.abs(value), np.abs(value - nearby))
+
+    def _check_domain(self, atom: Any) -> None:
+        """A formula such as 1/x has a value outside the domain of the convex function too."""
+        constraints = internals.own_domain(atom)
+        self._domains += constraints
+        doubtful = [
+            each
+            for each in constraints
+            if not self._holds(each, leeway=isinstance(each, kinds.Equality))
+        ]
+        if doubtful:
+            raise Undefined if all(map(self.meets, doubtful)) else Outside
 
     def _exact(self, value: Any) -> Sized:
         size = abs(value)

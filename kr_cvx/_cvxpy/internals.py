@@ -27,6 +27,7 @@ LogDet = cp.log_det
 TraceOfInverse = cp.tr_inv
 MatrixFraction = import_private("cvxpy.atoms.matrix_frac", "MatrixFrac")
 Perspective = import_private("cvxpy.atoms.perspective", "PerspectiveAtom")
+SupportFunction = import_private("cvxpy.atoms.suppfunc", "SuppFuncAtom")
 _new_id = import_private("cvxpy.lin_ops.lin_utils", "get_id")
 PRODUCTS = Product, Quotient, cp.multiply, cp.kron, cp.convolve
 Promotion = import_private("cvxpy.atoms.affine.promote", "Promote")
@@ -41,6 +42,11 @@ __all__ = ["Atom"]
 def note_inequalities(atom: type) -> None:
     """Tell CVXPY's choice of solver that this kind of atom is rewritten with inequalities."""
     import_private("cvxpy.atoms", "NONNEG_ATOMS").append(atom)
+
+
+def own_domain(atom: Any) -> list[cp.Constraint]:
+    """The constraints that an atom puts on its arguments."""
+    return atom._domain()
 
 
 def renumber(nodes: Iterable[Any]) -> None:

@@ -25,7 +25,7 @@ from kr_cvx._grid.nodes import (
 from kr_cvx._pricing.pricing import Pricing
 from kr_cvx._problem import Problem, as_problem, terms_of
 from kr_cvx._result.core import Core
-from kr_cvx._result.history import Callback, Step, history_of
+from kr_cvx._result.history import Callback, Step, history_of, report_last
 from kr_cvx._result.solution import Solution, account_of
 from kr_cvx._result.status import Status, status_of
 from kr_cvx._util.arrays import Array, as_array, as_count, as_flag, as_positive, set_fields
@@ -142,8 +142,7 @@ class Grid:
         best = stated.best
         atoms = len(best.diracs) + len(best.dipoles)
         row = best.objective, math.nan, math.nan, atoms, time.perf_counter() - began
-        if callback is not None:
-            callback(Step(*row, lambda: [best.measure]))
+        report_last(callback, Step(*row, lambda: [best.measure]))
         u = -problem.loss.gradient(best.fitted)
         core = Core(
             status=status,

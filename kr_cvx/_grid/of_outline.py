@@ -135,6 +135,7 @@ class OutlineOnGrid:
     grid: Grid
     verbose: bool
     rounding: float = 1e-9  # On few nodes, a lesser share of the largest mass is left out.
+    balance: float = 1e-6  # See `Dual.tolerance`. Less would take long on many nodes.
     candidate: Candidate | None = None
     multipliers: Multipliers | None = None
     lower: float = -math.inf
@@ -153,7 +154,7 @@ class OutlineOnGrid:
         if (
             status == Status.INACCURATE
             and self.candidate
-            and self.candidate.may_be_zero(self.lower, first)
+            and self.candidate.may_be_zero(self.lower, first, self._program.examiner.scaled)
         ):
             return Status.OPTIMAL
         return status
@@ -167,7 +168,7 @@ class OutlineOnGrid:
         if not answer.is_solution:
             return None if self.candidate and self.candidate.is_feasible else self._why_unsolved()
         self._size = abs(answer.value)
-        lower = scaled.lower(answer) * scaled.objective_unit
+        lower = program.extension.bound(answer, self.balance) * scaled.objective_unit
         if self.multipliers is None or lower >= self.lower:
             self.lower = max(lower, scaled.outline.least)
             self.multipliers = program.multipliers(answer)

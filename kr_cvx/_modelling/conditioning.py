@@ -22,19 +22,37 @@ from kr_cvx._operators.compose import Product, stack
 from kr_cvx._util.arrays import Array
 
 
-def conditioned(parts: list[Any]) -> list[Any]:
-    """Expressions or constraints, with equal ones in place of their ill-conditioned functions."""
+@dataclass(frozen=True)
+class Conditioned:
+    """Expressions or constraints, and whether a matrix in them is singular beyond mending."""
+
+    parts: list[Any]
+    is_singular: bool
+
+
+class Singular(Exception):
+    """Rounding makes a matrix singular even at an evenly spread measure."""
+
+
+def conditioned(parts: list[Any]) -> Conditioned:
+    """The same, with equal functions in place of the ill-conditioned ones."""
     swaps = {}
+    is_singular = False
     for node in nodes_of(parts):
-        kinds = internals.LogDet | internals.TraceOfInverse | internals.MatrixFraction
-        if isinstance(node, kinds) and (whitened := Whitening().of(node.args[-1])):
-            matrix, w = whitened
-            if isinstance(node, internals.LogDet):
-                swaps[id(node)] = cp.log_det(matrix) - 2 * np.log(np.diag(w)).sum()
-            else:
-                numerator = w @ node.args[0] if isinstance(node, internals.MatrixFraction) else w
-                swaps[id(node)] = cp.matrix_frac(numerator, matrix)
-    return [part.tree_copy(swaps) for part in parts] if swaps else parts
+        if isinstance(node, internals.LogDet | internals.TraceOfInverse | internals.MatrixFraction):
+            try:
+                if whitened := Whitening().of(node.args[-1]):
+                    swaps[id(node)] = _restated(node, *whitened)
+            except Singular:
+                is_singular = True
+    return Conditioned([part.tree_copy(swaps) for part in parts] if swaps else parts, is_singular)
+
+
+def _restated(node: Any, matrix: cp.Expression, w: Array) -> cp.Expression:
+    if isinstance(node, internals.LogDet):
+        return cp.log_det(matrix) - 2 * np.log(np.diag(w)).sum()
+    numerator = w @ node.args[0] if isinstance(node, internals.MatrixFraction) else w
+    return cp.matrix_frac(numerator, matrix)
 
 
 @dataclass(frozen=True)
@@ -47,7 +65,7 @@ class Whitening:
     most_measurements: int = 2500
 
     def of(self, matrix: cp.Expression) -> tuple[cp.Expression, Array] | None:
-        """W·A·Wᵀ and the lower triangular W, if A is symmetric and worth it."""
+        """W·A·Wᵀ and the lower triangular W, if A is symmetric and worth it. Raises `Singular`."""
         terms = [node for node in nodes_of(matrix) if isinstance(node, Term)]
         is_plain = matrix.is_affine() and matrix.is_real() and not matrix.parameters()
         if not (is_plain and len(matrix.variables()) == 1 and terms):
@@ -84,7 +102,9 @@ class Whitening:
             return None
         balanced = scale[:, None] * mean * scale
         values = np.linalg.eigvalsh(balanced)
-        if not self.harmless * values[0] < values[-1] < self.hopeless * values[0]:
+        if self.hopeless * abs(values[0]) <= values[-1]:
+            raise Singular
+        if not self.harmless * values[0] < values[-1] or values[0] < 0:
             return None
         return solve_triangular(np.linalg.cholesky(balanced), np.diag(scale), lower=True)
 

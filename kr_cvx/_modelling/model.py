@@ -70,6 +70,7 @@ class Model:
             raise ValueError(
                 "constraints must be a list of CVXPY constraints, such as [m.mass <= 1]"
             )
+        listed = list({id(each): each for each in listed}.values())
         self._objective = objective
         self._constraints = listed
         self._shortcut: Shortcut | None = None
@@ -101,7 +102,7 @@ class Model:
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        """A copy of the list."""
+        """A copy of the list, with each constraint once."""
         return list(self._constraints)
 
     @property
@@ -145,7 +146,9 @@ class Model:
 
 def translated(model: Model) -> tuple[Translation, Shortcut | None]:
     """A model's parts at its parameters' present values, and the problem that it is, if any."""
-    _check_constants(model._nodes())
+    _check_constants(
+        [*model._nodes(), *cp.Problem(model.objective, model.constraints).parameters()]
+    )
     translation = Translation(model.objective, model.constraints)
     return translation, model._shortcut or recognised(translation)
 

@@ -112,7 +112,7 @@ def _squared(term: Any) -> tuple[Any, float, float | None] | None:
     """(r, s, δ) if the term is s·Σ r², or s·Σ huber(r, δ)."""
     args = term.args
     if isinstance(term, cp.quad_over_lin) and args[1].is_constant() and not term.shape:
-        return args[0], 1 / float(args[1].value), None
+        return (args[0], 1 / float(args[1].value), None) if args[1].value > 0 else None
     if _is_square(term) and isinstance(args[0], internals.Pnorm) and args[0].p == 2:
         return args[0].args[0], 1.0, None
     if isinstance(term, internals.SumOfEntries) and _is_square(args[0]):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from kr_cvx._cvxpy.compiled import Compiled, Values
-from kr_cvx._cvxpy.evaluation import Evaluation, Sized, Undefined, dense
+from kr_cvx._cvxpy.evaluation import Evaluation, Outside, Sized, Undefined, dense
 from kr_cvx._cvxpy.internals import Negation, Sum, dual_value, known_nonnegative
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.conditioning import conditioned
@@ -120,7 +119,9 @@ class Translation:
         self.constraints = list(constraints)
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
         self._nodes = list(nodes_of([objective, *constraints]))
-        self._cost, *self._constraints = conditioned([objective.args[0], *constraints])
+        restated = conditioned([objective.args[0], *constraints])
+        self._cost, *self._constraints = restated.parts
+        self._is_singular = restated.is_singular
         terms: dict[MeasureVariable, list[Term]] = {
             measure: [] for measure in measures_in(self._nodes)
         }
@@ -187,17 +188,29 @@ class Translation:
         evaluation = Evaluation(self._by_id(variables), known)
         objective = None
         size = 0.0
-        with suppress(Undefined):
+        is_met: bool | None = True
+        try:
             objective = self.sign * np.real(evaluation(self._cost).value).item()
             size = np.asarray(evaluation.at_sizes(self._cost)).item()
-        is_met: bool | None = True
+        except Undefined as error:
+            if self._rules_out(error):
+                return Score(objective, size, False)
         for constraint in self._constraints:
             try:
                 if not evaluation.meets(constraint):
                     return Score(objective, size, False)
-            except Undefined:
+            except Undefined as error:
+                if self._rules_out(error):
+                    return Score(objective, size, False)
                 is_met = None
         return Score(objective, size, is_met)
+
+    def _rules_out(self, error: Undefined) -> bool:
+        """Whether the compiled rows cannot speak for an expression that has no value.
+
+        Where rounding makes a matrix singular, they hold at nearly any value of its inverse.
+        """
+        return isinstance(error, Outside) or self._is_singular
 
     def settings(
         self, measures: Sequence[Measure], variables: Sequence[Array]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import ClassVar
 
 import numpy as np
@@ -33,6 +34,8 @@ class Candidate:
     miss: float  # How far they are from the constraints, in the program's units.
     is_feasible: bool  # Whether that is little, and each constraint holds in its own terms too.
     worth: float  # What the miss may gain, at the duals.
+    is_evaluated: bool = True  # Whether the value is that of the user's own expression.
+    finer: ClassVar = 1e-4  # The share to which other units must have brought the objective's.
     unclosable_gap: ClassVar = 1e-10  # Relative to the objective's terms.
 
     def gap(self, bound: float) -> float:
@@ -45,7 +48,13 @@ class Candidate:
         lower = bound.value
         if self.is_feasible:  # What passes the bound gains from the solver's inexactness.
             lower = min(lower, 2 * objective - lower) - self.worth
-        lower = float(min(max(lower, least), objective))
+        if (
+            self.is_evaluated
+            and objective >= least
+            and self.worth <= self.unclosable_gap * self.size
+        ):
+            lower = max(lower, least)
+        lower = float(min(lower, objective))
         return Certificate(objective, lower, bound.violation, not bound.doubt, bound.doubt)
 
     def closes(self, bound: float, tol: float) -> bool:
@@ -56,13 +65,15 @@ class Candidate:
         """Whether the gap is below what a solver can see of the objective's own terms."""
         return self.gap(bound) <= self.unclosable_gap * min(self.size, scaled.least_term)
 
-    def may_be_zero(self, bound: float, first: Scaled) -> bool:
+    def may_be_zero(self, bound: float, first: Scaled, last: Scaled) -> bool:
         """Whether the optimum is zero as far as a solver can tell, with no terms to judge it by.
 
-        Ask only after finer units than the `first` have failed to show more.
+        That is so only if the `last` units are much finer than the `first`, and show no more.
         """
         gap = self.gap(bound)
-        return abs(self.value) <= 2 * gap and gap <= self.unclosable_gap * first.least_term
+        is_tiny = abs(self.value) <= 2 * gap and gap <= self.unclosable_gap * first.least_term
+        is_finer = last.largest_term <= self.finer * first.largest_term
+        return self.is_evaluated and is_tiny and is_finer
 
     def is_nearer(self, bound: float, other: Candidate) -> bool:
         """Whether it comes clearly nearer to the bound than another, or else to being feasible."""
@@ -151,11 +162,14 @@ class Examiner:
         is_met = score.is_met
         value = score.objective
         constrained = outline.constrained
+        compiled = None
         if value is None or is_met is None:
-            is_met = is_met is not False and self._holds_as_compiled(x, measurements)
+            compiled = None if is_met is False else self._as_compiled(x, measurements)
+            is_met = compiled is not None
             constrained = [np.ones(len(each), dtype=bool) for each in constrained]
         if value is None:
-            value = answer.value * scaled.objective_unit
+            own = answer.value if compiled is None else scaled.conic.value(compiled)
+            value = own * scaled.objective_unit
 
         miss = answer.error
         worth = 0.0
@@ -168,10 +182,13 @@ class Examiner:
             miss = max(miss, float(np.abs(difference).max() / size))
             worth += abs(float(dual @ difference)) * scaled.objective_unit
         is_feasible = is_met and miss <= self.feasible
-        return Candidate(list(measures), point, value, score.size, miss, is_feasible, worth)
+        is_evaluated = score.objective is not None
+        return Candidate(
+            list(measures), point, value, score.size, miss, is_feasible, worth, is_evaluated
+        )
 
-    def _holds_as_compiled(self, x: Array, measurements: Sequence[Measurement]) -> bool:
-        """Whether the compiled rows hold in their own terms, for what has no value of its own.
+    def _as_compiled(self, x: Array, measurements: Sequence[Measurement]) -> Array | None:
+        """x with the true z and t, if the compiled rows then hold in their own terms.
 
         The solver's z may differ from the measures' by its rounding, as at a singular matrix.
         """
@@ -180,11 +197,11 @@ class Examiner:
         for frame, measured in zip(self.scaled.frames, measurements, strict=True):
             x[frame.z] = frame.scaled(measured.z)
             sizes[frame.z] = frame.scaled(measured.sizes)
+            distances = frame.unknown.distances(measured.measure)
+            x[frame.t] = sizes[frame.t] = distances / self.scaled.conic.units.columns[frame.t]
         system = self.scaled.conic.system
-        versions = self.mending.versions(system, x, sizes)
-        return self.own_terms.holds(system, x, sizes) or any(
-            self.own_terms.holds(system, each, sizes) for each in versions
-        )
+        versions = chain([x], self.mending.versions(system, x, sizes))
+        return next((each for each in versions if self.own_terms.holds(system, each, sizes)), None)
 
     def _mended(
         self, measures: Sequence[Measure], x: Array, spare: Sequence[Array]

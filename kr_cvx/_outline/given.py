@@ -31,12 +31,7 @@ def completed(
     values: list[ArrayLike] = []
     for frame, measure in zip(scaled.frames, measures, strict=True):
         values.append(frame.unknown.operator.forward(measure))
-        values.append(
-            [
-                norm.distance(measure, reference)
-                for norm, reference in frame.unknown.norms_or_variation
-            ]
-        )
+        values.append(frame.unknown.distances(measure))
     fixed = np.concatenate(values) / scaled.conic.units.columns[columns]
     examiner = Examiner(scaled, judge, feasible)
     nowhere = [np.empty((0, frame.unknown.domain.dimension)) for frame in scaled.frames]

@@ -122,6 +122,11 @@ class Scaled:
         """The objective's smallest term at a point of these units, in the user's unit."""
         return self.conic.least_coefficient * self.objective_unit
 
+    @property
+    def largest_term(self) -> float:
+        """The same for its largest."""
+        return float(self.conic.coefficients.max(initial=0)) * self.objective_unit
+
     def is_far_from(self, other: Scaled) -> bool:
         return self.conic.units.distance(other.conic.units) > self.far
 
@@ -137,18 +142,6 @@ class Scaled:
                 for frame, own in zip(self.frames, tau, strict=True)
             ],
         )
-
-    def lower(self, answer: Answer) -> float:
-        """An answer's dual value, less what the ordinary variables could gain unseen."""
-        if not (answer.is_solution and answer.lower > -np.inf):
-            return -np.inf
-        return answer.lower - self.overlooked(answer.x, answer.y)
-
-    def overlooked(self, x: Array, y: Array) -> float:
-        """What the ordinary variables could gain, with costs too small for a solver to see."""
-        is_ordinary = np.ones(len(self.conic.c), dtype=bool)
-        is_ordinary[np.concatenate([*self.outline.z, *self.outline.t])] = False
-        return self.conic.overlooked(x, y, is_ordinary)
 
     def along(self, x: Array, directions: Sequence[Measure]) -> tuple[Array, Array]:
         """A direction x with the true z and t of these measures, and the size of their terms.

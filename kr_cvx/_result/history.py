@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -64,3 +65,10 @@ Callback = Callable[[Step], object]
 def history_of(rows: Sequence[tuple[float, float, float, int, float]]) -> History:
     """Build a history from rows of objective, violation, gap, atoms and time."""
     return History(*(np.array(column) for column in zip(*rows, strict=True)))
+
+
+def report_last(callback: Callback | None, step: Step) -> None:
+    """Show a callback the only step of a solve, which is over and cannot be stopped."""
+    if callback is not None:
+        with suppress(KeyboardInterrupt):
+            callback(step)

@@ -96,6 +96,10 @@ class Unknown(Value):
         kept = kept[atoms[kept].in_order()]
         return reference, *atoms[kept].change(mass[kept])
 
+    def distances(self, measure: Measure) -> Array:
+        """What each t stands for."""
+        return np.array([norm.distance(measure, each) for norm, each in self.norms_or_variation])
+
     def whole_forward(self, measure: Measure) -> tuple[Array, Array]:
         """z and the size of its terms, with the far tails that a sparse operator leaves out."""
         z = np.zeros(self.operator.size)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kr_cvx._cvxpy.evaluation import Evaluation, dense
 from kr_cvx._duality import ProblemEvidence, given_solution
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.agcg import AGCG
@@ -22,7 +23,7 @@ from kr_cvx._modelling.results import attached, measures_for
 from kr_cvx._modelling.translation import Translation
 from kr_cvx._outline.candidates import Bound, Candidate, Finding
 from kr_cvx._outline.given import completed
-from kr_cvx._outline.outline import Multipliers
+from kr_cvx._outline.outline import Multipliers, Score
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._problem import clipped_to, feasible_in
 from kr_cvx._result.certificate import Certificate, Scale
@@ -30,6 +31,7 @@ from kr_cvx._result.core import core_of
 from kr_cvx._result.history import history_of
 from kr_cvx._result.model_result import ModelResult, entries_of
 from kr_cvx._result.status import Status
+from kr_cvx._unknown.unknown import Measurement
 from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.models import result_of_finding, result_of_solution
 
@@ -92,11 +94,16 @@ def certify_result(model: Model, result: ModelResult, proof: bool | None) -> Cer
         )
     result = attached(result, parts)
     measures = _allowed(parts, result)
+    audit = _Audit(parts, result, measures, proof)
     if shortcut and entries_of(result).y is None:
         u = core_of(result).accounts[0].u[:-1] / abs(shortcut.scale.factor)
         evidence = ProblemEvidence(shortcut.problem, measures[0], u, proof, result.tol)
-        return shortcut.scale.certificate(evidence.certificate())
-    return Scale(parts.sign).certificate(_Audit(parts, result, measures, proof).certificate())
+        found = evidence.certificate()  # With the best background, which the result may not have.
+        if parts.variables and (own := audit.score().objective) is not None:
+            own = (parts.sign * own - shortcut.scale.constant) / shortcut.scale.factor
+            found = replace(found, objective=max(found.objective, own))
+        return shortcut.scale.certificate(found)
+    return Scale(parts.sign).certificate(audit.certificate())
 
 
 @dataclass(frozen=True)
@@ -118,12 +125,10 @@ class _Audit:
                 if self.model.obstacle
                 else "its duals contradict each other"
             )
-            return self._candidate(scaled, multipliers).certificate(
-                Bound(-math.inf, doubt), self.model.least
-            )
+            return self._candidate(scaled).certificate(Bound(-math.inf, doubt), self.model.least)
         found = []
         for _ in range(Scaled.most_changes):
-            candidate = self._candidate(scaled, multipliers)
+            candidate = self._candidate(scaled)
             evidence = OutlineEvidence(scaled, candidate, multipliers, self.result.tol, self.proof)
             found.append(evidence.certificate())
             better = scaled.at(candidate.x / scaled.conic.units.columns, self.measures)
@@ -132,18 +137,39 @@ class _Audit:
             scaled = better
         return min(found, key=lambda each: (not each.rigorous, each.gap, -each.lower_bound))
 
-    def _candidate(self, scaled: Scaled, multipliers: Multipliers) -> Candidate:
-        """The result's own values, or the best for its measures if the model has none there."""
-        best = completed(scaled, self.model, self.measures)[0]
+    def score(self) -> Score:
+        """What the model's own expressions say of the result's values."""
+        operators = [each.unknown.operator for each in self.model.slots]
         measurements = [
-            frame.measured(each) for frame, each in zip(scaled.frames, self.measures, strict=True)
+            Measurement.of(operator, each, operator.resolution)
+            for operator, each in zip(operators, self.measures, strict=True)
         ]
-        variables = [each.value for each in entries_of(self.result).variables]
-        score = self.model.score_of(measurements, variables)
+        values = [each.value for each in entries_of(self.result).variables]
+        return self.model.score_of(measurements, values)
+
+    def _candidate(self, scaled: Scaled) -> Candidate:
+        """The result's own values, if the best variables for its measures bear them out."""
+        best = completed(scaled, self.model, self.measures)[0]
+        values = [each.value for each in entries_of(self.result).variables]
+        score = self.score()
+        has_attributes = all(
+            np.allclose(dense(each.project(value)), value, 0, self.agreement * np.abs(value).max())
+            for each, value in zip(self.model.variables, values, strict=True)
+        )
+        if score.is_met is False or not has_attributes:
+            return replace(best, is_feasible=False)
         if score.objective is None or score.is_met is None:
-            return best if score.is_met is not False else replace(best, is_feasible=False)
+            return best
+        # Values that meet the constraints only nearly may gain from that.
+        gain = max(best.value - score.objective, 0) if best.is_feasible else 0.0
+        is_feasible = best.is_feasible or best.miss <= Evaluation.tolerance
         return replace(
-            best, value=score.objective, size=score.size, is_feasible=score.is_met, worth=0.0
+            best,
+            value=score.objective + gain,
+            size=score.size,
+            is_feasible=is_feasible,
+            worth=0.0,
+            is_evaluated=True,
         )
 
     def _multipliers(self) -> Multipliers:

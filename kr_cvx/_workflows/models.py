@@ -26,7 +26,7 @@ from kr_cvx._modelling.translation import Translation
 from kr_cvx._outline.candidates import Bound, Finding
 from kr_cvx._result.certificate import Certificate, Evidence, Scale, ScaledEvidence
 from kr_cvx._result.core import Core, core_of
-from kr_cvx._result.history import Callback, Step
+from kr_cvx._result.history import Callback, Step, report_last
 from kr_cvx._result.model_result import Entries, ModelResult, Setting
 from kr_cvx._result.solution import Solution, dual_vector
 from kr_cvx._result.status import Status, status_of
@@ -59,9 +59,9 @@ def solve_model(
         finding = solve_outline(parts.outline, parts, method, starts, Log(watching, began))
         return result_of_finding(parts, finding, agcg_name(method), method.tol, method.proof)
     finding = _on_grid(parts, method, progress, began)
-    if watching is not None and (found := finding.candidate) is not None:
+    if (found := finding.candidate) is not None:
         last = {name: column[-1] for name, column in vars(finding.history).items()}
-        watching(Step(**last, find_measures=lambda: found.measures))
+        report_last(watching, Step(**last, find_measures=lambda: found.measures))
     return result_of_finding(parts, finding, grid_name(method), method.tol)
 
 

@@ -40,6 +40,8 @@ def convergence(solution: Result, ax: Axes | None = None) -> Axes:
     'log'
     """
     history = as_result(solution).history
+    if solution.method.startswith("AGCG") and not len(history.objective):
+        raise ValueError(f"the solve ended {solution.status!r} before its first step")
     if np.isnan(history.violation).all():
         raise ValueError(
             f"solution comes from {solution.method}, and has no steps to draw; "

@@ -79,10 +79,11 @@ def test_a_certificate_that_overlooks_a_tiny_entry_is_refused():
 def test_duals_outside_their_cones_give_no_bound():
     stated = conic(compiled([X >= 1, X <= 2], cp.sum(X)).program)
     answer, nothing = Extension(stated).solve(1), np.zeros(3)
-    assert stated.dual_value(answer.x, answer.y, nothing, 1) == pytest.approx(3)
+    everywhere = np.ones(3, dtype=bool)
+    assert stated.dual_value(answer.x, answer.y, nothing, 1, everywhere) == pytest.approx(3)
     # These balance the cost too, and would give 6.
-    assert stated.dual_value(answer.x, np.repeat([0.0, -1.0], 3), nothing, 1) == -np.inf
-    assert stated.dual_value(answer.x, 1.1 * answer.y, nothing, 1) == -np.inf
+    assert stated.dual_value(answer.x, np.repeat([0.0, -1.0], 3), nothing, 1, everywhere) == -np.inf
+    assert stated.dual_value(answer.x, 1.1 * answer.y, nothing, 1, everywhere) == -np.inf
 
 
 def test_the_scaled_program_is_the_same_in_any_units():

@@ -36,7 +36,7 @@ class Relaxation:
         doubts = [cut.prices.doubt for cut in cuts.each]
         program = self._program(1.0)
         level = cuts.answer.value + Link.share * size
-        dual_value = self._dual_value(cuts, size)
+        has_price = True
 
         @cache
         def largest_t(link: Link) -> float:
@@ -53,15 +53,16 @@ class Relaxation:
                 if sign := SignCuts(cut.link, self.oracle.proof).near(cut.reading.duals.u):
                     sign.add_to(program)
                     doubts.append(sign.doubt)
-                dual_value = -np.inf  # Its τ may be rounding.
+                has_price = False  # Its τ may be rounding.
             else:
                 cut.add_to(program, 0, size)
-        lower = self.scaled.lower(program.solve(size))
+        lower = program.bound(program.solve(size))
 
         # That program is degenerate, and may fail. Weak duality needs only a rough limit on t.
         overcharged = [cut for cut in cuts.each if cut.overcharge]
-        likely = dual_value - sum(cut.overcharge * cut.likely_t for cut in overcharged)
-        if lower < likely - Link.share * self.links[0].tol * size:
+        if has_price and not lower >= self._likely(cuts) - Link.share * self.links[0].tol * size:
+            unlimited = [link for link in self.links if largest_t(link) > 1 / self.faint]
+            dual_value = self._dual_value(cuts, size, unlimited)
             lower = max(
                 lower, dual_value - sum(cut.overcharge * largest_t(cut.link) for cut in overcharged)
             )
@@ -88,21 +89,25 @@ class Relaxation:
                     sign.add_to(program)
         return program.solve(1).reply is Reply.FARKAS
 
-    def _dual_value(self, cuts: Cuts, size: float) -> float:
-        """The bound by weak duality, if no cut's slope passed its price of t."""
-        answer = cuts.answer
-        prices = np.zeros(len(self.scaled.conic.c))
+    def _likely(self, cuts: Cuts) -> float:
+        """About the bound that weak duality will give."""
+        return cuts.answer.value if cuts.answer.lower == -np.inf else cuts.promise
+
+    def _dual_value(self, cuts: Cuts, size: float, unlimited: list[Link]) -> float:
+        """The bound by weak duality, if no cut's slope passed its price of t.
+
+        A limit on t is one on z, whose columns then need not balance exactly.
+        """
+        conic = self.scaled.conic
+        prices = np.zeros(len(conic.c))
+        balanced = np.ones(len(conic.c), dtype=bool)
         for cut in cuts.each:
-            prices[cut.link.z] = cut.terms[0]
-            prices[cut.link.t] = -cut.price_of_t
-        value = self.scaled.conic.dual_value(answer.x, answer.y, prices, size)
-        if value == -np.inf:
-            return value
-        return (
-            value
-            - self.scaled.overlooked(answer.x, answer.y)
-            - sum(cut.terms[2] for cut in cuts.each)
-        )
+            link = cut.link
+            prices[link.z] = cut.terms[0]
+            prices[link.t] = -cut.price_of_t
+            balanced[link.z] = balanced[link.t] = link in unlimited
+        value = conic.dual_value(cuts.answer.x, cuts.answer.y, prices, size, balanced)
+        return value - sum(cut.terms[2] for cut in cuts.each)
 
     def _is_faint(self, cut: Cut) -> bool:
         weights, slope, _ = cut.terms
@@ -125,8 +130,7 @@ class Relaxation:
         program.add(
             program.inequalities(np.array([level - conic.offset])), linear, -conic.c[linear]
         )
-        answer = program.solve(1)
-        return max(-answer.lower, 0) if answer.is_solution else np.inf
+        return max(-program.bound(program.solve(1)), 0)
 
 
 def _add_plain_cuts(program: Extension, link: Link) -> None:

@@ -118,7 +118,7 @@ def solve_outline(
                 and rescue.best.candidate
             ):
                 best.offer(rescue.best.candidate)
-        if best.is_closed or best.candidate.may_be_zero(best.lower, first):
+        if best.is_closed or best.candidate.may_be_zero(best.lower, first, last.model.scaled):
             return best.verdict
         return status if best.candidate.is_feasible else Status.NO_FEASIBLE_POINT
 
