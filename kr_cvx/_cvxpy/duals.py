@@ -30,7 +30,7 @@ class Dual:
     c: Array
     offset: float
     size: float
-    tolerance: float = 1e-10  # A column balances if it misses by this share of its own terms.
+    tolerance: float = 1e-9  # A column balances if it misses by this share of its own terms.
 
     trusted: ClassVar = 1e-8  # A column that misses by more, beside the objective, gives no bound.
     in_cones: ClassVar = 1e-6  # By so much of its entries may a mended y miss its cones.

@@ -1,6 +1,7 @@
 """Every name that the package takes from CVXPY's private modules."""
 
 from collections.abc import Iterable
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
@@ -28,6 +29,7 @@ TraceOfInverse = cp.tr_inv
 MatrixFraction = import_private("cvxpy.atoms.matrix_frac", "MatrixFrac")
 Perspective = import_private("cvxpy.atoms.perspective", "PerspectiveAtom")
 SupportFunction = import_private("cvxpy.atoms.suppfunc", "SuppFuncAtom")
+own_domain = methodcaller("_domain")  # The constraints that an atom puts on its arguments.
 _new_id = import_private("cvxpy.lin_ops.lin_utils", "get_id")
 PRODUCTS = Product, Quotient, cp.multiply, cp.kron, cp.convolve
 Promotion = import_private("cvxpy.atoms.affine.promote", "Promote")
@@ -42,11 +44,6 @@ __all__ = ["Atom"]
 def note_inequalities(atom: type) -> None:
     """Tell CVXPY's choice of solver that this kind of atom is rewritten with inequalities."""
     import_private("cvxpy.atoms", "NONNEG_ATOMS").append(atom)
-
-
-def own_domain(atom: Any) -> list[cp.Constraint]:
-    """The constraints that an atom puts on its arguments."""
-    return atom._domain()
 
 
 def renumber(nodes: Iterable[Any]) -> None:

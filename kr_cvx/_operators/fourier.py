@@ -218,4 +218,5 @@ def _exponential_series(rho: Array, terms: int) -> Series:
     steps = np.vstack([np.ones(len(rho)), -1j * rho / np.arange(1, terms)[:, None]])
     size = np.exp(np.abs(rho)) * (1 + 3 * np.abs(rho) + rho**2)
     tail = _exponential_tail(terms, float(np.abs(rho).max()))
-    return Series(np.cumprod(steps, axis=0), size, tail + 8 * terms * EPS * size)
+    # Term j takes 8·j roundings, and the mean of j in that norm is at most |ρ| + 2.
+    return Series(np.cumprod(steps, axis=0), size, tail + 8 * (np.abs(rho) + 3) * EPS * size)

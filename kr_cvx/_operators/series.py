@@ -171,7 +171,8 @@ def gaussian_series(z: Array, rho: Array | float, terms: int) -> Series:
         a[j + 1] -= rho**2 * a[j - 1]
         a[j + 1] *= 1 / (j + 1)
     size = gaussian_size(z, rho)
-    rounding = (8 * terms + 16 + 4 * square) * EPS
+    # Term j takes 8·j roundings, and the mean of j in the majorant's norm is at most 3·slope.
+    rounding = (24 * (1 + rho**2 + np.abs(linear)) + 4 * square) * EPS
     tail = gaussian_tail(terms, float(np.max(rho, initial=0))) * envelope
     return Series(a, size, tail + size * (rounding + 2 * far))
 
@@ -193,8 +194,12 @@ def lorentzian_series(z: Array, rho: Array | float, terms: int) -> Series:
         a[j + 1] -= quadratic * a[j - 1]
     # The majorant is a[0]/(1 − |linear|·t − quadratic·t²).
     size = a[0] * (1 + quadratic) / (1 - np.abs(linear) - quadratic) ** 2
-    tail = lorentzian_tail(terms, float(np.max(rho, initial=0))) * a[0]
-    return Series(a, size, tail + size * ((12 * terms + 16) * EPS))
+    widest = float(np.max(rho, initial=0))
+    tail = lorentzian_tail(terms, widest) * a[0]
+    # Term j takes 12·j roundings. The mean of j in the majorant's norm is largest at these values.
+    slope = widest + 2 * widest**2
+    mean = 2 * (widest**2 + slope + slope**2 / (1 - widest - widest**2))
+    return Series(a, size, tail + size * ((12 * min(mean, terms) + 24) * EPS))
 
 
 def scaled(factor: Series, by: float) -> Series:

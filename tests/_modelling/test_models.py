@@ -501,3 +501,33 @@ def test_a_result_that_rests_on_a_table_says_so():
         m = variable(nonneg=True)
         result = kr.Model(cp.Maximize(cp.sum(operator @ m)), [m.mass == 1]).solve()
         assert ("table" in result.summary()) == said
+
+
+def test_a_constraint_may_be_listed_twice():
+    m = variable()
+    enough = m.mass >= 1
+    result = kr.Model(cp.Minimize(NORM(m)), [enough, enough]).solve()
+    assert result[enough] == pytest.approx(NORM.alpha)
+
+
+def test_a_support_function_is_the_norm_that_it_stands_for():
+    m, y = variable(), cp.Variable(len(DATA))
+    support = cp.suppfunc(y, [cp.norm2(y) <= 2])(BLUR @ m - DATA)
+    plain = kr.Model(cp.Minimize(NORM(m) + 2 * cp.norm2(BLUR @ m - DATA))).solve()
+    result = kr.Model(cp.Minimize(NORM(m) + support)).solve()
+    assert result.objective == pytest.approx(plain.objective, rel=1e-7)
+
+
+def test_a_parameter_in_a_variables_bounds_needs_a_value():
+    x = cp.Variable(bounds=[cp.Parameter(name="floor"), 1])
+    with pytest.raises(ValueError, match="floor has no value"):
+        kr.Model(cp.Minimize(NORM(variable()) + x)).solve()
+
+
+def test_ctrl_c_in_a_grids_callback_keeps_the_result():
+    def stop(step):
+        raise KeyboardInterrupt
+
+    m = variable()
+    for stated in kr.Model(cp.Minimize(NORM(m)), [m.mass >= 1]), kr.examples.experiment_1():
+        assert kr.solve(stated, kr.Grid(11), callback=stop).status == "optimal"

@@ -5,6 +5,7 @@ See docs/method/solving-models.md.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -57,15 +58,8 @@ class Relaxation:
             else:
                 cut.add_to(program, 0, size)
         lower = program.bound(program.solve(size))
-
-        # That program is degenerate, and may fail. Weak duality needs only a rough limit on t.
-        overcharged = [cut for cut in cuts.each if cut.overcharge]
-        if has_price and not lower >= self._likely(cuts) - Link.share * self.links[0].tol * size:
-            unlimited = [link for link in self.links if largest_t(link) > 1 / self.faint]
-            dual_value = self._dual_value(cuts, size, unlimited)
-            lower = max(
-                lower, dual_value - sum(cut.overcharge * largest_t(cut.link) for cut in overcharged)
-            )
+        if has_price:
+            lower = self._improved(lower, cuts, size, largest_t)
         value = max(min(lower, level) * self.scaled.objective_unit, self.scaled.outline.least)
         violation = self.oracle.violation([cut.prices for cut in cuts.each])
         return Bound(value, next(filter(None, doubts), ""), violation)
@@ -89,9 +83,23 @@ class Relaxation:
                     sign.add_to(program)
         return program.solve(1).reply is Reply.FARKAS
 
-    def _likely(self, cuts: Cuts) -> float:
-        """About the bound that weak duality will give."""
-        return cuts.answer.value if cuts.answer.lower == -np.inf else cuts.promise
+    def _improved(
+        self, lower: float, cuts: Cuts, size: float, largest_t: Callable[[Link], float]
+    ) -> float:
+        """The bound by weak duality, if that is clearly better. It needs only a rough limit on t.
+
+        The program with the cuts is degenerate, and a solver may fail on it.
+        """
+        enough = lower + Link.share * self.links[0].tol * size
+        if -np.inf < cuts.promise <= enough:
+            return lower
+        overcharged = [cut for cut in cuts.each if cut.overcharge]
+        value = self._dual_value(cuts, size, [])
+        if value - sum(cut.overcharge * cut.likely_t for cut in overcharged) <= enough:
+            return lower
+        if unlimited := [link for link in self.links if largest_t(link) > 1 / self.faint]:
+            value = self._dual_value(cuts, size, unlimited)
+        return max(lower, value - sum(cut.overcharge * largest_t(cut.link) for cut in overcharged))
 
     def _dual_value(self, cuts: Cuts, size: float, unlimited: list[Link]) -> float:
         """The bound by weak duality, if no cut's slope passed its price of t.
@@ -146,11 +154,18 @@ def _add_plain_cuts(program: Extension, link: Link) -> None:
     longest = np.minimum(2 * heights / np.maximum(slopes, 1e-300), link.exact.reach)
     moving = slopes * longest / np.maximum(cost(longest), 1e-300)
     norms = np.maximum(heights / cost.alpha, moving) * cost.alpha / link.heights
+    is_nonneg = link.exact.least_weight == 0
+    # Then t is the mass. As two inequalities, that would have duals that cancel and hide a cost.
+    is_mass = is_nonneg and not link.held.any()
+    own = slice(-1 if is_mass else None)
+    units = np.maximum(norms[own], 1)
     for sign in (1, -1):
-        rows = program.inequalities(sign * link.fixed / np.maximum(norms, 1))
-        program.add(rows, link.z, -sign / np.maximum(norms, 1))
-        program.add(rows, link.t, np.minimum(norms, 1))
-    if link.exact.least_weight == 0:
+        rows = program.inequalities(sign * link.fixed[own] / units)
+        program.add(rows, link.z[own], -sign / units)
+        program.add(rows, link.t, norms[own] / units)
+    if is_mass:
+        program.add(program.equations(np.zeros(1)), [link.z[-1], link.t], [1.0, -1.0])
+    elif is_nonneg:
         rows = program.inequalities(np.array([0, link.held.sum()]))
         program.add(rows, link.z[-1], 1.0)
         program.add(rows[1], link.t, -1.0)

@@ -32,7 +32,7 @@ class Tilting:
     lengths: tuple[float, float, int] = (1e2, 1e9, 11)  # The first λ, the last, and their number.
     step: float = 4.0  # The most by which λ changes from one proof to the next.
     hopeless: float = 1e-3  # A larger relative gap is not worth a proof.
-    rounding: float = 5e-14  # About what a proof allows, beside the sum of the duals' terms.
+    rounding: float = 2e-14  # About what a proof allows, beside the sum of the duals' terms.
     slides: int = 3
     proofs: int = 4
 
