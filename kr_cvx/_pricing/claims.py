@@ -23,7 +23,7 @@ from kr_cvx._util.threads import in_threads
 # A level rises this share beyond a violation that is found: the gap needs no more digits.
 OVERSHOOT = 1e-3
 # On exact cells a level clears a probe by this many lasting allowances, so that subdivision ends.
-CLEARANCE = 1.5
+CLEARANCE = 1.2
 MANY_PAIRS = 2**11  # From these, children are first tried under their parents' bound on the cost.
 AT_ONCE = 2**15  # Pairs that are bounded together. With fewer, threads gain nothing.
 WITNESSES = 64  # The most probes that one round reports.

@@ -22,6 +22,7 @@ from kr_cvx._util.threads import in_threads
 # is CLOUDED times α·width², the margin of a cell beside a peak, or their half-width is below
 # REFINED resolutions. So is all of a problem with few products.
 ROUGH, EXACT, CLOUDED, REFINED, FEW_PRODUCTS = 1e-4, 1e-15, 0.15, 0.02, 2e4
+UTMOST = 1e-19  # Beside a far sensor's own small term, a tail of EXACT is more than rounding.
 TILE_CELLS, TILE_PAIRS = 2**14, 2**20  # A tile's share of the first cells and of their pairs.
 FEW_PAIRS = 2**18  # Tiles are joined up to so many pairs, since threads need long arrays.
 # So many coefficients are made at once: for a block of the first cells, and for other cells.
@@ -251,7 +252,7 @@ class Prover:
         precision = found[0][1] if found else precision
         found += chain.from_iterable(in_threads(expand, blocks[1:]))
         parts, precisions, errors = zip(*found, strict=True)
-        self._fine = min(max(self._spare / max(*errors, 1e-300), EXACT), *precisions)
+        self._fine = min(max(self._spare / max(*errors, 1e-300), UTMOST), *precisions)
         return Cells.join(list(parts))
 
     def _steep(self, cells: Cells) -> Mask:
