@@ -79,6 +79,7 @@ class Mending:
     reach: float  # About the most by which a solver's entry is off.
     # Below these sizes, tried in turn, an entry is taken for dust.
     dust: tuple[float, ...] = (1e-11, 1e-8, 1e-5, 0.0)
+    local_passes: int = 0  # These come first, and keep only the rows that have been broken.
     passes: int = 6
     iterations: int = 300  # Of one least-squares step.
     lost: float = 1e-3  # An entry that a step leaves less than this share of is zero.
@@ -99,13 +100,13 @@ class Mending:
 
     def _projected(self, system: System, x: Array, fixed: Array) -> Array:
         """x after least changes, each relative to its entry, that mend the linear rows."""
-        held = system.is_equation
-        for _ in range(self.passes):
+        held = np.zeros(len(system.b), dtype=bool)
+        for count in range(self.local_passes + self.passes):
             terms = system.terms(np.fmax(np.abs(x), fixed))
             broken = system.broken(x, self.tolerance * terms)
             if not broken.any():
                 break
-            held = held | broken
+            held = held | broken | (system.is_equation & (count >= self.local_passes))
             rows = np.flatnonzero(held & (terms > 0))
             room = np.where(x != 0, np.abs(x), _room_at_zero(system, terms, held))
             room = np.minimum(room, self.reach) * np.isnan(fixed)

@@ -80,7 +80,7 @@ class Dual:
         system = self.system.dual_cones().extended(rows, -self.c[own] / self.size)
         free = np.full(len(y) + len(x), np.nan)
         inside = slice(len(system.cones))
-        mending = Mending(self.tolerance, reach=1e-6, passes=self.passes)
+        mending = Mending(self.tolerance, reach=1e-6, local_passes=3, passes=self.passes)
         for version in mending.versions(system, np.append(y / self.size, x), free):
             terms = system.terms(np.abs(version))
             s = system.b - system.A @ version
