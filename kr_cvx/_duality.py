@@ -38,6 +38,10 @@ class ProblemEvidence:
     tol: float = 1e-10
 
     def certificate(self) -> Certificate:
+        return certificate_of(terms_of(self.problem), *self.proven())
+
+    def proven(self) -> tuple[Prices, Demand, Array, float]:
+        """The prices after a proof, what that was to show, the fit, and the objective."""
         problem = self.problem
         terms = terms_of(problem)
         pricing = replace(terms.pricing)  # A copy, so that the problem does not keep its lattice.
@@ -49,7 +53,7 @@ class ProblemEvidence:
             objective = problem.loss(fitted) + change.value
             demand = demand_of(terms, prices, fitted, objective, self.tol)
             (prices,) = AtomOracle(self.proof).prove([prices], [demand])
-            return certificate_of(terms, prices, demand, fitted, objective)
+            return prices, demand, fitted, objective
 
 
 def given_solution(
@@ -97,7 +101,7 @@ def certificate_of(
     assert demand.within is not None
     u, slack = demand.within
     bound = (
-        _lower_bound(terms, u, slack, prices.proven) if prices.proven else estimate(terms, prices)
+        lower_bound(terms, u, slack, prices.proven) if prices.proven else estimate(terms, prices)
     )
     note = prices.doubt
     rounding = _objective_rounding(terms, fitted, u)
@@ -111,10 +115,10 @@ def certificate_of(
 
 def estimate(terms: Terms, prices: Prices) -> float:
     """The lower bound that holds if the search missed nothing."""
-    return _lower_bound(terms, prices.dual.u, 0.0, terms.pricing.suprema(prices))
+    return lower_bound(terms, prices.dual.u, 0.0, terms.pricing.suprema(prices))
 
 
-def _lower_bound(terms: Terms, u: Array, slack: Array | float, suprema: Suprema) -> float:
+def lower_bound(terms: Terms, u: Array, slack: Array | float, suprema: Suprema) -> float:
     """The dual objective at u, shrunk until it is feasible, less an allowance for rounding.
 
     The bound holds if some vector within `slack` of u is orthogonal to the background.

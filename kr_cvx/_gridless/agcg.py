@@ -87,21 +87,10 @@ class AGCG:
     ) -> Solution:
         """The work behind `kr_cvx.solve` for a problem."""
         log = Log(reporting(callback) if progress else callback)
-        task = Task.of(problem, self.tol, self.density)
-        if not task.pricing.has_minimiser:
-            raise ValueError(
-                "beta: with beta = 0 and p = 1 the signed problem may have no minimiser, because "
-                "ever shorter dipoles approach a derivative; use beta > 0, p < 1, nonnegative=True "
-                "or a Grid"
-            )
-        task.operator.check_memory(2 * len(problem.reference), 2)  # A move for each line.
-        first = unfitted(task, Mixture.first(problem, start))
-        stopping = stopping_after(self.max_iterations)
-        kind = SlidingMaster if self.sliding else NewtonMaster
-        master = kind(task, first, stopping, log, self.insert_all)
+        master = newton_master(self, problem, start, self.tol, log)
         oracle = oracle_for(self.insert_all, self.proof)
         status = status_of(
-            partial(descend, master, oracle, stopping, log), self.time_limit, log.began
+            partial(descend, master, oracle, master.stopping, log), self.time_limit, log.began
         )
         if master.logged is not master.iterate:
             log.callback = None
@@ -135,6 +124,23 @@ class AGCG:
         )
         background = task.background.coefficients(task.background.basis @ iterate.background)
         return Solution(core, problem, iterate.fitted, background)
+
+
+def newton_master(
+    method: AGCG, problem: Problem, start: Measure | None, tol: float, log: Log
+) -> NewtonMaster:
+    """The master with which a method solves a problem to the violation `tol`."""
+    task = Task.of(problem, tol, method.density)
+    if not task.pricing.has_minimiser:
+        raise ValueError(
+            "beta: with beta = 0 and p = 1 the signed problem may have no minimiser, because "
+            "ever shorter dipoles approach a derivative; use beta > 0, p < 1, nonnegative=True "
+            "or a Grid"
+        )
+    task.operator.check_memory(2 * len(problem.reference), 2)  # A move for each line.
+    first = unfitted(task, Mixture.first(problem, start))
+    kind = SlidingMaster if method.sliding else NewtonMaster
+    return kind(task, first, stopping_after(method.max_iterations), log, method.insert_all)
 
 
 def agcg_name(method: AGCG) -> str:

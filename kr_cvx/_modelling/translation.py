@@ -180,6 +180,15 @@ class Translation:
     def score(self, measurements: Sequence[Measurement], x: Array) -> Score:
         return self.score_of(measurements, self.variables_at(x))
 
+    def score_at(self, measures: Sequence[Measure], variables: Sequence[Array]) -> Score:
+        """The same for measures that are yet to be measured."""
+        operators = [each.unknown.operator for each in self.slots]
+        measurements = [
+            Measurement.of(operator, measure, operator.resolution)
+            for operator, measure in zip(operators, measures, strict=True)
+        ]
+        return self.score_of(measurements, variables)
+
     def score_of(self, measurements: Sequence[Measurement], variables: Sequence[Array]) -> Score:
         """The verdict of the user's own expressions, at these values of the `variables`."""
         known: dict[int, Sized] = {}

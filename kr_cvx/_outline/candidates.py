@@ -16,7 +16,7 @@ from kr_cvx._cvxpy.conic import Answer
 from kr_cvx._geometry.measure import Measure, without_zeros
 from kr_cvx._outline.outline import Judge, Multipliers
 from kr_cvx._outline.scaled import Frame, Scaled
-from kr_cvx._result.certificate import Certificate
+from kr_cvx._result.certificate import Bound, Certificate
 from kr_cvx._result.history import History
 from kr_cvx._result.status import Status
 from kr_cvx._unknown.unknown import Measurement
@@ -82,15 +82,6 @@ class Candidate:
         if self.is_feasible and other.is_feasible:
             return 2 * self.gap(bound) < other.gap(bound)
         return (not self.is_feasible, self.miss) < (not other.is_feasible, other.miss)
-
-
-@dataclass(frozen=True)
-class Bound:
-    """A lower bound on the minimised objective, in the user's unit."""
-
-    value: float
-    doubt: str  # Why it is only an estimate, if it is.
-    violation: float = math.nan
 
 
 @dataclass(frozen=True)

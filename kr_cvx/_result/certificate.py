@@ -80,6 +80,15 @@ class CertificateOfMaximum(Certificate):
         return self.upper_bound
 
 
+@dataclass(frozen=True)
+class Bound:
+    """A lower bound on the minimised objective."""
+
+    value: float
+    doubt: str  # Why it is only an estimate, if it is.
+    violation: float = math.nan
+
+
 class Evidence(Protocol):
     """Plain data from which a certificate can be made when it is first asked for."""
 

@@ -19,21 +19,22 @@ from kr_cvx._gridless.conic.evidence import OutlineEvidence
 from kr_cvx._gridless.conic.solving import solve_outline
 from kr_cvx._gridless.log import Log
 from kr_cvx._modelling.model import Model, translated
+from kr_cvx._modelling.reductions import reduction_of
 from kr_cvx._modelling.results import attached, measures_for
 from kr_cvx._modelling.translation import Translation
-from kr_cvx._outline.candidates import Bound, Candidate, Finding
+from kr_cvx._outline.candidates import Candidate, Finding
 from kr_cvx._outline.given import completed
 from kr_cvx._outline.outline import Multipliers, Score
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._problem import clipped_to, feasible_in
-from kr_cvx._result.certificate import Certificate, Scale
+from kr_cvx._result.certificate import Bound, Certificate, Scale
 from kr_cvx._result.core import core_of
 from kr_cvx._result.history import history_of
 from kr_cvx._result.model_result import ModelResult, entries_of
 from kr_cvx._result.status import Status
-from kr_cvx._unknown.unknown import Measurement
 from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.models import result_of_finding, result_of_solution
+from kr_cvx._workflows.reduced import certify_reduced
 
 
 def given_result(
@@ -103,6 +104,8 @@ def certify_result(model: Model, result: ModelResult, proof: bool | None) -> Cer
             own = (parts.sign * own - shortcut.scale.constant) / shortcut.scale.factor
             found = replace(found, objective=max(found.objective, own))
         return shortcut.scale.certificate(found)
+    if entries_of(result).y is None and (reduction := reduction_of(parts)):
+        return certify_reduced(parts, reduction, result, measures[0], proof)
     return Scale(parts.sign).certificate(audit.certificate())
 
 
@@ -139,13 +142,8 @@ class _Audit:
 
     def score(self) -> Score:
         """What the model's own expressions say of the result's values."""
-        operators = [each.unknown.operator for each in self.model.slots]
-        measurements = [
-            Measurement.of(operator, each, operator.resolution)
-            for operator, each in zip(operators, self.measures, strict=True)
-        ]
         values = [each.value for each in entries_of(self.result).variables]
-        return self.model.score_of(measurements, values)
+        return self.model.score_at(self.measures, values)
 
     def _candidate(self, scaled: Scaled) -> Candidate:
         """The result's own values, if the best variables for its measures bear them out."""

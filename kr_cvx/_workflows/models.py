@@ -21,15 +21,17 @@ from kr_cvx._gridless.conic.solving import feasibility, solve_outline
 from kr_cvx._gridless.log import Log, reporting
 from kr_cvx._modelling.model import Model, translated
 from kr_cvx._modelling.problems import Shortcut
+from kr_cvx._modelling.reductions import reduction_of
 from kr_cvx._modelling.results import accounts_for, entries_for, measures_for
 from kr_cvx._modelling.translation import Translation
-from kr_cvx._outline.candidates import Bound, Finding
-from kr_cvx._result.certificate import Certificate, Evidence, Scale, ScaledEvidence
+from kr_cvx._outline.candidates import Finding
+from kr_cvx._result.certificate import Bound, Certificate, Evidence, Scale, ScaledEvidence
 from kr_cvx._result.core import Core, core_of
 from kr_cvx._result.history import Callback, Step, report_last
 from kr_cvx._result.model_result import Entries, ModelResult, Setting
 from kr_cvx._result.solution import Solution, dual_vector
 from kr_cvx._result.status import Status, status_of
+from kr_cvx._workflows.reduced import solve_reduced
 
 
 def solve_model(
@@ -56,6 +58,10 @@ def solve_model(
         )
         return result_of_solution(parts, shortcut, solution)
     if isinstance(method, AGCG):
+        if reduction := reduction_of(parts):
+            own = Log(_on_scale(callback, reduction.shortcut.scale), began)
+            if result := solve_reduced(parts, reduction, method, starts[0], own):
+                return result
         finding = solve_outline(parts.outline, parts, method, starts, Log(watching, began))
         return result_of_finding(parts, finding, agcg_name(method), method.tol, method.proof)
     finding = _on_grid(parts, method, progress, began)

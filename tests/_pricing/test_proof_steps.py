@@ -9,7 +9,7 @@ import pytest
 from numpy.polynomial.polynomial import polyder, polyval
 
 import kr_cvx as kr
-from kr_cvx._duality import _lower_bound
+from kr_cvx._duality import lower_bound
 from kr_cvx._geometry.boundary import Boundary
 from kr_cvx._geometry.cost import Cost, CostBounds
 from kr_cvx._geometry.domain import lattice
@@ -407,7 +407,7 @@ def test_the_dual_objective_is_rounded_down_where_its_terms_cancel(size):
         u, slack = data - data.mean(), np.full(size, 1e-300)
         rows = zip(*(map(Fraction, column) for column in (u, data, weights)), strict=True)
         exact = sum(v * y - v * v / (2 * w) for v, y, w in rows)
-        bound = _lower_bound(terms, u, slack, Suprema(1.0, np.empty(0)))
+        bound = lower_bound(terms, u, slack, Suprema(1.0, np.empty(0)))
         assert max(exact, 0) - 1e-13 * np.abs(u * data).sum() <= bound <= max(exact, 0)
 
 

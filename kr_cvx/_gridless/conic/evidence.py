@@ -9,11 +9,11 @@ from kr_cvx._cvxpy.conic import Answer, Reply
 from kr_cvx._gridless.conic.cuts import Cuts
 from kr_cvx._gridless.conic.link import Link
 from kr_cvx._gridless.conic.relaxation import Relaxation
-from kr_cvx._outline.candidates import Bound, Candidate
+from kr_cvx._outline.candidates import Candidate
 from kr_cvx._outline.outline import Multipliers
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._pricing.oracle import AtomOracle
-from kr_cvx._result.certificate import Certificate
+from kr_cvx._result.certificate import Bound, Certificate
 from kr_cvx._util.threads import one_blas_thread
 
 

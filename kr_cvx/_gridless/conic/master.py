@@ -17,13 +17,14 @@ from kr_cvx._gridless.conic.pool import Pool
 from kr_cvx._gridless.conic.relaxation import Relaxation
 from kr_cvx._gridless.conic.tilting import Tilting
 from kr_cvx._gridless.log import Assessment, Log
-from kr_cvx._outline.candidates import Bound, Candidate
+from kr_cvx._outline.candidates import Candidate
 from kr_cvx._outline.outline import Multipliers
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.dual import DualFunction
 from kr_cvx._pricing.oracle import Demand
 from kr_cvx._pricing.search import Prices
+from kr_cvx._result.certificate import Bound
 from kr_cvx._result.status import Status
 
 

@@ -16,10 +16,10 @@ from kr_cvx._gridless.conic.cuts import Cut, Cuts
 from kr_cvx._gridless.conic.link import Link
 from kr_cvx._gridless.conic.signs import SignCut, SignCuts
 from kr_cvx._operators.base import Bounded
-from kr_cvx._outline.candidates import Bound
 from kr_cvx._outline.outline import Multipliers
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._pricing.oracle import AtomOracle
+from kr_cvx._result.certificate import Bound
 
 
 @dataclass(frozen=True)

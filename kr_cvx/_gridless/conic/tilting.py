@@ -15,8 +15,9 @@ from kr_cvx._gridless.conic.cuts import Cut, Cuts
 from kr_cvx._gridless.conic.finite import FiniteModel, Point
 from kr_cvx._gridless.conic.pinned import Equations, Pinning
 from kr_cvx._gridless.conic.relaxation import Relaxation
-from kr_cvx._outline.candidates import Bound, Candidate
+from kr_cvx._outline.candidates import Candidate
 from kr_cvx._pricing.atoms import Atoms
+from kr_cvx._result.certificate import Bound
 from kr_cvx._util.arrays import EPS, Array
 
 

@@ -1,0 +1,135 @@
+"""Models that the master of a problem solves, with a γ or a price that suits them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from kr_cvx._duality import ProblemEvidence
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._gridless.agcg import AGCG, newton_master
+from kr_cvx._gridless.log import Log
+from kr_cvx._gridless.loop import Master, Stopping, descend
+from kr_cvx._gridless.newton.balancing import BalancingMaster
+from kr_cvx._gridless.newton.master import NewtonMaster, oracle_for
+from kr_cvx._losses.losses import with_gamma
+from kr_cvx._problem import Problem, terms_of
+from kr_cvx._result.certificate import Bound, Certificate
+from kr_cvx._result.status import Status, status_of
+from kr_cvx._tradeoffs import Balance, Tradeoff, bound_of
+from kr_cvx._util.arrays import Array
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a solve has ended. Without a `bound`, one can be made from u."""
+
+    status: Status
+    measure: Measure
+    background: Array  # Its coefficients.
+    u: Array  # For a norm that has the price 1.
+    price: float  # What a unit of the problem's norm costs the variant's objective.
+    multiplier: float  # The dual of its constraint.
+    bound: Bound | None
+
+
+class Variant(Protocol):
+    """An objective and a constraint over a problem's parts."""
+
+    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
+        """The outcome. STALLED may mean that the model is not of this kind after all."""
+
+    def bound(self, evidence: ProblemEvidence) -> Bound:
+        """That from any u."""
+
+    def multiplier(self, problem: Problem, measure: Measure, u: Array) -> float:
+        """The dual of the constraint that goes with a measure and a u."""
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """A tradeoff between a least-squares problem's misfit and its norm."""
+
+    tradeoff: Tradeoff
+    patience: ClassVar = 25  # Steps. γ may need many to come near, in which the gap need not fall.
+
+    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
+        inner = newton_master(method, problem, start, method.tol, Log())
+        master = BalancingMaster(inner, self.tradeoff, method.tol)
+        stopping = Stopping(method.max_iterations, self.patience, math.inf, 0.5, attrgetter("gap"))
+        status = _descend(master, stopping, method, log)
+        point = master.point
+        if not point.slope > 0:
+            return _outcome(Status.STALLED, inner, math.nan, math.nan, None)
+        duals = self.tradeoff.price(point), self.tradeoff.multiplier(point)
+        return _outcome(status, inner, *duals, master.bound)
+
+    def bound(self, evidence: ProblemEvidence) -> Bound:
+        problem = evidence.problem
+        assert evidence.u is not None
+        # Any γ gives a tangent. This one gives it with the least rounding.
+        gamma = _balance_at(problem, evidence.measure, evidence.u).gamma
+        if 0 < gamma < math.inf:
+            problem = replace(problem, loss=with_gamma(problem.loss, gamma))
+        prices, demand, *_ = replace(evidence, problem=problem).proven()
+        return bound_of(self.tradeoff, terms_of(problem), prices, demand)
+
+    def multiplier(self, problem: Problem, measure: Measure, u: Array) -> float:
+        point = _balance_at(problem, measure, u)
+        return self.tradeoff.multiplier(point) if point.slope > 0 else math.nan
+
+
+@dataclass(frozen=True)
+class FixedTotal:
+    """Minimise the loss alone at a given mass, which the problem's total variation leads to."""
+
+    mass: float
+    tighter: ClassVar = 1e-2  # The objective may be small beside the price of the mass.
+
+    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
+        master = newton_master(method, problem, start, self.tighter * method.tol, log)
+        status = _descend(master, master.stopping, method, log)
+        bound = master.certificate and self._bound(problem, master.certificate)
+        found = _outcome(status, master, 0.0, problem.norm.alpha, bound)
+        total = found.measure.weights.sum()
+        return replace(found, measure=self.mass / (total or self.mass) * found.measure)
+
+    def bound(self, evidence: ProblemEvidence) -> Bound:
+        tighter = replace(evidence, tol=self.tighter * evidence.tol)
+        return self._bound(evidence.problem, tighter.certificate())
+
+    def multiplier(self, problem: Problem, measure: Measure, u: Array) -> float:
+        return problem.norm.alpha
+
+    def _bound(self, problem: Problem, certificate: Certificate) -> Bound:
+        least = certificate.lower_bound - problem.norm.alpha * self.mass
+        return Bound(least, certificate.note, certificate.violation)
+
+
+def _descend(master: Master, stopping: Stopping, method: AGCG, log: Log) -> Status:
+    oracle = oracle_for(method.insert_all, method.proof)
+    return status_of(partial(descend, master, oracle, stopping, log), method.time_limit, log.began)
+
+
+def _outcome(
+    status: Status, master: NewtonMaster, price: float, multiplier: float, bound: Bound | None
+) -> Outcome:
+    task = master.task
+    iterate = master.iterate
+    measure = task.pricing.measure_of(iterate.atoms, iterate.mass)
+    background = task.background.coefficients(task.background.basis @ iterate.background)
+    return Outcome(status, measure, background, iterate.u, price, multiplier, bound)
+
+
+def _balance_at(problem: Problem, measure: Measure, u: Array) -> Balance:
+    """The misfit, and the γ at which u has the length of its slope. The problem's own γ is 1."""
+    terms = terms_of(problem)
+    fitted = terms.background.fit(problem.loss, terms.operator.forward(measure))[0]
+    misfit = math.sqrt(2 * problem.loss(fitted))
+    slope = math.sqrt(np.sum(u**2 / problem.loss.curvature(fitted)))
+    return Balance(misfit, math.nan, slope / misfit if misfit else math.nan)

@@ -1,0 +1,171 @@
+"""What a model's expressions mean, however they are spelt: sums, residuals and misfits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from kr_cvx._cvxpy import internals
+from kr_cvx._cvxpy.evaluation import dense
+from kr_cvx._losses.losses import Huber, LeastSquares, Loss
+from kr_cvx._modelling.variable import Distance, Measured, nodes_of
+from kr_cvx._problem import Problem
+from kr_cvx._util.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sum:
+    """A real number as a constant plus terms, each with a positive factor."""
+
+    constant: float
+    norms: list[tuple[float, Distance]]
+    others: list[tuple[float, Any]]
+
+    @staticmethod
+    def of(expression: Any, sign: float = 1) -> Sum | None:
+        """That of sign·expression, if it is one."""
+        if expression.size != 1 or has_complex_part(expression):
+            return None
+        constant = 0.0
+        norms: list[tuple[float, Distance]] = []
+        others: list[tuple[float, Any]] = []
+        for factor, term in summands(expression, np.float64(sign)):
+            own = float(np.sum(factor))
+            if term.is_constant():
+                constant += own * float(np.sum(term.value))
+            elif not own > 0:
+                return None
+            else:
+                (norms if isinstance(term, Distance) else others).append((own, term))
+        return Sum(constant, norms, others)
+
+    @property
+    def has_one_each(self) -> bool:
+        """Whether it has one norm, and one other term."""
+        return len(self.norms) == len(self.others) == 1
+
+
+@dataclass(frozen=True)
+class Residual:
+    """scales·(K m + columns·c − data), where c holds the entries of the variables `free`."""
+
+    measured: Measured
+    scales: Array
+    data: Array
+    free: list[cp.Variable]
+    columns: Array | None
+
+    @staticmethod
+    def of(expression: Any) -> Residual | None:
+        """That of a vector, if it is one and holds each variable once."""
+        if expression.ndim != 1:
+            return None
+        known = np.zeros(expression.size)
+        measured = []
+        free: list[Any] = []
+        columns: list[Array] = []
+        for factor, term in summands(expression, np.ones(expression.size)):
+            if term.is_constant():
+                known += factor * dense(term.value)
+            elif isinstance(term, Measured) and term.shape == expression.shape:
+                measured.append((term, factor))
+            elif isinstance(term, cp.Variable) and term.size == 1:
+                free.append(term)
+                columns.append(factor[:, None])
+            elif type(term) is internals.Product and term.args[0].is_constant() and term.ndim == 1:
+                free.append(term.args[1])
+                columns.append(factor[:, None] * dense(term.args[0].value))
+            else:
+                return None
+        plain = all(
+            isinstance(v, cp.Variable) and v.ndim < 2 and not v.num_attributes for v in free
+        )
+        if len(measured) != 1 or not plain or len(set(map(id, free))) < len(free):
+            return None
+        term, scales = measured[0]
+        if not scales.all():
+            return None
+        background = np.hstack(columns) / scales[:, None] if columns else None
+        return Residual(term, scales, -known / scales, free, background)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """factor·‖r‖₂^power, or with a `corner`, Σ huber(r, corner), which has the power 2."""
+
+    residual: Residual
+    power: int
+    factor: float = 1.0
+    corner: float | None = None
+
+    @staticmethod
+    def of(term: Any) -> Misfit | None:
+        """That of a term, if it is one."""
+        args = term.args
+        rest: tuple[Any, ...]
+        if _is_length(term):
+            inner, rest = args[0], (1,)
+        elif isinstance(term, cp.quad_over_lin) and args[1].is_constant() and args[1].value > 0:
+            inner, rest = args[0], (2, 1 / float(args[1].value))
+        elif (_is_square(term) and _is_length(args[0])) or (
+            isinstance(term, internals.SumOfEntries) and _is_square(args[0])
+        ):
+            inner, rest = args[0].args[0], (2,)
+        elif isinstance(term, internals.SumOfEntries) and isinstance(args[0], internals.HuberAtom):
+            inner, rest = args[0].args[0], (2, 1.0, float(args[0].M.value))
+        else:
+            return None
+        residual = None if term.shape else Residual.of(inner)
+        return residual and Misfit(residual, *rest)
+
+    def problem(self, gamma: float, distance: Distance) -> Problem | None:
+        """That with this residual, γ and norm, unless a problem asks for more than a model does."""
+        residual = self.residual
+        norm, reference = distance.definition
+        m = distance.measure
+        try:
+            loss: Loss = LeastSquares(residual.data, gamma, residual.scales**2)
+            if self.corner is not None:
+                loss = Huber(residual.data, self.corner, gamma, residual.scales**2)
+            operator = residual.measured.definition
+            return Problem(operator, loss, norm, m.domain, reference, residual.columns, m.nonneg)
+        except ValueError:  # Such as a background of nearly dependent columns.
+            return None
+
+
+def has_complex_part(expression: Any) -> bool:
+    """Whether any number in it is not real."""
+    return any(
+        each.is_complex() for each in nodes_of(expression) if isinstance(each, cp.Expression)
+    )
+
+
+def summands(expression: Any, factor: Any) -> Iterator[tuple[Any, Any]]:
+    """The terms of a sum, each with the constant that multiplies it entry by entry."""
+    args = expression.args
+    if expression.is_constant():
+        yield factor, expression
+    elif isinstance(expression, internals.Sum | internals.Promotion):
+        for each in args:
+            yield from summands(each, factor)
+    elif isinstance(expression, internals.Negation):
+        yield from summands(args[0], -factor)
+    elif isinstance(expression, internals.Quotient) and args[1].is_constant():
+        yield from summands(args[0], factor / dense(args[1].value))
+    elif isinstance(expression, cp.multiply) and any(each.is_constant() for each in args):
+        known, rest = args if args[0].is_constant() else args[::-1]
+        yield from summands(rest, factor * dense(known.value))
+    else:
+        yield factor, expression
+
+
+def _is_length(term: Any) -> bool:
+    return isinstance(term, internals.Pnorm) and term.p == 2
+
+
+def _is_square(term: Any) -> bool:
+    return isinstance(term, internals.Power) and term.p.value == 2

@@ -1,0 +1,130 @@
+"""A model solved through its `Reduction`. The answer is judged in the user's own expressions.
+
+Importing it loads CVXPY.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kr_cvx._duality import ProblemEvidence
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._gridless.agcg import AGCG, agcg_name
+from kr_cvx._gridless.log import Log
+from kr_cvx._gridless.variants import Variant
+from kr_cvx._modelling.reductions import Reduction
+from kr_cvx._modelling.results import accounts_for, entries_for
+from kr_cvx._modelling.translation import Translation
+from kr_cvx._outline.candidates import Candidate
+from kr_cvx._result.certificate import Bound, Certificate, Evidence, Scale
+from kr_cvx._result.core import Core, core_of
+from kr_cvx._result.model_result import ModelResult, entries_of
+from kr_cvx._result.status import Status
+from kr_cvx._util.arrays import Array
+
+STOPS = Status.TIME_LIMIT, Status.INTERRUPTED, Status.ITERATION_LIMIT
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A candidate, and the way from a variant's bound to its certificate."""
+
+    candidate: Candidate
+    scale: Scale
+    least: float
+
+    @staticmethod
+    def of(
+        model: Translation, reduction: Reduction, measure: Measure, variables: list[Array]
+    ) -> Standing:
+        score = model.score_at([measure], variables)
+        is_feasible = bool(score.is_met) and score.objective is not None
+        value = math.inf if score.objective is None else score.objective
+        candidate = Candidate([measure], np.empty(0), value, score.size, 0.0, is_feasible, 0.0)
+        return Standing(candidate, reduction.shortcut.scale, model.least)
+
+    def certificate(self, bound: Bound) -> Certificate:
+        sign = math.copysign(1, self.scale.factor)
+        minimised = Bound(sign * self.scale(bound.value), bound.doubt, bound.violation)
+        return Scale(sign).certificate(self.candidate.certificate(minimised, self.least))
+
+
+@dataclass(frozen=True)
+class VariantEvidence:
+    """A candidate whose bound is yet to be proven from its duals."""
+
+    standing: Standing
+    variant: Variant
+    duals: ProblemEvidence
+
+    def certificate(self) -> Certificate:
+        return self.standing.certificate(self.variant.bound(self.duals))
+
+
+def solve_reduced(
+    model: Translation, reduction: Reduction, method: AGCG, start: Measure | None, log: Log
+) -> ModelResult | None:
+    """The result, or None if the model needs the general method after all."""
+    if not (method.sliding and method.insert_all):
+        return None
+    shortcut = reduction.shortcut
+    found = reduction.variant.solve(shortcut.problem, method, start, log)
+    if found.bound is None and found.status not in STOPS:
+        return None
+    variables = shortcut.values_of(model.variables, found.background)
+    standing = Standing.of(model, reduction, found.measure, variables)
+    status = found.status
+    proof: Certificate | Evidence
+    if found.bound is None or status in STOPS:
+        duals = ProblemEvidence(shortcut.problem, found.measure, found.u, method.proof, method.tol)
+        proof = VariantEvidence(standing, reduction.variant, duals)
+    else:
+        proof = standing.certificate(found.bound)
+        if not standing.candidate.is_feasible or proof.relative_gap > method.tol:
+            return None
+
+    candidate = standing.candidate
+    objective = model.sign * (candidate.value if candidate.is_feasible else math.inf)
+    factor = abs(shortcut.scale.factor)
+    u, price = _duals_of(found.u, found.price, found.multiplier)
+    accounts = accounts_for(model, [found.measure], [factor * u], [factor * price])
+    history = shortcut.scale.history(log.history())
+    core = Core(
+        status, agcg_name(method), method.tol, log.iterations, objective, history, accounts, proof
+    )
+    duals_of_constraints = [reduction.duals(found.multiplier) for _ in model.constraints]
+    entries = entries_for(model, [found.measure], variables, duals_of_constraints)
+    return ModelResult(core, entries, model.settings([found.measure], variables))
+
+
+def _duals_of(u: Array, price: float, multiplier: float) -> tuple[Array, float]:
+    """Those of z and t. If the norm has no price, it stands for a constraint on the mass."""
+    return (np.append(price * u, 0), price) if price else (np.append(u, -multiplier), 0.0)
+
+
+def certify_reduced(
+    model: Translation,
+    reduction: Reduction,
+    result: ModelResult,
+    measure: Measure,
+    proof: bool | None,
+    agreement: float = 1e-6,
+) -> Certificate:
+    """The objective at a result's values, and the bound from its duals, both found anew."""
+    shortcut = reduction.shortcut
+    entries = entries_of(result)
+    (account,) = core_of(result).accounts
+    variables = [each.value for each in entries.variables]
+    standing = Standing.of(model, reduction, measure, variables)
+    u = account.u[:-1] / (account.price or abs(shortcut.scale.factor))
+    if not np.isfinite(u).all():
+        return standing.certificate(Bound(-math.inf, "it has no duals"))
+    multiplier = reduction.variant.multiplier(shortcut.problem, measure, u)
+    for entry in entries.duals:
+        if not np.allclose(entry.value, reduction.duals(multiplier), agreement, 0):
+            return standing.certificate(Bound(-math.inf, "its duals contradict each other"))
+    duals = ProblemEvidence(shortcut.problem, measure, u, proof, result.tol / 4)
+    return VariantEvidence(standing, reduction.variant, duals).certificate()
