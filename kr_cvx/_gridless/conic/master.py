@@ -91,6 +91,7 @@ class ConicMaster:
     least_radius: float = 5e-3  # A tighter limit on a slide would leave q's slopes free.
     polishing: int = 3  # Rounds within the tolerance that may be spent on an answer of fewer atoms.
     pinned_gap: float = 1e-4  # If a ray of duals comes this near, nothing else will do better.
+    pinned_prices: int = 4  # So many prices of slack are tried on the points that equations force.
 
     nearest: Point | None = field(default=None, init=False)  # To feasible, of those on fixed atoms.
     last: Point | None = field(default=None, init=False)  # Be it a solution or a ray.
@@ -257,7 +258,7 @@ class ConicMaster:
 
     def _pin(self, point: Point) -> bool:
         """Whether the gap closes along a ray of duals, if equations force the measures' points."""
-        prices = FiniteModel.price, FiniteModel.price * self.price_factor
+        prices = [FiniteModel.price * self.price_factor**k for k in range(self.pinned_prices)]
         models = [replace(self.model, price=price) for price in prices]
         tilting = Tilting.near(point, models, self.pools, self.relaxation)
         if tilting is None:
