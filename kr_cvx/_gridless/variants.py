@@ -65,7 +65,7 @@ class Balanced:
         status = _descend(master, stopping, method, log)
         point = master.point
         if not point.slope > 0:
-            return _outcome(Status.STALLED, inner, math.nan, math.nan, None)
+            return _outcome(Status.STALLED, inner, 1.0, 0.0, None)
         duals = self.tradeoff.price(point), self.tradeoff.multiplier(point)
         return _outcome(status, inner, *duals, master.bound)
 
@@ -86,7 +86,7 @@ class Balanced:
 
 @dataclass(frozen=True)
 class FixedTotal:
-    """Minimise the loss alone at a given mass, which the problem's total variation leads to."""
+    """Maximise a likelihood at a given mass, whose price is the problem's total variation."""
 
     mass: float
     tighter: ClassVar = 1e-2  # The objective may be small beside the price of the mass.
@@ -94,21 +94,21 @@ class FixedTotal:
     def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
         master = newton_master(method, problem, start, self.tighter * method.tol, log)
         status = _descend(master, master.stopping, method, log)
-        bound = master.certificate and self._bound(problem, master.certificate)
+        bound = None if master.certificate is None else _bound_in(master.certificate)
         found = _outcome(status, master, 0.0, problem.norm.alpha, bound)
         total = found.measure.weights.sum()
         return replace(found, measure=self.mass / (total or self.mass) * found.measure)
 
     def bound(self, evidence: ProblemEvidence) -> Bound:
         tighter = replace(evidence, tol=self.tighter * evidence.tol)
-        return self._bound(evidence.problem, tighter.certificate())
+        return _bound_in(tighter.certificate())
 
     def multiplier(self, problem: Problem, measure: Measure, u: Array) -> float:
         return problem.norm.alpha
 
-    def _bound(self, problem: Problem, certificate: Certificate) -> Bound:
-        least = certificate.lower_bound - problem.norm.alpha * self.mass
-        return Bound(least, certificate.note, certificate.violation)
+
+def _bound_in(certificate: Certificate) -> Bound:
+    return Bound(certificate.lower_bound, certificate.note, certificate.violation)
 
 
 def _descend(master: Master, stopping: Stopping, method: AGCG, log: Log) -> Status:

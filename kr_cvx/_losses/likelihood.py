@@ -11,8 +11,9 @@ from kr_cvx._util.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """F(v) = −Σ wᵢ·log vᵢ, with each term's Taylor parabola in its place below a floor.
+    """F(v) = −Σ wᵢ·(log vᵢ + 1), with each term's Taylor parabola in its place below a floor.
 
+    At any price of mass, the best mass costs Σ w, so a problem's optimum is −Σ wᵢ·log vᵢ.
     The parabola lies below the term, so a bound for this loss is one for the logarithm.
     """
 
@@ -34,9 +35,8 @@ class Likelihood:
 
     def __call__(self, fitted: Array) -> float:
         below = np.maximum(1 - fitted / self.floors, 0)
-        return float(
-            self.weights @ (below + below**2 / 2 - np.log(np.maximum(fitted, self.floors)))
-        )
+        logs = np.log(np.maximum(fitted, self.floors))
+        return float(self.weights @ (below + below**2 / 2 - logs - 1))
 
     def gradient(self, fitted: Array) -> Array:
         """∇F; see `Loss`."""
@@ -52,5 +52,5 @@ class Likelihood:
         share = -slopes * self.floors / self.weights  # Beyond 1, the parabola has this slope.
         beyond = np.maximum(share - 1, 0)
         with np.errstate(divide="ignore"):
-            logs = np.log(self.floors / np.clip(share, 0, 1))
-        return self.weights * (logs - 1 - beyond + beyond**2 / 2)
+            logs = np.log(self.floors) - np.log(np.clip(share, 0, 1))
+        return self.weights * (logs - beyond + beyond**2 / 2)

@@ -61,4 +61,4 @@ def recognised(model: Translation) -> Shortcut | None:
         return None
     problem = misfit.problem(2 * weight * misfit.factor / price, distance)
     scale = Scale(model.sign * price, model.sign * total.constant)
-    return problem and Shortcut(problem, misfit.residual.free, scale)
+    return None if problem is None else Shortcut(problem, misfit.residual.free, scale)

@@ -106,21 +106,20 @@ class Misfit:
     def of(term: Any) -> Misfit | None:
         """That of a term, if it is one."""
         args = term.args
+        is_sum = isinstance(term, internals.SumOfEntries)
         rest: tuple[Any, ...]
         if _is_length(term):
             inner, rest = args[0], (1,)
         elif isinstance(term, cp.quad_over_lin) and args[1].is_constant() and args[1].value > 0:
             inner, rest = args[0], (2, 1 / float(args[1].value))
-        elif (_is_square(term) and _is_length(args[0])) or (
-            isinstance(term, internals.SumOfEntries) and _is_square(args[0])
-        ):
+        elif (_is_square(term) and _is_length(args[0])) or (is_sum and _is_square(args[0])):
             inner, rest = args[0].args[0], (2,)
-        elif isinstance(term, internals.SumOfEntries) and isinstance(args[0], internals.HuberAtom):
+        elif is_sum and isinstance(args[0], internals.HuberAtom):
             inner, rest = args[0].args[0], (2, 1.0, float(args[0].M.value))
         else:
             return None
         residual = None if term.shape else Residual.of(inner)
-        return residual and Misfit(residual, *rest)
+        return None if residual is None else Misfit(residual, *rest)
 
     def problem(self, gamma: float, distance: Distance) -> Problem | None:
         """That with this residual, γ and norm, unless a problem asks for more than a model does."""

@@ -49,7 +49,7 @@ def reduction_of(model: Translation) -> Reduction | None:
         return None
     objective = Sum.of(model.objective.args[0], model.sign)
     if not model.constraints:
-        return objective and _square_root(model, objective)
+        return _square_root(model, objective) if objective else None
     (constraint,) = model.constraints
     limit = Sum.of(constraint.expr) if isinstance(constraint, cp.constraints.Inequality) else None
     if objective and limit and limit.constant < 0:
@@ -102,13 +102,13 @@ def _balanced(
     misfit: Misfit, distance: Distance, tradeoff: Tradeoff, scale: Scale, unit: float
 ) -> Reduction | None:
     problem = misfit.problem(1.0, distance)
-    return problem and Reduction(
-        Shortcut(problem, misfit.residual.free, scale), Balanced(tradeoff), unit
-    )
+    if problem is None:
+        return None
+    return Reduction(Shortcut(problem, misfit.residual.free, scale), Balanced(tradeoff), unit)
 
 
 def _mixture(model: Translation) -> Reduction | None:
-    """Maximise Σ wᵢ·log (K m)ᵢ over m ≥ 0 with a given mass, which is then Σ w at the price 1."""
+    """Maximise Σ wᵢ·log (K m)ᵢ over m ≥ 0 with a given mass."""
     slots = model.slots[0]
     m = slots.measure
     total = _mass_in(model.constraints[0])
@@ -145,7 +145,7 @@ def _logarithms(expression: Any, sign: int) -> tuple[Array, Residual, float] | N
     if has_complex_part(expression):
         return None
     constant = 0.0
-    found = []
+    found: list[tuple[Array, Any]] = []
     for factor, term in summands(expression, np.float64(sign)):
         args = term.args
         if term.is_constant():
@@ -163,4 +163,4 @@ def _logarithms(expression: Any, sign: int) -> tuple[Array, Residual, float] | N
     if type(term) is not cp.log or weights.shape != term.shape or not (weights > 0).all():
         return None
     residual = Residual.of(term.args[0])
-    return residual and (weights, residual, constant)
+    return None if residual is None else (weights, residual, constant)

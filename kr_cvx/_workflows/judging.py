@@ -34,7 +34,7 @@ from kr_cvx._result.model_result import ModelResult, entries_of
 from kr_cvx._result.status import Status
 from kr_cvx._util.arrays import Array
 from kr_cvx._workflows.models import result_of_finding, result_of_solution
-from kr_cvx._workflows.reduced import certify_reduced
+from kr_cvx._workflows.reduced import certify_reduced, given_reduced
 
 
 def given_result(
@@ -64,6 +64,11 @@ def given_result(
             solution = replace(solution, _core=replace(core_of(solution), proof=known))
         return result_of_solution(parts, shortcut, solution)
 
+    reduction = None if parts.obstacle else reduction_of(parts)
+    if reduction and (
+        result := given_reduced(parts, reduction, method, measures[0], name, seconds)
+    ):
+        return result
     outline = parts.outline
     solved = None if parts.obstacle else solve_outline(outline, parts, method, measures, Log())
     if solved is not None and solved.status == Status.INTERRUPTED:

@@ -6,7 +6,7 @@ Importing it loads CVXPY.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from kr_cvx._duality import ProblemEvidence
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.agcg import AGCG, agcg_name
 from kr_cvx._gridless.log import Log
-from kr_cvx._gridless.variants import Variant
+from kr_cvx._gridless.variants import Outcome, Variant
 from kr_cvx._modelling.reductions import Reduction
 from kr_cvx._modelling.results import accounts_for, entries_for
 from kr_cvx._modelling.translation import Translation
 from kr_cvx._outline.candidates import Candidate
+from kr_cvx._problem import terms_of
 from kr_cvx._result.certificate import Bound, Certificate, Evidence, Scale
 from kr_cvx._result.core import Core, core_of
+from kr_cvx._result.history import History, history_of
 from kr_cvx._result.model_result import ModelResult, entries_of
 from kr_cvx._result.status import Status
 from kr_cvx._util.arrays import Array
@@ -70,34 +72,79 @@ def solve_reduced(
     """The result, or None if the model needs the general method after all."""
     if not (method.sliding and method.insert_all):
         return None
-    shortcut = reduction.shortcut
-    found = reduction.variant.solve(shortcut.problem, method, start, log)
-    if found.bound is None and found.status not in STOPS:
+    found = reduction.variant.solve(reduction.shortcut.problem, method, start, log)
+    if found.status in STOPS:
+        stopped = replace(found, bound=None)
+        return _result(model, reduction, stopped, method, agcg_name(method), log.history())
+    if found.bound is None or found.status == Status.STALLED:
         return None
+    result = _result(model, reduction, found, method, agcg_name(method), log.history())
+    is_closed = math.isfinite(result.objective) and result.certificate.relative_gap <= method.tol
+    return result if is_closed else None
+
+
+def given_reduced(
+    model: Translation,
+    reduction: Reduction,
+    method: AGCG,
+    given: Measure,
+    name: str,
+    seconds: float,
+) -> ModelResult | None:
+    """Anyone's measure as a result, with the bound and the duals of a solve; or else None."""
+    shortcut = reduction.shortcut
+    found = reduction.variant.solve(shortcut.problem, method, None, Log())
+    if found.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if found.bound is None:
+        return None
+    terms = terms_of(shortcut.problem)
+    blurred = terms.operator.forward(given)
+    fitted = terms.background.fit(terms.loss, blurred)[0]
+    background = terms.background.coefficients(fitted - blurred)
+    found = replace(found, status=Status.GIVEN, measure=given, background=background)
+    history = history_of([(math.nan, math.nan, math.nan, len(given), seconds)])
+    result = _result(model, reduction, found, method, name, history)
+    history = replace(history, objective=np.array([result.objective]))
+    return replace(result, _core=replace(core_of(result), history=history))
+
+
+def _result(
+    model: Translation,
+    reduction: Reduction,
+    found: Outcome,
+    method: AGCG,
+    name: str,
+    steps: History,
+) -> ModelResult:
+    shortcut = reduction.shortcut
+    measures = [found.measure]
     variables = shortcut.values_of(model.variables, found.background)
     standing = Standing.of(model, reduction, found.measure, variables)
-    status = found.status
     proof: Certificate | Evidence
-    if found.bound is None or status in STOPS:
-        duals = ProblemEvidence(shortcut.problem, found.measure, found.u, method.proof, method.tol)
-        proof = VariantEvidence(standing, reduction.variant, duals)
+    if found.bound is None:
+        evidence = ProblemEvidence(
+            shortcut.problem, found.measure, found.u, method.proof, method.tol
+        )
+        proof = VariantEvidence(standing, reduction.variant, evidence)
     else:
         proof = standing.certificate(found.bound)
-        if not standing.candidate.is_feasible or proof.relative_gap > method.tol:
-            return None
-
     candidate = standing.candidate
-    objective = model.sign * (candidate.value if candidate.is_feasible else math.inf)
     factor = abs(shortcut.scale.factor)
     u, price = _duals_of(found.u, found.price, found.multiplier)
-    accounts = accounts_for(model, [found.measure], [factor * u], [factor * price])
-    history = shortcut.scale.history(log.history())
     core = Core(
-        status, agcg_name(method), method.tol, log.iterations, objective, history, accounts, proof
+        status=found.status,
+        method=name,
+        tol=method.tol,
+        iterations=len(steps.objective) - 1,
+        objective=model.sign * (candidate.value if candidate.is_feasible else math.inf),
+        history=shortcut.scale.history(steps),
+        accounts=accounts_for(model, measures, [factor * u], [factor * price]),
+        proof=proof,
     )
-    duals_of_constraints = [reduction.duals(found.multiplier) for _ in model.constraints]
-    entries = entries_for(model, [found.measure], variables, duals_of_constraints)
-    return ModelResult(core, entries, model.settings([found.measure], variables))
+    duals = [reduction.duals(found.multiplier) for _ in model.constraints]
+    entries = entries_for(model, measures, variables, duals)
+    return ModelResult(core, entries, model.settings(measures, variables))
 
 
 def _duals_of(u: Array, price: float, multiplier: float) -> tuple[Array, float]:

@@ -50,15 +50,21 @@ class BalancingMaster:
         return _balance(self.inner.task, self.inner.iterate)
 
     def start(self) -> Status | None:
-        """Begin at a γ at which the reference is only a little too far from the data."""
+        """Begin at the γ that suits the first atoms, or at one for which few atoms are needed."""
         inner = self.inner
         task = inner.task
+        gamma = self.point.gamma
         u = task.background.fit(task.loss, task.fixed)[1]
         height = np.abs(task.pricing.lattice.sample(u)).max() / task.cost.alpha
         if not height > 0:
             return Status.STALLED
-        self._first_gamma = self.point.gamma * self.first_violation / height
-        inner.task = replace(task, loss=with_gamma(task.loss, self._first_gamma))
+        self._first_gamma = first = gamma * self.first_violation / height
+        # At their own γ, atoms gain as much as they cost.
+        fitted, u = task.background.fit(task.loss, inner.iterate.fitted)
+        gain = u @ (fitted - task.fixed)
+        suited = gamma * self.point.norm / gain if gain > 0 else 0.0
+        gamma = suited if first < suited < self.span * first else first
+        inner.task = replace(task, loss=with_gamma(task.loss, gamma))
         inner.iterate = unfitted(inner.task, inner.iterate)
         inner.start()
         return None
