@@ -59,7 +59,9 @@ class Balanced:
     patience: ClassVar = 25  # Steps. γ may need many to come near, in which the gap need not fall.
 
     def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
-        inner = newton_master(method, problem, start, method.tol, Log())
+        if settled := self._at_reference(problem):
+            return settled
+        inner = newton_master(method, problem, start, method.tol / 4, Log())
         master = BalancingMaster(inner, self.tradeoff, method.tol)
         stopping = Stopping(method.max_iterations, self.patience, math.inf, 0.5, attrgetter("gap"))
         status = _descend(master, stopping, method, log)
@@ -81,7 +83,19 @@ class Balanced:
 
     def multiplier(self, problem: Problem, measure: Measure, u: Array) -> float:
         point = _balance_at(problem, measure, u)
-        return self.tradeoff.multiplier(point) if point.slope > 0 else math.nan
+        return self.tradeoff.multiplier(point) if point.slope > 0 else 0.0
+
+    def _at_reference(self, problem: Problem) -> Outcome | None:
+        """The reference, if it is feasible and costs nothing."""
+        terms = terms_of(problem)
+        fitted, u = terms.background.fit(problem.loss, terms.blurred_reference)
+        point = Balance(math.sqrt(2 * problem.loss(fitted)), 0.0, 0.0)
+        if self.tradeoff.objective(point) or self.tradeoff.excess(point) > 0:
+            return None
+        background = terms.background.coefficients(fitted - terms.blurred_reference)
+        return Outcome(
+            Status.OPTIMAL, problem.reference, background, 0 * u, 1.0, 0.0, Bound(0.0, "")
+        )
 
 
 @dataclass(frozen=True)

@@ -55,13 +55,13 @@ class BalancingMaster:
         task = inner.task
         gamma = self.point.gamma
         u = task.background.fit(task.loss, task.fixed)[1]
-        height = np.abs(task.pricing.lattice.sample(u)).max() / task.cost.alpha
+        height = float(np.abs(task.pricing.lattice.sample(u)).max()) / task.cost.alpha
         if not height > 0:
             return Status.STALLED
         self._first_gamma = first = gamma * self.first_violation / height
         # At their own γ, atoms gain as much as they cost.
         fitted, u = task.background.fit(task.loss, inner.iterate.fitted)
-        gain = u @ (fitted - task.fixed)
+        gain = float(u @ (fitted - task.fixed))
         suited = gamma * self.point.norm / gain if gain > 0 else 0.0
         gamma = suited if first < suited < self.span * first else first
         inner.task = replace(task, loss=with_gamma(task.loss, gamma))
@@ -76,7 +76,7 @@ class BalancingMaster:
         own = self.inner.assess(prices)
         self.inner.log.add(own, prices[0].violation)
         point = self.point
-        gap = self.tradeoff.price(point) * own.gap + self._imbalance(point)
+        gap = self.tradeoff.price(point) * own.gap + self._imbalance(point) if point.misfit else 0.0
         return own._replace(objective=self.tradeoff.objective(point), gap=gap)
 
     def demands(self, prices: Sequence[Prices]) -> Sequence[Demand] | None:
@@ -103,13 +103,15 @@ class BalancingMaster:
             inner.improve(prices)
         self._balance()
         is_in_span = 1 / self.span < self.point.gamma / self._first_gamma < self.span
-        return inner.stopping.status(inner.log) if is_in_span else Status.STALLED
+        return (
+            inner.stopping.status(inner.log) if is_in_span and self.point.misfit else Status.STALLED
+        )
 
     def _balance(self) -> None:
         """Move γ along the curve of the atoms in use, until it suits or has changed much."""
         start = point = self.point
         for _ in range(self.most_changes):
-            if self._is_balanced(point):
+            if not point.misfit or self._is_balanced(point):
                 break
             wanted = self._wanted_gamma(point)
             gamma = float(np.clip(wanted, start.gamma / self.widest, start.gamma * self.widest))
@@ -118,7 +120,7 @@ class BalancingMaster:
             self._refit(gamma)
             before, point = point, self.point
             if abs(gamma / before.gamma - 1) > self.least_secant:
-                self._b = _b_between(before, point) or self._b
+                self._b = _b_between(before, point)
             if abs(math.log(gamma / start.gamma)) > self.noticeable:
                 break
 
@@ -127,10 +129,8 @@ class BalancingMaster:
             task = self._task_at(point.gamma * (1 + self.probe))
             probed = fit_masses(task, self.inner.iterate)
             self._b = _b_between(point, _balance(task, probed))
-        if not self._b > 0:
-            return math.inf
         spare = self._allowed(point) / (2 * self.tradeoff.multiplier(point) or 1)
-        softness = self.tradeoff.softness(Curve.through(point, self._b), spare)
+        softness = self.tradeoff.softness(Curve.through(point, max(self._b, 1e-300)), spare)
         return 1 / softness if softness else math.inf
 
     def _refit(self, gamma: float) -> None:
@@ -147,7 +147,8 @@ class BalancingMaster:
         point = self.point
         share = self.tradeoff.objective(point) / (self.tradeoff.price(point) * point.norm or 1)
         task = self.inner.task
-        return replace(task, loss=with_gamma(task.loss, gamma), tol=self.tol * min(share, 1) / 4)
+        tol = self.tol * (min(share, 1) if point.norm else 1) / 4
+        return replace(task, loss=with_gamma(task.loss, gamma), tol=tol)
 
     def _allowed(self, point: Balance) -> float:
         """What a wrong γ may add to the gap."""
