@@ -116,6 +116,8 @@ class Examiner:
     mending: ClassVar = Mending(tolerance=1e-7, reach=1e-9, dust=(1e-11, 1e-9))
     own_terms: ClassVar = Mending(tolerance=1e-6, reach=0)
     least_size: float = 1e-3  # A z counts beside its terms, or this share of its unit.
+    # Where equations may force a measure's points, a larger miss can gain its own square root.
+    exact: float = 1e-11
     dust: tuple[float, ...] = (1e-10, 1e-7, 1e-4)  # Of a ray's masses, as shares of the ray.
 
     def candidate(
@@ -179,7 +181,10 @@ class Examiner:
             difference = (frame.scaled(measured.z) - answer.x[frame.z]) * rows
             reference = frame.unknown.largest_reference_weight / frame.mass
             size = max(frame.scaled(measured.sizes).max(), reference, self.least_size)
-            miss = max(miss, float(np.abs(difference).max() / size))
+            own_miss = float(np.abs(difference).max() / size)
+            miss = max(miss, own_miss)
+            if own_miss > self.exact and scaled.may_pin(frame):
+                worth += math.sqrt(own_miss) * abs(value)
             worth += abs(float(dual @ difference)) * scaled.objective_unit
         is_feasible = is_met and miss <= self.feasible
         is_evaluated = score.objective is not None

@@ -127,6 +127,12 @@ class Scaled:
         """The same for its largest."""
         return float(self.conic.coefficients.max(initial=0)) * self.objective_unit
 
+    def may_pin(self, frame: Frame) -> bool:
+        """Whether a measure is non-negative, and in enough equations to force a point on it."""
+        system = self.conic.system
+        rows = system.A[:, frame.z].count_nonzero(axis=1).astype(bool) & system.is_equation
+        return frame.unknown.nonneg and rows.sum() > frame.unknown.domain.dimension + 1
+
     def is_far_from(self, other: Scaled) -> bool:
         return self.conic.units.distance(other.conic.units) > self.far
 

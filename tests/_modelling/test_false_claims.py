@@ -9,6 +9,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import kr_cvx as kr
+from kr_cvx._gridless.conic.master import ConicMaster
+from tests.random_models import Units, draw_any, in_other_units, solved
 
 NORM = kr.KRNorm(1, 0.1)
 SENSOR = kr.Convolution(kr.Gaussian(1), [6.0])
@@ -150,3 +152,15 @@ def test_a_stored_background_counts_in_a_model_that_is_a_problem():
     assert kr.certify(model, result).proves(1e-8)
     moved = kr.certify(model, with_variable(result, result[offset] + 1))
     assert moved.objective == pytest.approx(result.objective - 50 * 11)
+
+
+def test_a_near_fit_is_not_taken_for_an_exact_one(monkeypatch):
+    """Two of the true points are so close that a miss of 1e-8 gains 3%."""
+    drawn = in_other_units(replace(draw_any(30818), units=Units()), 30818)
+    exact = solved(drawn, kr.AGCG(1e-6))[-1]
+    assert exact.objective / drawn.units.objective == pytest.approx(
+        drawn.norm(drawn.truth - drawn.reference), rel=1e-3
+    )
+    monkeypatch.setattr(ConicMaster, "_pin", lambda *_: False)
+    near = solved(drawn, kr.AGCG(1e-6))[-1]
+    assert near.status != "optimal" or near.objective == pytest.approx(exact.objective, 1e-3, 0)
