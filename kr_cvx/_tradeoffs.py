@@ -76,7 +76,7 @@ class Tradeoff(Protocol):
         """Its value, be the constraint met or not."""
 
     def excess(self, point: Balance) -> float:
-        """The left side of the constraint less the right; zero if there is none."""
+        """The left side of the constraint less the right; without one, that of the dual's."""
 
     def price(self, point: Balance) -> float:
         """What a unit of the norm costs the objective."""
@@ -151,12 +151,13 @@ class SquareRoot:
     """Minimise t + weight·ρ."""
 
     weight: float
+    leeway: float = 1e-6  # At t = 0 any larger slope closes the gap too, but is not the dual.
 
     def objective(self, point: Balance) -> float:
         return point.norm + self.weight * point.misfit
 
     def excess(self, point: Balance) -> float:
-        return 0.0
+        return point.slope - self.weight * (1 + self.leeway)
 
     def price(self, point: Balance) -> float:
         return 1.0

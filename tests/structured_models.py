@@ -89,7 +89,8 @@ def disagreements(build):
         for own, other in zip(*(model.constraints for model in models), strict=True):
             if not np.isclose(fast[own], conic[other], rtol=1e-3, atol=0):
                 faults.append(f"the duals are {fast[own]} and {conic[other]}")
-        probes = fast[models[0].measures[0]].points
+        (m,) = models[0].measures
+        probes = m.domain.project(np.linspace(m.domain.lower, m.domain.upper, 20))
         duals = fast.dual(probes), conic.dual(probes)
         if np.abs(duals[0] - duals[1]).max(initial=0) > 1e-2 * np.abs(duals[1]).max(initial=0):
             faults.append(f"q is {duals[0]} and {duals[1]}")

@@ -352,9 +352,15 @@ def step_length(loss: Loss, fitted: Array, change: Array, price: float) -> float
     if is_quadratic(loss):
         return 1.0
 
+    inside = 0.0  # The loss is finite up to this t.
+
     def slope(t: float) -> float:
+        nonlocal inside
         moved = fitted + t * change
-        return float(loss.gradient(moved) @ change + price) if np.isfinite(loss(moved)) else np.inf
+        if t > inside and not np.isfinite(loss(moved)):
+            return np.inf
+        inside = max(inside, t)
+        return float(loss.gradient(moved) @ change + price)
 
     flat_enough = 0.1 * abs(slope(0.0))
     if slope(1.0) <= flat_enough:

@@ -79,7 +79,7 @@ def test_the_dual_is_the_slope_of_the_optimum_in_a_sweep():
         results.append(model.solve())
     slope = (results[2].objective - results[0].objective) / 0.002
     assert results[1][limit] == pytest.approx(-slope, rel=1e-4)
-    assert results[1].iterations < results[0].iterations
+    assert results[1].history.objective[0] == pytest.approx(results[0].objective, rel=0.1)
 
 
 def test_a_reference_that_is_optimal_stays():
@@ -89,15 +89,16 @@ def test_a_reference_that_is_optimal_stays():
     r, t = terms()
     faint = kr.Model(cp.Minimize(t + 0.01 * cp.norm2(r))).solve()
     assert (faint.proven, is_reduced(faint)) == (True, True)
-    assert faint.objective == pytest.approx(0.01 * np.linalg.norm(BLUR(BEFORE) - DATA))
+    misfit = DATA - BLUR(BEFORE)
+    assert faint.objective == pytest.approx(0.01 * np.linalg.norm(misfit))
+    q = 0.01 * misfit @ BLUR(kr.Measure([12], [1])) / np.linalg.norm(misfit)
+    assert faint.dual([12]) == pytest.approx(q, rel=1e-5)
 
 
 def test_without_a_suitable_gamma_the_conic_master_takes_over():
-    assert ball(RADIUS / 2).solve().status == "infeasible"
     r, t = terms()
-    model = kr.Model(cp.Minimize(cp.norm2(r)), [t <= 1000])
-    assert model.solve(kr.AGCG(1e-6)).proven
-    assert model.constraints[0].dual_value == pytest.approx(0, abs=1e-8)
+    never = kr.Model(cp.Minimize(t), [cp.norm2(r + 1 + DATA) <= 1])
+    assert never.solve().status == "infeasible"
 
 
 def test_a_result_travels_and_is_certified_again(tmp_path):

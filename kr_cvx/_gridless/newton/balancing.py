@@ -34,7 +34,7 @@ class BalancingMaster:
     tradeoff: Tradeoff
     tol: float
     first_violation: float = 10.0  # That of the reference at the first γ.
-    widest: float = 4.0  # The most by which γ changes at once.
+    widest: float = 4.0  # The most by which γ changes in a step. It narrows if γ swings.
     noticeable: float = 0.1  # After a larger relative change, other atoms are needed first.
     least_secant: float = 1e-6  # A smaller one says nothing of the curve.
     probe: float = 1e-3  # The relative change of γ that shows the first curve.
@@ -43,6 +43,7 @@ class BalancingMaster:
     bound: Bound | None = field(default=None, init=False)  # Once the gap is closed.
     _first_gamma: float = field(default=math.nan, init=False)
     _b: float = field(default=math.nan, init=False)  # That of the last `Curve`.
+    _last_change: float = field(default=0.0, init=False)  # Of log γ, in the last step.
     _demand: Demand | None = field(default=None, init=False)
 
     @property
@@ -63,7 +64,7 @@ class BalancingMaster:
         fitted, u = task.background.fit(task.loss, inner.iterate.fitted)
         gain = float(u @ (fitted - task.fixed))
         suited = gamma * self.point.norm / gain if gain > 0 else 0.0
-        gamma = suited if first < suited < self.span * first else first
+        gamma = suited if first / self.span < suited < first * self.span else first
         inner.task = replace(task, loss=with_gamma(task.loss, gamma))
         inner.iterate = unfitted(inner.task, inner.iterate)
         inner.start()
@@ -123,6 +124,10 @@ class BalancingMaster:
                 self._b = _b_between(before, point)
             if abs(math.log(gamma / start.gamma)) > self.noticeable:
                 break
+        change = math.log(point.gamma / start.gamma)
+        if change * self._last_change < -(self.noticeable**2):
+            self.widest = math.exp(max(abs(change) / 2, self.noticeable))
+        self._last_change = change
 
     def _wanted_gamma(self, point: Balance) -> float:
         if not self._b > 0:
