@@ -81,9 +81,14 @@ def disagreements(build):
             results.append(model.solve())
     fast, conic = results
     sign = 1 if isinstance(models[0].objective, cp.Minimize) else -1
+    # A candidate may miss its constraint a little, and gains that times the dual.
+    gains = {
+        name: sum(abs(each.dual_value * each.violation()) for each in other.constraints) * 1.01
+        for name, other in zip(("conic", "fast"), models, strict=True)
+    }
     faults = []
     for name, first, second in ("fast", fast, conic), ("conic", conic, fast):
-        if sign * (first.bound - second.objective) > 1e-9 * abs(second.objective):
+        if sign * (first.bound - second.objective) > gains[name] + 1e-12 * abs(second.objective):
             faults.append(f"the {name} bound {first.bound} passes {second.objective}")
     if conic.proven:
         for own, other in zip(*(model.constraints for model in models), strict=True):
