@@ -121,7 +121,11 @@ def _mixture(model: Translation) -> Reduction | None:
     price = weights.sum() / mass
     loss = Likelihood.at_price(weights, slots.unknown.heights.seen[:-1], price)
     norm = KRNorm.total_variation(price)
-    problem = Problem(residual.measured.definition, loss, norm, m.domain, nonnegative=True)
+    try:
+        with np.errstate(all="ignore"):
+            problem = Problem(residual.measured.definition, loss, norm, m.domain, nonnegative=True)
+    except ValueError:  # Its curvature overflows.
+        return None
     constant += float(weights @ np.log(residual.scales))
     scale = Scale(model.sign, -model.sign * constant)
     return Reduction(Shortcut(problem, [], scale), FixedTotal(mass), unit)

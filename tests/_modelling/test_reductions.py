@@ -151,14 +151,15 @@ def test_ctrl_c_keeps_the_iterate():
     assert len(result.dipoles())
 
 
-def test_samples_within_one_width_have_their_mean_as_the_only_point():
+@pytest.mark.parametrize("width", [1, 1e-3, 1e12])
+def test_samples_within_one_width_have_their_mean_as_the_only_point(width):
     samples = np.random.default_rng(0).uniform(-0.9, 0.9, 2 * Reduction.least_size)
-    m = kr.MeasureVariable(kr.Box(-3, 3), nonneg=True)
-    densities = kr.Convolution(kr.Gaussian(1), samples) @ m
+    m = kr.MeasureVariable(kr.Box(-3 * width, 3 * width), nonneg=True)
+    densities = kr.Convolution(kr.Gaussian(width), width * samples) @ m
     result = kr.Model(cp.Maximize(cp.sum(cp.log(densities))), [total := m.mass == 1]).solve()
     assert (result.proven, is_reduced(result)) == (True, True)
-    assert result[m].points.ravel() == pytest.approx([samples.mean()], abs=1e-7)
-    expected = -len(samples) * (np.log(2 * np.pi) + samples.var()) / 2
+    assert result[m].points.ravel() / width == pytest.approx([samples.mean()], abs=1e-7)
+    expected = -len(samples) * (np.log(2 * np.pi * width**2) + samples.var()) / 2
     assert result.objective == pytest.approx(expected, rel=1e-10)
     assert result[total] == pytest.approx(len(samples))
 

@@ -108,7 +108,7 @@ class NewtonMaster:
         miss = iterate.u + task.loss.gradient(iterate.fitted)
         lost = np.sum(miss[curvature > 0] ** 2 / curvature[curvature > 0]) / 2
         has_changed = iterate.mass[~iterate.atoms.stays].any()
-        if has_changed and lost > self.unrealised * self.log.rows[-1].objective:
+        if has_changed and lost > self.unrealised * abs(self.log.rows[-1].objective):
             return Status.STALLED
         return Status.OPTIMAL
 
