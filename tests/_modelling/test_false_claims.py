@@ -157,10 +157,8 @@ def test_a_stored_background_counts_in_a_model_that_is_a_problem():
 def test_a_near_fit_is_not_taken_for_an_exact_one(monkeypatch):
     """Two of the true points are so close that a miss of 1e-8 gains 3%."""
     drawn = in_other_units(replace(draw_any(30818), units=Units()), 30818)
-    exact = solved(drawn, kr.AGCG(1e-6))[-1]
-    assert exact.objective / drawn.units.objective == pytest.approx(
-        drawn.norm(drawn.truth - drawn.reference), rel=1e-3
-    )
     monkeypatch.setattr(ConicMaster, "_pin", lambda *_: False)
     near = solved(drawn, kr.AGCG(1e-6))[-1]
-    assert near.status != "optimal" or near.objective == pytest.approx(exact.objective, 1e-3, 0)
+    optimum = drawn.units.objective * drawn.norm(drawn.truth - drawn.reference)
+    assert near.bound <= optimum
+    assert near.status != "optimal" or near.objective == pytest.approx(optimum, 1e-3, 0)
