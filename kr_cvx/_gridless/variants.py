@@ -26,7 +26,7 @@ from kr_cvx._util.arrays import Array
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Ending:
     """Where a solve has ended. Without a `bound`, one can be made from u."""
 
     status: Status
@@ -41,8 +41,8 @@ class Outcome:
 class Variant(Protocol):
     """An objective and a constraint over a problem's parts."""
 
-    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
-        """The outcome. STALLED may mean that the model is not of this kind after all."""
+    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Ending:
+        """Where it ends. STALLED may mean that the model is not of this kind after all."""
 
     def bound(self, evidence: ProblemEvidence) -> Bound:
         """That from any u."""
@@ -58,7 +58,7 @@ class Balanced:
     tradeoff: Tradeoff
     patience: ClassVar = 25  # Steps. γ may need many to come near, in which the gap need not fall.
 
-    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
+    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Ending:
         if settled := self._at_reference(problem):
             return settled
         inner = newton_master(method, problem, start, method.tol / 4, Log())
@@ -67,9 +67,9 @@ class Balanced:
         status = _descend(master, stopping, method, log)
         point = master.point
         if not point.slope > 0:
-            return _outcome(Status.STALLED, inner, 1.0, 0.0, None)
+            return _ending(Status.STALLED, inner, 1.0, 0.0, None)
         duals = self.tradeoff.price(point), self.tradeoff.multiplier(point)
-        return _outcome(status, inner, *duals, master.bound)
+        return _ending(status, inner, *duals, master.bound)
 
     def bound(self, evidence: ProblemEvidence) -> Bound:
         problem = evidence.problem
@@ -85,7 +85,7 @@ class Balanced:
         point = _balance_at(problem, measure, u)
         return self.tradeoff.multiplier(point) if point.slope > 0 else 0.0
 
-    def _at_reference(self, problem: Problem) -> Outcome | None:
+    def _at_reference(self, problem: Problem) -> Ending | None:
         """The reference, if it is feasible and costs nothing."""
         terms = terms_of(problem)
         fitted, u = terms.background.fit(problem.loss, terms.blurred_reference)
@@ -93,7 +93,7 @@ class Balanced:
         if self.tradeoff.objective(point) or self.tradeoff.excess(point) > 0:
             return None
         background = terms.background.coefficients(fitted - terms.blurred_reference)
-        return Outcome(
+        return Ending(
             Status.OPTIMAL, problem.reference, background, 0 * u, 1.0, 0.0, Bound(0.0, "")
         )
 
@@ -105,11 +105,11 @@ class FixedTotal:
     mass: float
     tighter: ClassVar = 1e-2  # The objective may be small beside the price of the mass.
 
-    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Outcome:
+    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Ending:
         master = newton_master(method, problem, start, self.tighter * method.tol, log)
         status = _descend(master, master.stopping, method, log)
         bound = None if master.certificate is None else _bound_in(master.certificate)
-        found = _outcome(status, master, 0.0, problem.norm.alpha, bound)
+        found = _ending(status, master, 0.0, problem.norm.alpha, bound)
         total = found.measure.weights.sum()
         return replace(found, measure=self.mass / (total or self.mass) * found.measure)
 
@@ -130,14 +130,14 @@ def _descend(master: Master, stopping: Stopping, method: AGCG, log: Log) -> Stat
     return status_of(partial(descend, master, oracle, stopping, log), method.time_limit, log.began)
 
 
-def _outcome(
+def _ending(
     status: Status, master: NewtonMaster, price: float, multiplier: float, bound: Bound | None
-) -> Outcome:
+) -> Ending:
     task = master.task
     iterate = master.iterate
     measure = task.pricing.measure_of(iterate.atoms, iterate.mass)
     background = task.background.coefficients(task.background.basis @ iterate.background)
-    return Outcome(status, measure, background, iterate.u, price, multiplier, bound)
+    return Ending(status, measure, background, iterate.u, price, multiplier, bound)
 
 
 def _balance_at(problem: Problem, measure: Measure, u: Array) -> Balance:

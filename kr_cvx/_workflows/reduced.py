@@ -14,7 +14,7 @@ from kr_cvx._duality import ProblemEvidence
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.agcg import AGCG, agcg_name
 from kr_cvx._gridless.log import Log
-from kr_cvx._gridless.variants import Outcome, Variant
+from kr_cvx._gridless.variants import Ending, Variant
 from kr_cvx._modelling.reductions import Reduction
 from kr_cvx._modelling.results import accounts_for, entries_for
 from kr_cvx._modelling.translation import Translation
@@ -112,7 +112,7 @@ def given_reduced(
 def _result(
     model: Translation,
     reduction: Reduction,
-    found: Outcome,
+    found: Ending,
     method: AGCG,
     name: str,
     steps: History,
