@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from kr_cvx._cvxpy import backend
 from kr_cvx._cvxpy.certificates import Directions, System
@@ -101,7 +100,11 @@ class Conic:
 
     def scaled_duals(self, y: Array) -> Array:
         """The inverse of `duals`."""
-        turned = spsolve_triangular(self._rows.T.tocsr(), y / self.units.objective)
+        # The rows' map is a diagonal plus shifts that do not feed each other.
+        own = y / self.units.objective
+        diagonal = self._rows.diagonal()
+        shifts = self._rows - sparse.diags_array(diagonal)
+        turned = (own - shifts.T @ (own / diagonal)) / diagonal
         return self.program.cones.turn @ turned
 
     def dual_value(self, x: Array, y: Array, prices: Array, size: float, balanced: Mask) -> float:

@@ -103,3 +103,10 @@ def test_the_scaled_program_is_the_same_in_any_units():
     other = scaled(*(10 ** random.uniform(-15, 15, shape) for shape in (3, 2, 3, None)))
     for first, second in zip(plain, other, strict=True):
         assert first == pytest.approx(second, rel=1e-3)
+
+
+def test_duals_come_back_from_the_users_units():
+    limits = [cp.log(X[0]) >= 30, cp.square(X[1]) <= 1e-9 * X[2], X[2] <= 1e4]
+    stated = conic(compiled(limits, cp.sum(X)).program)
+    y = np.random.default_rng(0).normal(size=len(stated.b))
+    assert stated.scaled_duals(stated.duals(y)) == pytest.approx(y, rel=1e-9)
