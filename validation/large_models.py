@@ -81,7 +81,7 @@ def sweep(targets):
     cold = np.mean([timed(lambda r=r: stated(problem, "ball", r).solve(), 2)[1] for r in radii])
     proven, seconds = timed(lambda: [model.solve().proven for radius.value in radii])
     ratio = seconds / cold
-    targets.check("30 radii are proven; cold solves", f"{ratio:.1f}", all(proven))
+    targets.check("30 radii cost 10 cold solves", f"{ratio:.1f}", all(proven) and ratio <= 10)
 
 
 def samples_of(count, dimension=1, has_own_noise=False):
