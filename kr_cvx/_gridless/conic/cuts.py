@@ -124,7 +124,8 @@ class Cuts:
         )
 
     def demands(self, size: float) -> list[Demand]:
-        return [cut.demand(size) for cut in self.each]
+        """Margins that together cost an objective of this size a share of the tolerance."""
+        return [cut.demand(size / len(self.each)) for cut in self.each]
 
     def at(self, prices: Sequence[Prices]) -> Cuts:
         """The same, with more known of their prices."""
