@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._losses.losses import dual_terms, least_value
+from kr_cvx._losses.losses import Conjugated, dual_terms, least_value
 from kr_cvx._pricing.oracle import AtomOracle, Demand
+from kr_cvx._pricing.pricing import Pricing
 from kr_cvx._pricing.search import Prices, Suprema
 from kr_cvx._problem import Problem, Terms, clipped, feasible, terms_of
-from kr_cvx._result.certificate import Certificate
+from kr_cvx._result.certificate import Bound, Certificate
 from kr_cvx._result.core import Core
 from kr_cvx._result.history import history_of
 from kr_cvx._result.solution import Solution, account_of
@@ -89,7 +90,8 @@ def demand_of(terms: Terms, prices: Prices, fitted: Array, objective: float, tol
     margin = max(tol / 8, 1e-3 * prices.violation)
     price = min(pricing.cost.alpha, abs(objective) / (np.abs(pricing.reference.weights).sum() or 1))
     doubt = ""
-    if background.columns.size and u[background.weights == 0].any():
+    is_unweighted = background.weights == 0
+    if is_unweighted.any() and u[is_unweighted & background.columns.any(axis=1)].any():
         doubt = "the loss has a slope where it had no curvature"
     return Demand((margin, margin * price), (u, background.slack(u)), doubt)
 
@@ -100,9 +102,10 @@ def certificate_of(
     """A candidate's certificate, from prices on which a proof of the demand was tried."""
     assert demand.within is not None
     u, slack = demand.within
-    bound = (
-        lower_bound(terms, u, slack, prices.proven) if prices.proven else estimate(terms, prices)
-    )
+    if prices.proven:
+        bound = lower_bound(terms.loss, terms.pricing, u, slack, prices.proven)
+    else:
+        bound = estimate(terms, prices)
     note = prices.doubt
     rounding = _objective_rounding(terms, fitted, u)
     if bound - objective > rounding + 1e-12 * abs(objective):
@@ -115,20 +118,27 @@ def certificate_of(
 
 def estimate(terms: Terms, prices: Prices) -> float:
     """The lower bound that holds if the search missed nothing."""
-    return lower_bound(terms, prices.dual.u, 0.0, terms.pricing.suprema(prices))
+    return lower_bound(terms.loss, terms.pricing, prices.dual.u, 0.0, terms.pricing.suprema(prices))
 
 
-def lower_bound(terms: Terms, u: Array, slack: Array | float, suprema: Suprema) -> float:
+def bound_from(loss: Conjugated, pricing: Pricing, prices: Prices, demand: Demand) -> Bound:
+    """That for any loss, from prices on which a proof of the demand was tried."""
+    assert demand.within is not None
+    least = lower_bound(loss, pricing, *demand.within, pricing.suprema(prices))
+    return Bound(least, prices.doubt, prices.violation)
+
+
+def lower_bound(
+    loss: Conjugated, pricing: Pricing, u: Array, slack: Array | float, suprema: Suprema
+) -> float:
     """The dual objective at u, shrunk until it is feasible, less an allowance for rounding.
 
     The bound holds if some vector within `slack` of u is orthogonal to the background.
     """
-    conjugate, scale = dual_terms(terms.loss, u, slack, suprema.scale)
-    paid = np.abs(terms.pricing.reference.weights) * terms.pricing.line_prices(
-        suprema.gains / scale
-    )
+    conjugate, scale = dual_terms(loss, u, slack, suprema.scale)
+    paid = np.abs(pricing.reference.weights) * pricing.line_prices(suprema.gains / scale)
     size = np.abs(conjugate).sum()
-    sizes = size + np.abs(paid).sum() + np.abs(u) @ np.abs(np.ravel(terms.loss.data)) / scale
+    sizes = size + np.abs(paid).sum() + np.abs(u) @ np.abs(np.ravel(loss.data)) / scale
     if np.any(slack):
         whole = len(conjugate) // GROUP * GROUP
         groups = conjugate[:whole].reshape(GROUP, -1).sum(axis=0).tolist()
@@ -136,7 +146,7 @@ def lower_bound(terms: Terms, u: Array, slack: Array | float, suprema: Suprema) 
         bound = math.fsum(paid.tolist()) - total
     else:
         bound = paid.sum() - conjugate.sum()
-    return max(least_value(terms.loss), float(bound - ROUNDING * sizes))
+    return max(least_value(loss), float(bound - ROUNDING * sizes))
 
 
 def _objective_rounding(terms: Terms, fitted: Array, u: Array) -> float:

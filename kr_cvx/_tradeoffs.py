@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from kr_cvx._duality import ROUNDING, lower_bound
 from kr_cvx._pricing.oracle import Demand
@@ -63,7 +63,7 @@ class Tangent:
         spreads = gamma / terms.loss.curvature(u)
         length = math.sqrt(math.fsum((spreads * u**2).tolist())) / suprema.scale
         doubt = math.sqrt(spreads @ slack**2) + ROUNDING * length
-        least = lower_bound(terms, u, slack, suprema)
+        least = lower_bound(terms.loss, terms.pricing, u, slack, suprema)
         if least <= 0:
             return Tangent(length, 0.0)
         return Tangent(length + doubt, least + max(length - doubt, 0) ** 2 / (2 * gamma))
@@ -71,6 +71,8 @@ class Tangent:
 
 class Tradeoff(Protocol):
     """What is minimised over ρ and t, and under what constraint."""
+
+    idle_price: ClassVar[float]  # That of the norm where the reference is optimal at no cost.
 
     def objective(self, point: Balance) -> float:
         """Its value, be the constraint met or not."""
@@ -97,6 +99,7 @@ class NoiseBall:
 
     limit: float
     power: int
+    idle_price: ClassVar = 1.0
 
     def objective(self, point: Balance) -> float:
         return point.norm
@@ -124,6 +127,7 @@ class NormBudget:
 
     limit: float
     power: int
+    idle_price: ClassVar = 0.0
 
     def objective(self, point: Balance) -> float:
         return point.misfit**self.power
@@ -151,6 +155,7 @@ class SquareRoot:
     """Minimise t + weight·ρ."""
 
     weight: float
+    idle_price: ClassVar = 1.0
     leeway: float = 1e-6  # At t = 0 any larger slope closes the gap too, but is not the dual.
 
     def objective(self, point: Balance) -> float:

@@ -122,8 +122,7 @@ class AGCG:
             accounts=(account_of(problem, measure, diracs, dipoles, iterate.u),),
             proof=certificate or ProblemEvidence(problem, measure),
         )
-        background = task.background.coefficients(task.background.basis @ iterate.background)
-        return Solution(core, problem, iterate.fitted, background)
+        return Solution(core, problem, iterate.fitted, master.background)
 
 
 def newton_master(

@@ -15,6 +15,15 @@ from kr_cvx._util.limits import check_memory
 FLAT_CURVATURE = 1e-4
 
 
+class Conjugated(Protocol):
+    """All of a `Loss` that a bound needs. It need not be smooth."""
+
+    @property
+    def data(self) -> Array: ...
+
+    def conjugate(self, slopes: Array) -> Array: ...
+
+
 @runtime_checkable
 class Loss(Protocol):
     """A smooth, convex F(v) = Σ fᵢ(vᵢ). Any object with these members works.
@@ -232,9 +241,13 @@ class Poisson(Value):
 BUILT_IN = LeastSquares, Huber, Poisson
 
 
+class Quadratic:
+    """Marks a subclass of `LeastSquares` that adds only a linear term."""
+
+
 def is_quadratic(loss: Loss) -> TypeGuard[LeastSquares]:
-    """Whether a loss is known to be least squares. A subclass may be anything."""
-    return type(loss) is LeastSquares
+    """Whether a loss is known to have constant curvature. A user's subclass may be anything."""
+    return type(loss) is LeastSquares or isinstance(loss, Quadratic)
 
 
 def with_gamma(loss: Loss, gamma: float) -> Loss:
@@ -244,14 +257,16 @@ def with_gamma(loss: Loss, gamma: float) -> Loss:
     return other
 
 
-def least_value(loss: Loss) -> float:
+def least_value(loss: Conjugated) -> float:
     """The infimum of a loss, below which no objective lies."""
     if type(loss) in BUILT_IN:
         return 0.0
     return 0.0 - float(loss.conjugate(np.zeros(np.size(loss.data))).sum())
 
 
-def dual_terms(loss: Loss, u: Array, slack: Array | float, scale: float) -> tuple[Array, float]:
+def dual_terms(
+    loss: Conjugated, u: Array, slack: Array | float, scale: float
+) -> tuple[Array, float]:
     """The largest terms of F*(−v/s) for v within `slack` of u, and the s ≥ `scale` used.
 
     s is enlarged until the terms are finite, if that is possible.

@@ -49,16 +49,19 @@ def restated(problem: Problem) -> tuple[cp.Minimize, Shortcut]:
 
 def recognised(model: Translation) -> Shortcut | None:
     """The model as a problem, if it is a squared or Huber misfit plus a norm, and no more."""
-    if model.constraints or len(model.slots) != 1:
+    return None if model.constraints else objective_as_problem(model)
+
+
+def objective_as_problem(model: Translation) -> Shortcut | None:
+    """The same for its objective alone."""
+    total = Sum.of(model.objective.args[0], model.sign) if len(model.slots) == 1 else None
+    if not (total and (parts := total.norm_and_other)):
         return None
-    total = Sum.of(model.objective.args[0], model.sign)
-    if total is None or not total.has_one_each:
-        return None
-    price, distance = total.norms[0]
-    weight, term = total.others[0]
+    price, distance, weight, term = parts
     misfit = Misfit.of(term)
     if misfit is None or misfit.power != 2:
         return None
     problem = misfit.problem(2 * weight * misfit.factor / price, distance)
-    scale = Scale(model.sign * price, model.sign * total.constant)
-    return None if problem is None else Shortcut(problem, misfit.residual.free, scale)
+    if problem is None:
+        return None
+    return Shortcut(problem, misfit.residual.free, total.scale(model.sign, price))

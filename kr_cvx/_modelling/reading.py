@@ -14,6 +14,7 @@ from kr_cvx._cvxpy.evaluation import dense
 from kr_cvx._losses.losses import Huber, LeastSquares, Loss
 from kr_cvx._modelling.variable import Distance, Measured, nodes_of
 from kr_cvx._problem import Problem
+from kr_cvx._result.certificate import Scale
 from kr_cvx._util.arrays import Array
 
 
@@ -44,9 +45,14 @@ class Sum:
         return Sum(constant, norms, others)
 
     @property
-    def has_one_each(self) -> bool:
-        """Whether it has one norm, and one other term."""
-        return len(self.norms) == len(self.others) == 1
+    def norm_and_other(self) -> tuple[float, Distance, float, Any] | None:
+        """Its terms with their factors, if it has one norm and one other term."""
+        has_one_each = len(self.norms) == len(self.others) == 1
+        return (*self.norms[0], *self.others[0]) if has_one_each else None
+
+    def scale(self, sign: int, factor: float) -> Scale:
+        """The way to the expression whose sum at this sign it is, from its terms over a factor."""
+        return Scale(sign * factor, sign * self.constant)
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,51 @@ class Residual:
             return None
         background = np.hstack(columns) / scales[:, None] if columns else None
         return Residual(term, scales, -known / scales, free, background)
+
+    def has_fit_of(self, other: Residual) -> bool:
+        """Whether K m + columns·c is the same in both."""
+        return (
+            self.measured.definition is other.measured.definition
+            and list(map(id, self.free)) == list(map(id, other.free))
+            and np.array_equal(self.columns, other.columns)  # type: ignore[arg-type]
+        )
+
+
+@dataclass(frozen=True)
+class Entrywise:
+    """Σ weightsᵢ·f(rᵢ) + constant, with positive weights, for a function f of each entry."""
+
+    weights: Array
+    residual: Residual
+    constant: float
+
+    @staticmethod
+    def of(expression: Any, sign: int, function: Any) -> Entrywise | None:
+        """That of sign·expression, if it is one for this atom of CVXPY's."""
+        if has_complex_part(expression):
+            return None
+        constant = 0.0
+        found: list[tuple[Array, Any]] = []
+        for factor, term in summands(expression, np.float64(sign)):
+            args = term.args
+            if term.is_constant():
+                constant += float(np.sum(factor * term.value))
+            elif isinstance(term, cp.norm1) and args[0].ndim == 1:
+                found.append((factor * np.ones(args[0].size), cp.abs(args[0])))
+            elif isinstance(term, internals.SumOfEntries) and args[0].ndim == 1:
+                found += summands(args[0], factor * np.ones(args[0].size))
+            elif type(term) is internals.Product and args[0].ndim == args[1].ndim == 1:
+                known, rest = args if args[0].is_constant() else args[::-1]
+                found += summands(rest, factor * dense(known.value))
+            else:
+                return None
+        if len(found) != 1:
+            return None
+        weights, term = found[0]
+        if type(term) is not function or weights.shape != term.shape or not (weights > 0).all():
+            return None
+        residual = Residual.of(term.args[0])
+        return None if residual is None else Entrywise(weights, residual, constant)
 
 
 @dataclass(frozen=True)

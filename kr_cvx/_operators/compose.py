@@ -136,13 +136,25 @@ class Product(Value, Operator):
         return f"({self.size} x {self.operator.size} matrix) @ {self.operator!r}"
 
 
-class _Ones:
+class TotalMass(Operator):
     """The operator whose one measurement is the total mass."""
 
     size = 1
 
     def __init__(self, resolution: Array) -> None:
-        self.dimension, self.resolution = len(resolution), resolution
+        self._resolution = resolution
+
+    @property
+    def dimension(self) -> int:
+        return len(self._resolution)
+
+    @property
+    def resolution(self) -> Array:
+        return self._resolution
+
+    @cached_property
+    def _map(self) -> LinearMap:
+        return MassMap(self._resolution)
 
     def derivatives(self, points: Array, order: int) -> tuple[Array, ...]:
         shapes = [(len(points), 1, *[self.dimension] * k) for k in range(order + 1)]
@@ -153,7 +165,7 @@ class MassMap(Bounded):
     """The total mass. It does not vary, so any `resolution` is true of it."""
 
     def __init__(self, resolution: Array) -> None:
-        super().__init__(_Ones(resolution))  # type: ignore[arg-type]
+        super().__init__(TotalMass(resolution))
 
     def scanner(self, axes: list[Array]) -> Scanner:
         return lambda u: np.full([len(axis) for axis in axes], u[0])
@@ -252,8 +264,10 @@ class _StackResponses:
         return tuple(reduce(add, same) for same in zip(*jets, strict=True))
 
     def gram(self, weights: Array, order: int) -> Matrix:
-        each = zip(self.parts, self.rows, strict=True)
-        return reduce(add, (part.gram(weights[k], order) for part, k in each))
+        each = list(zip(self.parts, self.rows, strict=True))
+        # A part that has no weight would only fill a sparse matrix with zeros.
+        weighted = [(part, k) for part, k in each if weights[k].any()] or each
+        return reduce(add, (part.gram(weights[k], order) for part, k in weighted))
 
     def matrix(self, order: int = 0) -> Matrix:
         blocks = [part.matrix(order) for part in self.parts]

@@ -14,12 +14,11 @@ from kr_cvx._duality import ProblemEvidence
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.agcg import AGCG, agcg_name
 from kr_cvx._gridless.log import Log
-from kr_cvx._gridless.variants import Ending, Variant
+from kr_cvx._gridless.variants.base import Ending, ShadowPrices, Variant
 from kr_cvx._modelling.reductions import Reduction
 from kr_cvx._modelling.results import accounts_for, entries_for
 from kr_cvx._modelling.translation import Translation
 from kr_cvx._outline.candidates import Candidate
-from kr_cvx._problem import terms_of
 from kr_cvx._result.certificate import Bound, Certificate, Evidence, Scale
 from kr_cvx._result.core import Core, core_of
 from kr_cvx._result.history import History, history_of
@@ -96,13 +95,10 @@ def given_reduced(
     found = reduction.variant.solve(shortcut.problem, method, None, Log())
     if found.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
-    if found.bound is None:
+    completed = reduction.variant.completed(shortcut.problem, found, given)
+    if completed is None or completed.bound is None:
         return None
-    terms = terms_of(shortcut.problem)
-    blurred = terms.operator.forward(given)
-    fitted = terms.background.fit(terms.loss, blurred)[0]
-    background = terms.background.coefficients(fitted - blurred)
-    found = replace(found, status=Status.GIVEN, measure=given, background=background)
+    found = replace(completed, status=Status.GIVEN)
     history = history_of([(math.nan, math.nan, math.nan, len(given), seconds)])
     result = _result(model, reduction, found, method, name, history)
     history = replace(history, objective=np.array([result.objective]))
@@ -123,15 +119,13 @@ def _result(
     standing = Standing.of(model, reduction, found.measure, variables)
     proof: Certificate | Evidence
     if found.bound is None:
-        evidence = ProblemEvidence(
-            shortcut.problem, found.measure, found.u, method.proof, method.tol
-        )
+        u = reduction.variant.u_of(found.duals)
+        evidence = ProblemEvidence(shortcut.problem, found.measure, u, method.proof, method.tol)
         proof = VariantEvidence(standing, reduction.variant, evidence)
     else:
         proof = standing.certificate(found.bound)
     candidate = standing.candidate
-    factor = abs(shortcut.scale.factor)
-    u, price = _duals_of(found.u, found.price, found.multiplier)
+    duals = found.duals.times(abs(shortcut.scale.factor))
     core = Core(
         status=found.status,
         method=name,
@@ -139,17 +133,12 @@ def _result(
         iterations=len(steps.objective) - 1,
         objective=model.sign * (candidate.value if candidate.is_feasible else math.inf),
         history=shortcut.scale.history(steps),
-        accounts=accounts_for(model, measures, [factor * u], [factor * price]),
+        accounts=accounts_for(model, measures, [duals.u], [duals.price]),
         proof=proof,
     )
-    duals = [reduction.duals(found.multiplier) for _ in model.constraints]
-    entries = entries_for(model, measures, variables, duals)
+    multipliers = [each.dual(duals) for each in reduction.restrictions]
+    entries = entries_for(model, measures, variables, multipliers)
     return ModelResult(core, entries, model.settings(measures, variables))
-
-
-def _duals_of(u: Array, price: float, multiplier: float) -> tuple[Array, float]:
-    """Those of z and t. If the norm has no price, it stands for a constraint on the mass."""
-    return (np.append(price * u, 0), price) if price else (np.append(u, -multiplier), 0.0)
 
 
 def certify_reduced(
@@ -166,12 +155,12 @@ def certify_reduced(
     (account,) = core_of(result).accounts
     variables = [each.value for each in entries.variables]
     standing = Standing.of(model, reduction, measure, variables)
-    u = account.u[:-1] / (account.price or abs(shortcut.scale.factor))
+    duals = ShadowPrices(account.u, account.price)
+    u = reduction.variant.u_of(duals.times(1 / abs(shortcut.scale.factor)))
     if not np.isfinite(u).all():
         return standing.certificate(Bound(-math.inf, "it has no duals"))
-    multiplier = reduction.variant.multiplier(shortcut.problem, measure, u)
-    for entry in entries.duals:
-        if not np.allclose(entry.value, reduction.duals(multiplier), agreement, 0):
+    for entry, restriction in zip(entries.duals, reduction.restrictions, strict=True):
+        if not np.allclose(entry.value, restriction.dual(duals), agreement, 0):
             return standing.certificate(Bound(-math.inf, "its duals contradict each other"))
-    duals = ProblemEvidence(shortcut.problem, measure, u, proof, result.tol / 4)
-    return VariantEvidence(standing, reduction.variant, duals).certificate()
+    evidence = ProblemEvidence(shortcut.problem, measure, u, proof, result.tol / 4)
+    return VariantEvidence(standing, reduction.variant, evidence).certificate()

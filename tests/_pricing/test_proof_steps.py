@@ -407,7 +407,7 @@ def test_the_dual_objective_is_rounded_down_where_its_terms_cancel(size):
         u, slack = data - data.mean(), np.full(size, 1e-300)
         rows = zip(*(map(Fraction, column) for column in (u, data, weights)), strict=True)
         exact = sum(v * y - v * v / (2 * w) for v, y, w in rows)
-        bound = lower_bound(terms, u, slack, Suprema(1.0, np.empty(0)))
+        bound = lower_bound(terms.loss, terms.pricing, u, slack, Suprema(1.0, np.empty(0)))
         assert max(exact, 0) - 1e-13 * np.abs(u * data).sum() <= bound <= max(exact, 0)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._losses.losses import is_quadratic
+from kr_cvx._losses.losses import LeastSquares, is_quadratic
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._problem import Problem, Terms, terms_of
 from kr_cvx._util.arrays import Array, Indices, Mask, cached_property
@@ -41,7 +41,7 @@ class Task(Terms):
 
     def u(self, fitted: Array) -> Array:
         """−∇F."""
-        if self.is_quadratic:
+        if type(self.loss) is LeastSquares:
             misfit = self.loss.data.ravel() - fitted
             return np.multiply(misfit, self._constant_curvature, out=misfit)
         return -self.loss.gradient(fitted)

@@ -10,6 +10,7 @@ from operator import attrgetter
 import numpy as np
 
 from kr_cvx._duality import certificate_of, demand_of, estimate
+from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.log import Assessment, Log
 from kr_cvx._gridless.loop import Stopping, descend
 from kr_cvx._gridless.newton.binning import Binning
@@ -24,7 +25,7 @@ from kr_cvx._pricing.oracle import Demand, WarmOracle
 from kr_cvx._pricing.search import Prices
 from kr_cvx._result.certificate import Certificate
 from kr_cvx._result.status import Status
-from kr_cvx._util.arrays import EPS
+from kr_cvx._util.arrays import EPS, Array
 
 
 def stopping_after(steps: int) -> Stopping:
@@ -59,6 +60,16 @@ class NewtonMaster:
     certificate: Certificate | None = field(default=None, init=False)
     logged: Iterate | None = field(default=None, init=False)  # That of the log's last row.
     _demand: Demand | None = field(default=None, init=False)
+
+    @property
+    def measure(self) -> Measure:
+        return self.task.pricing.measure_of(self.iterate.atoms, self.iterate.mass)
+
+    @property
+    def background(self) -> Array:
+        """Its coefficients."""
+        background = self.task.background
+        return background.coefficients(background.basis @ self.iterate.background)
 
     def start(self) -> None:
         self.iterate = fit_masses(self.task, self.iterate)

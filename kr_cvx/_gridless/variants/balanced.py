@@ -1,65 +1,102 @@
-"""The master for a `Tradeoff`: that of a problem, whose γ follows the atoms."""
+"""A `Tradeoff`, solved as a problem whose γ follows the atoms."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kr_cvx._duality import demand_of
-from kr_cvx._gridless.log import Assessment
+from kr_cvx._duality import ProblemEvidence
+from kr_cvx._geometry.measure import Measure
+from kr_cvx._gridless.agcg import AGCG, newton_master
+from kr_cvx._gridless.log import Log
 from kr_cvx._gridless.newton.iterate import Iterate, Task
 from kr_cvx._gridless.newton.masses import fit_masses, unfitted
-from kr_cvx._gridless.newton.master import NewtonMaster
-from kr_cvx._gridless.newton.sliding import slide
+from kr_cvx._gridless.variants.base import Ending, ShadowPrices, Variant
+from kr_cvx._gridless.variants.steering import SteeringMaster
 from kr_cvx._losses.losses import with_gamma
-from kr_cvx._pricing.dual import DualFunction
 from kr_cvx._pricing.oracle import Demand
 from kr_cvx._pricing.search import Prices
+from kr_cvx._problem import Problem, terms_of
 from kr_cvx._result.certificate import Bound
 from kr_cvx._result.status import Status
 from kr_cvx._tradeoffs import Balance, Curve, Tangent, Tradeoff, bound_of
+from kr_cvx._util.arrays import Array
+
+
+@dataclass(frozen=True)
+class Balanced(Variant):
+    """A tradeoff between a least-squares problem's misfit and its norm."""
+
+    tradeoff: Tradeoff
+
+    def solve(self, problem: Problem, method: AGCG, start: Measure | None, log: Log) -> Ending:
+        if settled := self._at_reference(problem):
+            return settled
+        inner = newton_master(method, problem, start, method.tol / 4, Log())
+        master = BalancingMaster(inner, method.tol, self.tradeoff)
+        ending = master.run(method, log)
+        return ending if master.point.slope > 0 else replace(ending, status=Status.STALLED)
+
+    def bound(self, evidence: ProblemEvidence) -> Bound:
+        problem = evidence.problem
+        assert evidence.u is not None
+        # Any γ gives a tangent. This one gives it with the least rounding.
+        gamma = _gamma_of(problem, evidence.measure, evidence.u)
+        if 0 < gamma < math.inf:
+            problem = replace(problem, loss=with_gamma(problem.loss, gamma))
+        prices, demand, *_ = replace(evidence, problem=problem).proven()
+        return bound_of(self.tradeoff, terms_of(problem), prices, demand)
+
+    def _at_reference(self, problem: Problem) -> Ending | None:
+        """The reference, if it is feasible and costs nothing."""
+        terms = terms_of(problem)
+        fitted, u = terms.background.fit(problem.loss, terms.blurred_reference)
+        point = Balance(math.sqrt(2 * problem.loss(fitted)), 0.0, 0.0)
+        if self.tradeoff.objective(point) or self.tradeoff.excess(point) > 0:
+            return None
+        background = terms.background.coefficients(fitted - terms.blurred_reference)
+        duals = ShadowPrices.without_mass(0 * u, self.tradeoff.idle_price)
+        return Ending(Status.OPTIMAL, problem.reference, background, duals, Bound(0.0, ""))
 
 
 @dataclass
-class BalancingMaster:
-    """Wraps a problem's master, and changes its γ after each step.
+class BalancingMaster(SteeringMaster):
+    """Changes γ after each step."""
 
-    STALLED from it means that no finite, positive γ was found to suit the tradeoff.
-    """
-
-    inner: NewtonMaster
     tradeoff: Tradeoff
-    tol: float
-    first_violation: float = 10.0  # That of the reference at the first γ.
     widest: float = 4.0  # The most by which γ changes in a step. It narrows if γ swings.
     noticeable: float = 0.1  # After a larger relative change, other atoms are needed first.
     least_secant: float = 1e-6  # A smaller one says nothing of the curve.
     probe: float = 1e-3  # The relative change of γ that shows the first curve.
     most_changes: int = 8  # In one step.
-    span: float = 1e9  # γ ends this near its first value, or the tradeoff has no such solution.
-    bound: Bound | None = field(default=None, init=False)  # Once the gap is closed.
     _first_gamma: float = field(default=math.nan, init=False)
     _b: float = field(default=math.nan, init=False)  # That of the last `Curve`.
     _last_change: float = field(default=0.0, init=False)  # Of log γ, in the last step.
-    _demand: Demand | None = field(default=None, init=False)
 
     @property
     def point(self) -> Balance:
         return _balance(self.inner.task, self.inner.iterate)
+
+    @property
+    def objective(self) -> float:
+        return self.tradeoff.objective(self.point)
+
+    @property
+    def shadow_prices(self) -> ShadowPrices:
+        point = self.point
+        price = self.tradeoff.price(point) if point.slope > 0 else 1.0
+        return ShadowPrices.without_mass(self.inner.iterate.u, price)
 
     def start(self) -> Status | None:
         """Begin at the γ that suits the first atoms, or at one for which few atoms are needed."""
         inner = self.inner
         task = inner.task
         gamma = self.point.gamma
-        u = task.background.fit(task.loss, task.fixed)[1]
-        height = float(np.abs(task.pricing.lattice.sample(u)).max()) / task.cost.alpha
-        if not height > 0:
+        self._first_gamma = first = gamma * self._gentle_factor(task)
+        if math.isnan(first):
             return Status.STALLED
-        self._first_gamma = first = gamma * self.first_violation / height
         # At their own γ, atoms gain as much as they cost.
         fitted, u = task.background.fit(task.loss, inner.iterate.fitted)
         gain = float(u @ (fitted - task.fixed))
@@ -70,43 +107,20 @@ class BalancingMaster:
         inner.start()
         return None
 
-    def duals(self) -> Sequence[DualFunction]:
-        return self.inner.duals()
-
-    def assess(self, prices: Sequence[Prices]) -> Assessment:
-        own = self.inner.assess(prices)
-        self.inner.log.add(own, prices[0].violation)
+    def _gap(self, prices: Prices, own: float) -> float:
         point = self.point
-        gap = self.tradeoff.price(point) * own.gap + self._imbalance(point) if point.misfit else 0.0
-        return own._replace(objective=self.tradeoff.objective(point), gap=gap)
+        return self.tradeoff.price(point) * own + self._imbalance(point) if point.misfit else 0.0
 
-    def demands(self, prices: Sequence[Prices]) -> Sequence[Demand] | None:
-        if not self._is_balanced(self.point) or not self.inner.is_converged():
-            return None
-        task = self.inner.task
-        iterate = self.inner.iterate
-        self._demand = demand_of(task, prices[0], iterate.fitted, self.point.norm, task.tol)
-        return [self._demand]
+    def _is_ready(self, prices: Prices) -> bool:
+        return self._is_balanced(self.point) and self.inner.is_converged()
 
-    def verdict(self, prices: Sequence[Prices]) -> Status | None:
-        assert self._demand is not None
-        (own,) = prices
-        objective = self.tradeoff.objective(self.point)
-        found = bound_of(self.tradeoff, self.inner.task, own, self._demand)
-        if abs(objective - found.value) <= self.tol * objective:
-            self.bound = found
-            return Status.OPTIMAL if own.smooth else Status.NOT_SMOOTH
-        return Status.STALLED if own.violation <= self.inner.task.tol else None
+    def _bound(self, prices: Prices, demand: Demand) -> Bound:
+        return bound_of(self.tradeoff, self.inner.task, prices, demand)
 
-    def improve(self, prices: Sequence[Prices]) -> Status | None:
-        inner = self.inner
-        if prices[0].violation > inner.near_tie * inner.task.tol:
-            inner.improve(prices)
+    def _steer(self, prices: Prices) -> Status | None:
         self._balance()
         is_in_span = 1 / self.span < self.point.gamma / self._first_gamma < self.span
-        return (
-            inner.stopping.status(inner.log) if is_in_span and self.point.misfit else Status.STALLED
-        )
+        return None if is_in_span and self.point.misfit else Status.STALLED
 
     def _balance(self) -> None:
         """Move γ along the curve of the atoms in use, until it suits or has changed much."""
@@ -118,7 +132,7 @@ class BalancingMaster:
             gamma = float(np.clip(wanted, start.gamma / self.widest, start.gamma * self.widest))
             if gamma == point.gamma:
                 break
-            self._refit(gamma)
+            self._refit(self._task_at(gamma))
             before, point = point, self.point
             if abs(gamma / before.gamma - 1) > self.least_secant:
                 self._b = _b_between(before, point)
@@ -137,15 +151,6 @@ class BalancingMaster:
         spare = self._allowed(point) / (2 * self.tradeoff.multiplier(point) or 1)
         softness = self.tradeoff.softness(Curve.through(point, max(self._b, 1e-300)), spare)
         return 1 / softness if softness else math.inf
-
-    def _refit(self, gamma: float) -> None:
-        inner = self.inner
-        task = self._task_at(gamma)
-        iterate = slide(task, fit_masses(task, inner.iterate))
-        if iterate.residual == np.inf:
-            iterate = fit_masses(task, iterate)
-        inner.task, inner.iterate = task, iterate
-        inner.log.start_afresh()
 
     def _task_at(self, gamma: float) -> Task:
         """The task at another γ. Its violation must be as small beside the objective as `tol`."""
@@ -177,3 +182,12 @@ def _balance(task: Task, iterate: Iterate) -> Balance:
 def _b_between(first: Balance, second: Balance) -> float:
     """That of the `Curve` through two points; zero if they lie on none."""
     return max((first.norm - second.norm) / (1 / second.gamma - 1 / first.gamma), 0.0)
+
+
+def _gamma_of(problem: Problem, measure: Measure, u: Array) -> float:
+    """That at which u has the length of the misfit's slope. The problem's own γ is 1."""
+    terms = terms_of(problem)
+    fitted = terms.background.fit(problem.loss, terms.operator.forward(measure))[0]
+    misfit = math.sqrt(2 * problem.loss(fitted))
+    slope = math.sqrt(np.sum(u**2 / problem.loss.curvature(fitted)))
+    return slope / misfit if misfit else math.nan
