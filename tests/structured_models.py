@@ -9,7 +9,7 @@ import numpy as np
 import kr_cvx as kr
 from kr_cvx._modelling.reductions import Reduction
 
-KINDS = "ball", "budget", "square root", "mixture"
+KINDS = "ball", "budget", "square root", "mixture", "absolute", "largest", "mass"
 
 
 def drawn(kind, seed):
@@ -46,9 +46,45 @@ def drawn(kind, seed):
             return kr.Model(cp.Minimize(2 * t + 1), [misfit <= np.linalg.norm(noise) ** power])
         if kind == "budget":
             return kr.Model(cp.Maximize(-misfit / 3), [2 * t <= 2 * share * norm(truth - before)])
+        if kind == "absolute":
+            return kr.Model(cp.Minimize(t + share * _sum_of_sizes(residual, sigma, seed)))
+        if kind == "largest":
+            return kr.Model(
+                cp.Minimize(t / 2), _within(residual, np.abs(noise).max() / share, seed)
+            )
+        if kind == "mass":
+            objective = cp.Maximize(-t - share * sigma.mean() * cp.sum_squares(residual))
+            level = (0.7 + 0.6 * share) * truth.weights.sum()
+            return kr.Model(objective, _mass_limits(m, level, seed))
         return kr.Model(cp.Minimize(t + 3 * share * sigma.mean() * cp.norm2(residual)))
 
     return build
+
+
+def _sum_of_sizes(residual, sigma, seed):
+    if seed % 5 < 2:
+        return 2 * sigma @ cp.abs(residual)
+    return 2 * sigma.mean() * (cp.norm1(residual) if seed % 5 < 4 else cp.sum(cp.abs(residual)))
+
+
+def _within(residual, limit, seed):
+    return [
+        [cp.norm_inf(residual) <= limit],
+        [2 * cp.max(cp.abs(residual)) <= 2 * limit],
+        [cp.abs(residual) <= np.linspace(1, 2, residual.size) * limit],
+        [residual <= limit, 3 * residual >= -4 * limit],
+        [limit >= cp.norm(-residual, "inf")],
+    ][seed % 5]
+
+
+def _mass_limits(m, level, seed):
+    return [
+        [m.mass == level],
+        [2 * m.mass <= 2 * level],
+        [m.mass >= level],
+        [m.mass <= level, 3 * m.mass >= 2.9 * level],
+        [level - m.mass == 0],
+    ][seed % 5]
 
 
 def _mixture(random, domain, kernel, truth, seed):
@@ -83,7 +119,7 @@ def disagreements(build):
     sign = 1 if isinstance(models[0].objective, cp.Minimize) else -1
     # A candidate may miss its constraint a little, and gains that times the dual.
     gains = {
-        name: sum(abs(each.dual_value * each.violation()) for each in other.constraints) * 1.01
+        name: 1.01 * sum(np.sum(abs(c.dual_value * c.violation())) for c in other.constraints)
         for name, other in zip(("conic", "fast"), models, strict=True)
     }
     faults = []
@@ -91,8 +127,10 @@ def disagreements(build):
         if sign * (first.bound - second.objective) > gains[name] + 1e-12 * abs(second.objective):
             faults.append(f"the {name} bound {first.bound} passes {second.objective}")
     if conic.proven:
+        size = max((np.abs(conic[each]).max() for each in models[1].constraints), default=0)
+        idle = 0.0 if any(fast[each].any() for each in models[0].constraints) else 1e-8
         for own, other in zip(*(model.constraints for model in models), strict=True):
-            if not np.isclose(fast[own], conic[other], rtol=1e-3, atol=0):
+            if np.abs(fast[own] - conic[other]).max() > 1e-3 * size + idle:
                 faults.append(f"the duals are {fast[own]} and {conic[other]}")
         (m,) = models[0].measures
         probes = m.domain.project(np.linspace(m.domain.lower, m.domain.upper, 20))

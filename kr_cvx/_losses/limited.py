@@ -48,6 +48,30 @@ class Hinges:
         return np.where(np.abs(slopes) <= self.caps, terms, np.inf)
 
 
+class Parabolas(LeastSquares, Quadratic):
+    """Σ slopeᵢ·dᵢ + curvatureᵢ·dᵢ²/2, for the differences d from some centres.
+
+    As plain least squares, a nearly straight term would add a constant that swamps all others.
+    """
+
+    slopes: Array
+
+    def __init__(self, centres: Array, slopes: Array, curvature: Array) -> None:
+        super().__init__(centres, 1.0, curvature)
+        set_fields(self, slopes=slopes)
+
+    def __call__(self, fitted: Array) -> float:
+        return super().__call__(fitted) + float(self.slopes @ (fitted - self.data))
+
+    def gradient(self, fitted: Array) -> Array:
+        """∇F; see `Loss`."""
+        return super().gradient(fitted) + self.slopes
+
+    def conjugate(self, slopes: Array) -> Array:
+        """The terms of F*; see `Loss`."""
+        return super().conjugate(slopes - self.slopes) + self.slopes * self.data
+
+
 class WithMass(LeastSquares, Quadratic):
     """Least squares, with the mass as a further measurement that must lie within limits.
 

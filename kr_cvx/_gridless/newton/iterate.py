@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class Task(Terms):
 
     tol: float
     fixed: Array
+    uneven: ClassVar = 1e4  # Weights that differ by more make a response's tails count.
 
     @staticmethod
     def of(problem: Problem, tol: float, density: float | None = None) -> Task:
@@ -34,6 +36,14 @@ class Task(Terms):
     @cached_property
     def _constant_curvature(self) -> Array:
         return self.loss.curvature(self.fixed)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether a few measurements weigh far more than most."""
+        if not self.is_quadratic:
+            return False
+        weights = self._constant_curvature
+        return bool(np.mean(self.uneven * weights < weights.max()) > 1 / 2)
 
     def curvature(self, fitted: Array) -> Array:
         """The loss's second derivatives."""

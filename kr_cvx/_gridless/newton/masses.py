@@ -51,6 +51,8 @@ class Columns:
     @cached_property
     def _short(self) -> Responses:
         """The responses from which the Gram matrix is made."""
+        if self.task.is_uneven:
+            return self.responses
         return self.task.operator.shortened(self.responses)
 
     @property

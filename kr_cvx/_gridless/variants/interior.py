@@ -20,8 +20,7 @@ from kr_cvx._gridless.newton.iterate import Task
 from kr_cvx._gridless.newton.masses import unfitted
 from kr_cvx._gridless.variants.base import Ending, ShadowPrices, Variant
 from kr_cvx._gridless.variants.steering import SteeringMaster
-from kr_cvx._losses.limited import Hinges
-from kr_cvx._losses.losses import LeastSquares
+from kr_cvx._losses.limited import Hinges, Parabolas
 from kr_cvx._pricing.oracle import Demand
 from kr_cvx._pricing.search import Prices
 from kr_cvx._problem import Problem, terms_of
@@ -63,7 +62,9 @@ class Interior:
     duals: Array
     slack: Array
     excess: Array
-    target: float  # What the next step is to make of those products.
+    least_softness: Array  # A proximal term, without which the last losses would be too stiff.
+    target: float = 0.0  # What the next step is to make of those products.
+    margin: float = 0.0  # By so much it aims inside each limit.
 
     @cached_property
     def _spare(self) -> Array:
@@ -85,18 +86,16 @@ class Interior:
     @cached_property
     def _softness(self) -> Array:
         """By how much g grows with the dual, to first order."""
-        return self.slack / self.duals + self.excess / self._spare
+        return self.slack / self.duals + self.excess / self._spare + self.least_softness
 
     def _change_of_duals(self, fitted: Array) -> Array:
         resting = self.target / self._spare - self.target / self.duals
-        return (self.hinges.beyond(fitted) - resting) / self._softness
+        return (self.hinges.beyond(fitted) + self.margin - resting) / self._softness
 
-    def loss(self) -> LeastSquares:
-        """The parabolas whose slopes are the duals after a full Newton step."""
-        middle = self.hinges.data
-        curvature = (1 / self._softness).sum(axis=0)
-        slopes = (SIDES * (self.duals + self._change_of_duals(middle))).sum(axis=0)
-        return LeastSquares(middle - slopes / curvature, weights=curvature)
+    def loss(self, fitted: Array) -> Parabolas:
+        """That whose slopes are the duals after a full Newton step. It is zero at this fit."""
+        slopes = (SIDES * (self.duals + self._change_of_duals(fitted))).sum(axis=0)
+        return Parabolas(fitted, slopes, (1 / self._softness).sum(axis=0))
 
     def stepped(self, fitted: Array, boundary: float) -> tuple[Interior, float]:
         """The point towards the minimiser of `loss`, and the step's length.
@@ -129,6 +128,9 @@ class InteriorMaster(SteeringMaster):
     lag: float = 30.0  # The path waits while better atoms may gain so many times its own gap.
     last_gap: float = 0.1  # Of the tolerance. A smaller one would only make the loss stiffer.
     slides: int = 3
+    stiffest: float = 1e3  # The most by which a measurement's curvature grows at first.
+    stiffening: float = 4.0  # That limit rises so much if it is what holds the path back.
+    drag: float = 0.1
     _point: Interior = field(init=False)
     _highest_dual: float = field(init=False)
 
@@ -158,28 +160,39 @@ class InteriorMaster(SteeringMaster):
         if hinges.is_constraint:
             half = np.tile((hinges.upper - hinges.lower) / 2, (2, 1))
             duals = self._gentle_factor(task) * task.curvature(task.fixed) * half / 2
-            return Interior(hinges, duals, half, np.zeros(half.shape), 0.0)
+            return Interior(hinges, duals, half, np.zeros(half.shape), half / duals / self.stiffest)
         beyond = hinges.beyond(task.background.fit(task.loss, task.fixed)[0])
         typical = math.sqrt(np.mean((hinges.caps * beyond) ** 2)) / hinges.caps
         slack = np.maximum(-beyond, 0) + typical
-        return Interior(hinges, np.tile(hinges.caps / 2, (2, 1)), slack, slack + beyond, 0.0)
+        duals = np.tile(hinges.caps / 2, (2, 1))
+        return Interior(hinges, duals, slack, slack + beyond, typical / duals / self.stiffest)
 
     def _task_for(self, point: Interior, share: float) -> Task:
         least = self.last_gap * self.tol * self.objective
         self._point = point.aiming_at(max(share * point.gap, least))
-        return replace(self.inner.task, loss=self._point.loss())
+        if self.hinges.is_constraint:  # The inner master's last digits must not cross a limit.
+            self._point = replace(self._point, margin=2 * least / point.duals.sum())
+        return replace(self.inner.task, loss=self._point.loss(self.inner.iterate.fitted))
 
     def _gap(self, prices: Prices, own: float) -> float:
+        """As in `SteeringMaster`. Far from the limits, only the path's own gap shows progress."""
+        is_met = self.hinges.allows(self.inner.iterate.fitted)
+        return max(self._likely_gap(prices), 0.0 if is_met else self._point.gap)
+
+    def _likely_gap(self, prices: Prices) -> float:
         pricing = self.inner.task.pricing
         least = lower_bound(self.hinges, pricing, prices.dual.u, 0.0, pricing.suprema(prices))
-        return max(abs(self.objective - least), self._point.gap if self.objective else 0.0)
+        return abs(self.objective - least)
 
     def _is_ready(self, prices: Prices) -> bool:
         is_met = self.hinges.allows(self.inner.iterate.fitted)
-        return is_met and self._gap(prices, 0.0) <= self.tol * self.objective / 2
+        return is_met and self._likely_gap(prices) <= self.tol * self.objective / 2
 
     def _bound(self, prices: Prices, demand: Demand) -> Bound:
         return bound_from(self.hinges, self.inner.task.pricing, prices, demand)
+
+    def _is_stuck(self, prices: Prices) -> bool:
+        return False
 
     def _steer(self, prices: Prices) -> Status | None:
         if prices.violation * self.norm > self.lag * self._point.gap:
@@ -187,6 +200,9 @@ class InteriorMaster(SteeringMaster):
         point, length = self._point.stepped(self.inner.iterate.fitted, self.boundary)
         if not point.duals.max() < self._highest_dual:
             return Status.STALLED
+        drift = np.sum(point.duals * point.least_softness * np.abs(point.duals - self._point.duals))
+        if drift > self.drag * point.gap:
+            point = replace(point, least_softness=point.least_softness / self.stiffening)
         share = float(np.clip((1 - length) ** 2, self.least_share, self.most_share))
         self._refit(self._task_for(point, share), self.slides)
         return None

@@ -44,11 +44,19 @@ class Levelled(Variant):
 class LevellingMaster(SteeringMaster):
     """Finds the multiplier by secants. The mass falls as it rises."""
 
-    widest: float = 0.5  # Of α: the most by which a step lets new mass of either sign get cheaper.
+    # New mass that suddenly pays would come everywhere at once. So a step takes at most the share
+    # `cheapening` off its cost, or the share `least_stride` of α or of the multiplier.
+    cheapening: float = 0.7
+    least_stride: float = 0.08
+    highest_rise: float = 3.0  # In those units, where no mass gets cheaper by it.
+    widest: float = (
+        math.inf
+    )  # In α: the most by which it changes in a step. It narrows if it swings.
     noticeable: float = 0.05  # Of α. After a larger change, other atoms are needed first.
     probe: float = 1e-4  # Of α: the change that shows the first slope.
+    slides: int = 4
     most_changes: int = 8  # In one step.
-    met: float = 1e-10  # By this share of all mass, of either sign, may a limit be missed.
+    met: float = 1e-9  # By this share of all mass, of either sign, may a limit be missed.
     _give: float = field(default=math.nan, init=False)  # The fall of the mass for a unit more.
     _last_change: float = field(default=0.0, init=False)
 
@@ -101,7 +109,7 @@ class LevellingMaster(SteeringMaster):
             wanted = float(np.clip(self._wanted(), low, high))
             if wanted == before:
                 break
-            self._refit(self._task_at(wanted))
+            self._refit(self._task_at(wanted), self.slides)
             self._give = (mass - self._mass) / (wanted - before)
             if abs(wanted - first) > self.noticeable * alpha:
                 break
@@ -112,20 +120,25 @@ class LevellingMaster(SteeringMaster):
         return None if abs(self._loss.multiplier) < self.span * alpha else Status.STALLED
 
     def _allowed(self, multiplier: float) -> tuple[float, float]:
-        """The range for this step. New mass that suddenly pays would come everywhere at once."""
+        """The range for this step."""
         pricing = self.inner.task.pricing
         alpha = pricing.cost.alpha
-        width = self.widest * max(alpha, abs(multiplier))
-        can_be_negative = pricing.least_weight < 0
-        rise = width if can_be_negative else 20 * width
-        return multiplier - width, multiplier + rise
+        fall = max(
+            self.cheapening * (alpha + multiplier), self.least_stride * max(alpha, -multiplier)
+        )
+        rise = max(
+            self.cheapening * (alpha - multiplier), self.least_stride * max(alpha, multiplier)
+        )
+        if pricing.least_weight == 0:
+            rise = self.highest_rise * max(alpha, multiplier)
+        widest = self.widest * alpha
+        return multiplier - min(fall, widest), multiplier + min(rise, widest)
 
     def _wanted(self) -> float:
         """The multiplier at which the atoms in use would meet the limits."""
         loss = self._loss
         if not self._give > 0:
-            step = -math.copysign(self.probe, -loss.surplus(self._mass))
-            step *= self.inner.task.cost.alpha
+            step = math.copysign(self.probe * self.inner.task.cost.alpha, loss.surplus(self._mass))
             probed = fit_masses(self._task_at(loss.multiplier + step), self.inner.iterate)
             self._give = (self._mass - probed.fitted[-1]) / step
         return loss.best_multiplier(self._mass, max(self._give, 1e-300))

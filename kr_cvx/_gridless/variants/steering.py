@@ -100,7 +100,7 @@ class SteeringMaster(ABC):
         if abs(self.objective - found.value) <= self.tol * self.objective:
             self.bound = found
             return Status.OPTIMAL if own.smooth else Status.NOT_SMOOTH
-        return Status.STALLED if own.violation <= self.inner.task.tol else None
+        return Status.STALLED if self._is_stuck(own) else None
 
     def improve(self, prices: Sequence[Prices]) -> Status | None:
         inner = self.inner
@@ -113,6 +113,10 @@ class SteeringMaster(ABC):
         """The cost of the atoms."""
         iterate = self.inner.iterate
         return float(iterate.mass @ iterate.atoms.costs(self.inner.task.cost))
+
+    def _is_stuck(self, prices: Prices) -> bool:
+        """Whether no further step can close a gap that the proof has left."""
+        return prices.violation <= self.inner.task.tol
 
     def _gentle_factor(self, task: Task) -> float:
         """That by which the loss gives the reference the `first_violation`; NaN if none does."""
