@@ -44,8 +44,8 @@ def measurements(count, form, seed):
     problem = spectrum(count, 40, kr.Gaussian(3.4), nonnegative=seed % 2 == 0, seed=seed)
     limits = {
         "ball": 1.03 * np.sqrt(count),
-        "mass": 0.95 * problem.reference.weights.sum(),
-        "L1": problem.loss.gamma,
+        "mass": 0.98 * problem.reference.weights.sum(),
+        "L1": 3 * problem.loss.gamma,
         "largest": 5.0,
     }
     return lambda: stated(problem, form, limits[form]).solve()

@@ -1,15 +1,18 @@
 """Time large models that have a reduction, and hold the reductions against the conic master."""
 
+import itertools
 import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+from growing_models import stated
 from measuring import Targets, in_new_process, machine, options, print_table, timed
-from problems import scene
+from problems import scene, spectrum
 
 import kr_cvx as kr
 
@@ -26,22 +29,6 @@ seconds <- system.time({
 })[["elapsed"]]
 cat(seconds, sprintf("%.6f", sum(log(L %*% fit$x))))
 """
-
-
-def stated(problem, form, limit):
-    """A model in the parts of a least-squares problem."""
-    m = kr.MeasureVariable(problem.domain, nonneg=problem.nonnegative)
-    loss = problem.loss
-    fitted = problem.operator @ m
-    if problem.background is not None:
-        fitted += cp.Variable()
-    misfit = cp.norm2(cp.multiply(np.sqrt(loss.weights.ravel()), fitted - loss.data.ravel()))
-    t = problem.norm(m - problem.reference)
-    if form == "ball":
-        return kr.Model(cp.Minimize(t), [misfit <= limit])
-    if form == "budget":
-        return kr.Model(cp.Minimize(misfit), [t <= limit])
-    return kr.Model(cp.Minimize(t + limit * misfit))
 
 
 def frame(form, nonneg, seed):
@@ -74,14 +61,60 @@ def frames(targets):
     print_table(["256x256, 300 spots", "problem (s)", "model (s)", "MB"], rows)
 
 
-def sweep(targets):
-    problem, radius = scene((64, 64), 20, True, seed=4), cp.Parameter(nonneg=True)
-    model = stated(problem, "ball", radius)
-    radii = np.linspace(80, 66, 30)
-    cold = np.mean([timed(lambda r=r: stated(problem, "ball", r).solve(), 2)[1] for r in radii])
-    proven, seconds = timed(lambda: [model.solve().proven for radius.value in radii])
+def fixed_mass(share, nonneg, seed):
+    """The times and atoms of a problem, and of the model that holds its mass at another value."""
+    problem = scene((256, 256), 300, nonneg, seed=seed)
+    solution, base = timed(lambda: kr.solve(problem), 3)
+    mass = share * solution.measure.weights.sum()
+    result, seconds = timed(lambda: stated(problem, "mass", mass).solve(), 2)
+    atoms = [each.history.atoms[-1] for each in (solution, result)]
+    return base, seconds, atoms, result.proven
+
+
+def masses(targets):
+    rows = []
+    for seed, (share, nonneg) in enumerate(itertools.product((0.9, 1.1), (False, True)), 11):
+        (base, seconds, atoms, is_proven), memory = in_new_process(fixed_mass, share, nonneg, seed)
+        name = f"{share} of the mass" + ", m >= 0" * nonneg
+        rows.append([name, f"{base:.2f}", f"{seconds:.2f}", *atoms, f"{memory:.0f}"])
+        is_met = is_proven and seconds <= 5 * base and memory < 500
+        targets.check(f"{name}: 5 times the problem, 500 MB", f"{seconds / base:.1f}", is_met)
+    print_table(["256x256", "problem (s)", "model (s)", "its atoms", "the model's", "MB"], rows)
+
+
+def corners(targets):
+    """An L1 misfit that keeps about as many atoms as the problem, and a limit of 4.5 sigma."""
+    rows = []
+    for form, nonneg in itertools.product(("L1", "largest"), (False, True)):
+        ratios = []
+        for seed in range(21, 26):
+            problem = scene((64, 64), 20, nonneg, seed=seed)
+            limit = 2 * problem.loss.gamma if form == "L1" else 4.5
+            base = timed(partial(kr.solve, problem), 3)[1]
+            result, seconds = timed(lambda: stated(problem, form, limit).solve(), 2)  # noqa: B023
+            ratios.append(seconds / base if result.proven else np.inf)
+        name = form + ", m >= 0" * nonneg
+        rows.append([name, f"{np.median(ratios):.1f}", f"{max(ratios):.1f}"])
+        targets.check(f"{name}: 30 times the problem", f"{max(ratios):.1f}", max(ratios) <= 30)
+    print_table(["64x64, five scenes", "median ratio", "largest"], rows)
+
+
+def sweep(name, problem, form, values, targets):
+    parameter = cp.Parameter(nonneg=True)
+    model = stated(problem, form, parameter)
+    cold = np.mean([timed(lambda v=v: stated(problem, form, v).solve(), 2)[1] for v in values])
+    proven, seconds = timed(lambda: [model.solve().proven for parameter.value in values])
     ratio = seconds / cold
-    targets.check("30 radii cost 10 cold solves", f"{ratio:.1f}", all(proven) and ratio <= 10)
+    targets.check(f"{name}: 30 values, 10 cold solves", f"{ratio:.1f}", all(proven) and ratio <= 10)
+
+
+def sweeps(targets):
+    frame = scene((64, 64), 20, True, seed=4)
+    sweep("a frame's ball", frame, "ball", np.linspace(80, 66, 30), targets)
+    signed = scene((96, 96), 40, seed=5)
+    sweep("a signed budget", signed, "budget", np.linspace(30, 55, 30), targets)
+    small = spectrum(120, 4, kr.Gaussian(3.4), True, seed=2)
+    sweep("the conic master", small, "ball", np.linspace(16, 11.5, 30), targets)
 
 
 def samples_of(count, dimension=1, has_own_noise=False):
@@ -146,11 +179,12 @@ def agreement(count, targets):
 def main():
     parser = options(__doc__)
     parser.add_argument("--count", type=int, default=100, help="the random models of each kind")
+    parts = {part.__name__: part for part in (frames, masses, corners, sweeps, mixtures)}
+    parser.add_argument("--only", nargs="*", choices=parts, default=parts, help="default: all")
     given, targets = parser.parse_args(), Targets()
     print(machine())
-    frames(targets)
-    sweep(targets)
-    mixtures(targets)
+    for name in given.only:
+        parts[name](targets)
     if given.count:
         agreement(given.count, targets)
     targets.finish()

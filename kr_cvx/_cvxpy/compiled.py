@@ -35,13 +35,19 @@ class ConicProgram:
 
 
 class Compiled:
-    """A CVXPY problem's `program`, and the way back from its points to variables and duals."""
+    """A CVXPY problem's `program`, and the way back from its points to variables and duals.
+
+    If the problem follows the DPP rules, CVXPY compiles it once for all values of its parameters.
+    """
 
     def __init__(self, problem: cp.Problem) -> None:
         # CVXPY's fastest way to compile is safe only without matrix variables.
         is_flat = all(variable.ndim < 2 for variable in problem.variables())
         data, self._chain, self._inverse = problem.get_problem_data(
-            "CLARABEL", ignore_dpp=True, canon_backend="COO" if is_flat else None, solver_opts={}
+            "CLARABEL",
+            ignore_dpp=not _is_reusable(problem, is_flat),
+            canon_backend="COO" if is_flat else None,
+            solver_opts={},
         )
         layout = data[cp.settings.PARAM_PROB]
         self._first = layout.var_id_to_col
@@ -86,3 +92,14 @@ class Compiled:
     def _invert(self, x: Array, y: Array) -> Any:
         found = SimpleNamespace(status="Solved", x=x, z=y, obj_val=0.0, solve_time=0, iterations=0)
         return self._chain.invert(found, self._inverse)
+
+
+def _is_reusable(problem: cp.Problem, is_flat: bool) -> bool:
+    """Whether the program is a linear function of its parameters, all of which are finite."""
+    values = [each.value for each in problem.parameters()]
+    are_finite = all(np.isfinite(v.data if sparse.issparse(v) else v).all() for v in values)
+    # For many parameters CVXPY takes its fastest way, whatever it is asked for.
+    is_safe = (
+        is_flat or sum(each.size for each in problem.parameters()) < cp.settings.DPP_PARAM_THRESHOLD
+    )
+    return bool(values) and is_safe and are_finite and problem.is_dpp()

@@ -204,12 +204,15 @@ class Extension:
         accuracy: float | None = None,
         solver: str = "CLARABEL",
         verbose: bool = False,
+        enough: float = 0.0,
     ) -> Answer:
         """The answer of a solver, for an objective of about this size."""
         conic = self._conic
         size = float(np.clip(size, 1 / self.widest, self.widest))
         p, c, a, b = self._arrays(size)
-        settings = backend.Settings(solver, accuracy or self.accuracy, True, deadline(), verbose)
+        settings = backend.Settings(
+            solver, accuracy or self.accuracy, True, deadline(), verbose, enough
+        )
         if solver == "CLARABEL":
             last, interrupted = backend.clarabel_solve(
                 p, c, a, b, self._cones, settings, self._small

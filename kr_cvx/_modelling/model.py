@@ -74,6 +74,7 @@ class Model:
         self._objective = objective
         self._constraints = listed
         self._shortcut: Shortcut | None = None
+        self._translation: Translation | None = None  # The last, if the model has parameters.
         _check_rules(objective, listed)
         _check_unknowns(self._nodes())
         _give_tokens([*self.measures, *variables_in(self._nodes()), *listed])
@@ -134,6 +135,9 @@ class Model:
         twin._shortcut = self._shortcut
         return twin
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_translation": None}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         nodes = self._nodes()
@@ -146,10 +150,12 @@ class Model:
 
 def translated(model: Model) -> tuple[Translation, Shortcut | None]:
     """A model's parts at its parameters' present values, and the problem that it is, if any."""
-    _check_constants(
-        [*model._nodes(), *cp.Problem(model.objective, model.constraints).parameters()]
-    )
-    translation = Translation(model.objective, model.constraints)
+    parameters = cp.Problem(model.objective, model.constraints).parameters()
+    _check_constants([*model._nodes(), *parameters])
+    last = model._translation
+    translation = last.renewed() if last else Translation(model.objective, model.constraints)
+    if parameters:
+        model._translation = translation
     return translation, model._shortcut or recognised(translation)
 
 

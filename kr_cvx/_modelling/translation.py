@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -49,6 +51,12 @@ class Slots:
         self._rows = dict(zip(operators, self.unknown.rows, strict=False))
         self.z = cp.Variable(self.unknown.rows[-1].stop)
         self.t = cp.Variable(len(self.unknown.norms_or_variation))
+
+    def renewed(self) -> Slots:
+        """The same variables, with nothing remembered of the user's operators."""
+        twin = copy.copy(self)
+        twin.unknown = replace(self.unknown)
+        return twin
 
     @property
     def obstacle(self) -> str:
@@ -145,16 +153,26 @@ class Translation:
         """Why the model cannot be solved without a grid, with the remedy; empty if it can."""
         return next(filter(None, (each.obstacle for each in self.slots)), "")
 
+    def renewed(self) -> Translation:
+        """That at the parameters' present values, with all that CVXPY has compiled so far."""
+        twin = copy.copy(self)
+        twin.slots = [each.renewed() for each in self.slots]
+        for name in "_compiled", "outline":
+            vars(twin).pop(name, None)
+        return twin
+
     @cached_property
-    def _compiled(self) -> Compiled:
+    def _problem(self) -> cp.Problem:
         stand_ins = {id(term): each.stand_in(term) for each in self.slots for term in each.terms}
         cost = self._cost.tree_copy(stand_ins)
         constraints = [constraint.tree_copy(stand_ins) for constraint in self._constraints]
         # This also gives z its columns if no term uses them.
         signs = [each.t + 0 * each.z[-1] >= 0 for each in self.slots]
-        return Compiled(
-            cp.Problem(cp.Minimize(cost if self.sign > 0 else -cost), [*constraints, *signs])
-        )
+        return cp.Problem(cp.Minimize(cost if self.sign > 0 else -cost), [*constraints, *signs])
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(self._problem)
 
     @cached_property
     def outline(self) -> Outline:
@@ -245,7 +263,7 @@ class Translation:
 
     def _fit_of(self, term: Measured, evaluation: Evaluation) -> tuple[Array, Array] | None:
         """The data and their fit, if the model plainly compares a sum that holds this term."""
-        for parts in map(_summands, self._nodes):
+        for parts in self._sums_with[term.measure]:
             own = [sign for sign, part in parts if _same(part, term)]
             is_plain = own and all(
                 part.shape in ((), term.shape) and part.is_affine() and part.is_real()
@@ -262,6 +280,15 @@ class Translation:
                         fitted += value
                 return data, fitted
         return None
+
+    @cached_property
+    def _sums_with(self) -> dict[MeasureVariable, list[list[tuple[int, Any]]]]:
+        """For each measure, the `_summands` of the nodes in which an operator takes it."""
+        found: dict[MeasureVariable, Any] = {slots.measure: [] for slots in self.slots}
+        for parts in map(_summands, self._nodes):
+            for measure in {part.measure for _, part in parts if isinstance(part, Measured)}:
+                found[measure].append(parts)
+        return found
 
     def _by_id(self, variables: Sequence[Array]) -> Values:
         return {each.id: value for each, value in zip(self.variables, variables, strict=True)}

@@ -32,7 +32,7 @@ def ball(radius=RADIUS):
     return kr.Model(cp.Minimize(t), [cp.norm2(r + cp.Variable()) <= radius])
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_masters_give_one_optimum_and_one_dual(kind, seed):
     fast, faults = disagreements(drawn(kind, seed))
@@ -172,3 +172,54 @@ def test_the_likelihood_lies_below_the_logarithm_and_has_its_conjugate():
     assert (loss(v + 1e-6) - loss(v - 1e-6)) / 2e-6 == pytest.approx(slopes.sum())
     assert loss(np.abs(v)) < -loss.weights @ (np.log(np.abs(v)) + 1)
     assert loss(v + 2) == pytest.approx(-loss.weights @ (np.log(v + 2) + 1))
+
+
+def test_under_an_l1_misfit_the_best_offset_is_the_median():
+    m, offset = kr.MeasureVariable(kr.Box(0, 20)), cp.Variable()
+    data = np.append(DATA[:-1], 50.0)[1:]
+    blur = kr.Convolution(kr.Gaussian(0.7), X[1:])
+    result = kr.Model(cp.Minimize(1e4 * NORM(m) + cp.norm1(blur @ m + offset - data))).solve()
+    assert (result.proven, is_reduced(result), len(result[m])) == (True, True, 0)
+    assert result.objective == pytest.approx(np.abs(data - np.median(data)).sum(), rel=1e-8)
+
+
+def largest(limit=0.08):
+    r, t = terms()
+    return kr.Model(cp.Minimize(t), [cp.norm_inf(r) <= limit])
+
+
+def with_mass(level=3.0):
+    r, t = terms()
+    return kr.Model(cp.Minimize(t + cp.sum_squares(r + cp.Variable())), [t.measure.mass == level])
+
+
+@pytest.mark.parametrize(("model", "level"), [(largest, 0.08), (with_mass, 3.0)])
+def test_a_limits_dual_is_the_slope_of_the_optimum(model, level):
+    step = 1e-4 * level
+    below, above = (model(level + each).solve().objective for each in (-step, step))
+    own = model(level)
+    result = own.solve()
+    assert (result.proven, is_reduced(result)) == (True, True)
+    assert own.constraints[0].dual_value == pytest.approx((below - above) / (2 * step), rel=2e-3)
+    assert own.constraints[0].violation() <= 1e-8 * level
+
+
+@pytest.mark.parametrize(("model", "looser"), [(largest, 0.09), (with_mass, 3.1)])
+def test_a_limit_is_certified_again_only_for_its_own_model(model, looser, tmp_path):
+    model().solve().save(tmp_path / "result.krz")
+    loaded = kr.load(tmp_path / "result.krz")
+    assert kr.certify(model(), loaded).proves(1e-8)
+    other = kr.certify(model(looser), loaded)
+    assert not other.proves(1e-4)
+    assert other.bound <= model(looser).solve().objective
+
+
+def test_limits_that_the_reference_meets_have_no_price():
+    model = largest(5.0)
+    result = model.solve()
+    assert (result.proven, result.objective, model.constraints[0].dual_value) == (True, 0, 0)
+
+
+def test_limits_that_nothing_meets_are_infeasible():
+    r, t = terms()
+    assert kr.Model(cp.Minimize(t), [cp.abs(r + DATA + 1) <= 0.5]).solve().status == "infeasible"

@@ -71,8 +71,10 @@ class FiniteModel:
     def examiner(self) -> Examiner:
         return Examiner(self.scaled, self.judge, self.feasible)
 
-    def solve(self, pools: list[Atoms], sliding: list[Sliding] | None = None) -> Point:
-        """The optimum on these atoms, of which the first may slide."""
+    def solve(
+        self, pools: list[Atoms], sliding: list[Sliding] | None = None, enough: float = 0.0
+    ) -> Point:
+        """The optimum on these atoms, of which the first may slide; see `Settings.enough`."""
         conic = self.scaled.conic
         program = Extension(conic, self.weight)
         slopes = None if self.tilt is None else conic.A.T @ self.tilt
@@ -85,7 +87,7 @@ class FiniteModel:
         if slopes is not None:
             slopes[np.concatenate([link.z for link in self.links])] = 0
             program.add_to_objective(slopes)
-        answer = self._untilted(program.solve(self.size))
+        answer = self._untilted(program.solve(self.size, enough=enough))
         if answer.is_solution:
             return Point(answer, [each.read(answer, self.size) for each in attached], [])
         if answer.reply is Reply.RAY:

@@ -31,6 +31,7 @@ class Relaxation:
     oracle: AtomOracle
     # A solver cannot tell a smaller slope of a cut from none, which matters if t has no limit.
     faint: float = 1e-6
+    few: int = 3  # Among more measures, one limit on the sum of their t serves for all.
 
     def bound(self, cuts: Cuts, size: float) -> Bound:
         """The bound from cuts on which a proof was tried, for an objective of about this size."""
@@ -40,12 +41,18 @@ class Relaxation:
         has_price = True
 
         @cache
+        def largest_sum() -> float:
+            return self._largest(dict.fromkeys(self.links, 1.0), level, None)
+
+        @cache
         def largest_t(link: Link) -> float:
-            limit = self._largest_t(link, level, None)
+            if len(self.links) > self.few and largest_sum() <= 1 / self.faint:
+                return largest_sum()
+            limit = self._largest({link: 1.0}, level, None)
             if limit > 1 / self.faint and (seen := SignCuts(link, self.oracle.proof).on_mass()):
                 seen.add_to(program)
                 doubts.append(seen.doubt)
-                limit = self._largest_t(link, level, seen)
+                limit = self._largest({link: 1.0}, level, seen)
             return limit
 
         for cut in cuts.each:
@@ -59,7 +66,7 @@ class Relaxation:
                 cut.add_to(program, 0, size)
         lower = program.bound(program.solve(size))
         if has_price:
-            lower = self._improved(lower, cuts, size, largest_t)
+            lower = self._improved(lower, cuts, size, level, largest_t)
         value = max(min(lower, level) * self.scaled.objective_unit, self.scaled.outline.least)
         violation = self.oracle.violation([cut.prices for cut in cuts.each])
         return Bound(value, next(filter(None, doubts), ""), violation)
@@ -84,7 +91,12 @@ class Relaxation:
         return program.solve(1).reply is Reply.FARKAS
 
     def _improved(
-        self, lower: float, cuts: Cuts, size: float, largest_t: Callable[[Link], float]
+        self,
+        lower: float,
+        cuts: Cuts,
+        size: float,
+        level: float,
+        largest_t: Callable[[Link], float],
     ) -> float:
         """The bound by weak duality, if that is clearly better. It needs only a rough limit on t.
 
@@ -99,7 +111,12 @@ class Relaxation:
             return lower
         if unlimited := [link for link in self.links if largest_t(link) > 1 / self.faint]:
             value = self._dual_value(cuts, size, unlimited)
-        return max(lower, value - sum(cut.overcharge * largest_t(cut.link) for cut in overcharged))
+        loss = sum(cut.overcharge * largest_t(cut.link) for cut in overcharged)
+        if len(overcharged) > self.few and not unlimited:
+            most = max(cut.overcharge for cut in overcharged)
+            weights = {cut.link: cut.overcharge / most for cut in overcharged}
+            loss = min(loss, most * self._largest(weights, level, None))
+        return max(lower, value - loss)
 
     def _dual_value(self, cuts: Cuts, size: float, unlimited: list[Link]) -> float:
         """The bound by weak duality, if no cut's slope passed its price of t.
@@ -127,13 +144,14 @@ class Relaxation:
             _add_plain_cuts(program, link)
         return program
 
-    def _largest_t(self, link: Link, level: float, seen: SignCut | None) -> float:
-        """A limit on t wherever the objective is at most `level`; infinite if none was found."""
+    def _largest(self, weights: dict[Link, float], level: float, seen: SignCut | None) -> float:
+        """A limit on Σ weight·t where the objective is at most `level`; it may be infinite."""
         program, conic = self._program(0.0), self.scaled.conic
         if seen:
             seen.add_to(program)
         earned, row = program.variables(1, -1.0), program.equations(np.zeros(1))
-        program.add(row, [*earned, link.t], [1.0, -1.0])
+        program.add(row, earned, 1.0)
+        program.add(row, [link.t for link in weights], [-each for each in weights.values()])
         linear = np.flatnonzero(conic.c)  # The objective's quadratic part is never negative.
         program.add(
             program.inequalities(np.array([level - conic.offset])), linear, -conic.c[linear]

@@ -13,9 +13,11 @@ from kr_cvx._gridless.agcg import AGCG, newton_master
 from kr_cvx._gridless.log import Log
 from kr_cvx._gridless.newton.iterate import Iterate, Task
 from kr_cvx._gridless.newton.masses import fit_masses, unfitted
+from kr_cvx._gridless.newton.programs import balancing, reduced
 from kr_cvx._gridless.variants.base import Ending, ShadowPrices, Variant
 from kr_cvx._gridless.variants.steering import SteeringMaster
 from kr_cvx._losses.losses import with_gamma
+from kr_cvx._pricing.dual import DualFunction
 from kr_cvx._pricing.oracle import Demand
 from kr_cvx._pricing.search import Prices
 from kr_cvx._problem import Problem, terms_of
@@ -97,14 +99,13 @@ class BalancingMaster(SteeringMaster):
         self._first_gamma = first = gamma * self._gentle_factor(task)
         if math.isnan(first):
             return Status.STALLED
-        # At their own γ, atoms gain as much as they cost.
-        fitted, u = task.background.fit(task.loss, inner.iterate.fitted)
-        gain = float(u @ (fitted - task.fixed))
-        suited = gamma * self.point.norm / gain if gain > 0 else 0.0
-        gamma = suited if first / self.span < suited < first * self.span else first
-        inner.task = replace(task, loss=with_gamma(task.loss, gamma))
+        suited = gamma * _suiting_factor(task, inner.iterate)
+        is_warm = first / self.span < suited < first * self.span
+        inner.task = replace(task, loss=with_gamma(task.loss, suited if is_warm else first))
         inner.iterate = unfitted(inner.task, inner.iterate)
         inner.start()
+        if is_warm:  # Those atoms are likely to serve at the new γ too.
+            self._balance()
         return None
 
     def _gap(self, prices: Prices, own: float) -> float:
@@ -177,6 +178,17 @@ def _balance(task: Task, iterate: Iterate) -> Balance:
     gamma = task.loss.gamma  # type: ignore[attr-defined]
     misfit = math.sqrt(2 * task.loss(iterate.fitted) / gamma)
     return Balance(misfit, float(iterate.mass @ iterate.atoms.costs(task.cost)), gamma)
+
+
+def _suiting_factor(task: Task, iterate: Iterate) -> float:
+    """That for the loss at which the atoms in use gain about what they cost; zero if none does."""
+    atoms = iterate.active
+    u = task.background.fit(task.loss, iterate.fitted)[1]
+    partner = balancing(atoms.line, iterate.mass[iterate.mass > 0])
+    gains = reduced(atoms.pair(DualFunction(task.pricing, u, atoms).at_active), partner)
+    costs = reduced(atoms.costs(task.cost), partner)
+    product = float(gains @ costs)
+    return float(costs @ costs) / product if product > 0 else 0.0
 
 
 def _b_between(first: Balance, second: Balance) -> float:

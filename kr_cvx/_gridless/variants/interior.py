@@ -97,24 +97,26 @@ class Interior:
         slopes = (SIDES * (self.duals + self._change_of_duals(fitted))).sum(axis=0)
         return Parabolas(fitted, slopes, (1 / self._softness).sum(axis=0))
 
-    def stepped(self, fitted: Array, boundary: float) -> tuple[Interior, float]:
-        """The point towards the minimiser of `loss`, and the step's length.
+    def stepped(self, fitted: Array, boundary: float, ahead: float) -> tuple[Interior, float]:
+        """The point towards the minimiser of `loss`, and the shortest length of a step.
 
-        The step goes at most the share `boundary` of the way to the nearest boundary.
+        Each measurement goes at most the share `boundary` of the way to its nearest boundary, and
+        `ahead` times as far as the most hindered one.
         """
         duals = self._change_of_duals(fitted)
         slack = (self.target - self.slack * duals) / self.duals - self.slack
         excess = (self.target + self.excess * duals) / self._spare - self.excess
         falls = [duals / self.duals, -duals / self._spare, slack / self.slack]
         falls.append(excess / np.where(self.excess > 0, self.excess, 1))
-        length = boundary / max(-np.min(falls), boundary)
+        room = boundary / np.maximum(-np.min(falls, axis=(0, 1)), boundary)
+        length = np.minimum(room, ahead * room.min())
         moved = replace(
             self,
             duals=self.duals + length * duals,
             slack=self.slack + length * slack,
             excess=self.excess + length * excess,
         )
-        return moved, length
+        return moved, float(room.min())
 
 
 @dataclass
@@ -123,14 +125,16 @@ class InteriorMaster(SteeringMaster):
 
     hinges: Hinges
     boundary: float = 0.99
+    ahead: float = 2.0
     least_share: float = 0.03  # A step aims at this share of the gap, or more after a short one.
     most_share: float = 0.5
     lag: float = 30.0  # The path waits while better atoms may gain so many times its own gap.
     last_gap: float = 0.1  # Of the tolerance. A smaller one would only make the loss stiffer.
     slides: int = 3
     stiffest: float = 1e3  # The most by which a measurement's curvature grows at first.
-    stiffening: float = 4.0  # That limit rises so much if it is what holds the path back.
-    drag: float = 0.1
+    # That limit rises by `stiffening` if what it costs passes the share `drag` of the path's gap.
+    stiffening: float = 4.0
+    drag: float = 0.3
     _point: Interior = field(init=False)
     _highest_dual: float = field(init=False)
 
@@ -197,11 +201,11 @@ class InteriorMaster(SteeringMaster):
     def _steer(self, prices: Prices) -> Status | None:
         if prices.violation * self.norm > self.lag * self._point.gap:
             return None
-        point, length = self._point.stepped(self.inner.iterate.fitted, self.boundary)
+        point, length = self._point.stepped(self.inner.iterate.fitted, self.boundary, self.ahead)
         if not point.duals.max() < self._highest_dual:
             return Status.STALLED
-        drift = np.sum(point.duals * point.least_softness * np.abs(point.duals - self._point.duals))
-        if drift > self.drag * point.gap:
+        misses = point.least_softness * np.abs(point.duals - self._point.duals)
+        if np.sum(point.duals * misses) > self.drag * point.gap:
             point = replace(point, least_softness=point.least_softness / self.stiffening)
         share = float(np.clip((1 - length) ** 2, self.least_share, self.most_share))
         self._refit(self._task_for(point, share), self.slides)
