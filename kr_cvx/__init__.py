@@ -14,6 +14,7 @@ from kr_cvx._losses.losses import Huber, LeastSquares, Loss, Poisson
 from kr_cvx._operators.base import Operator
 from kr_cvx._operators.compose import stack
 from kr_cvx._operators.convolution import Convolution
+from kr_cvx._operators.formulas import FormulaOperator
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._operators.function import FunctionOperator, check_derivatives
 from kr_cvx._operators.image import ImageConvolution
@@ -62,6 +63,7 @@ __all__ = [
     "Domain",
     "Failure",
     "FileWarning",
+    "FormulaOperator",
     "Fourier",
     "FunctionOperator",
     "Gaussian",

@@ -100,10 +100,9 @@ def certificate_of(
     """A candidate's certificate, from prices on which a proof of the demand was tried."""
     assert demand.within is not None
     u, slack = demand.within
-    bound = (
-        lower_bound(terms, u, slack, prices.proven) if prices.proven else estimate(terms, prices)
-    )
-    note = prices.doubt
+    suprema = prices.proven or prices.reached
+    bound = lower_bound(terms, u, slack, suprema) if suprema else estimate(terms, prices)
+    note = "" if prices.reached else prices.doubt
     rounding = _objective_rounding(terms, fitted, u)
     if bound - objective > rounding + 1e-12 * abs(objective):
         bound = -np.inf

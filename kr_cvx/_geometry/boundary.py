@@ -17,6 +17,8 @@ BESIDE = 2.0**26  # In roundings. A point this near a kink is put on it, if push
 GRAZING = 1e-9  # A wall that meets less than this share of a force does not hold it.
 PARALLEL = 1e-6  # Walls at a smaller angle make no corner.
 LANDING_STEPS = 6  # Newton's method needs this many to land where a curved wall meets a kink.
+# In roundings: one for the points that the domain admits beyond a wall, one for a depth's error.
+WALL_SLACK = 2.0
 FEW_WALLS = 32  # So many cost less to work with than to choose from.
 
 
@@ -283,6 +285,33 @@ def boundary_of(domain: Domain, kinks: Sequence[Array] = ()) -> Boundary:
     if kinks:
         return KinkedBoundary(domain, kinks)
     return BoxBoundary(domain) if _fills_box(domain) else Boundary(domain)
+
+
+def half_spaces(
+    boundary: Boundary, anchor: Array, offset: Array, half: Array
+) -> tuple[Array, Array]:
+    """Half-spaces normals·t ≤ room that hold the domain, at the points anchor + offset + half·t."""
+    centres = anchor + offset
+    # A wall beyond twice the half-diagonal neither cuts a cell nor keeps it from being clear.
+    depths, normals, _ = boundary.walls(centres, boundary.near(centres, 2 * float(lengths(half))))
+    depths = depths - np.einsum("nki,ni->nk", normals, anchor - centres + offset)
+    scaled = normals * half
+    size = lengths(scaled)
+    return (depths + WALL_SLACK * boundary.rounding(normals)) / size, scaled / size[..., None]
+
+
+def wall_chunks(boundary: Boundary, centres: Array) -> list[slice]:
+    """Runs of points whose walls fit into memory."""
+    return list(chunks(len(centres), boundary.count * centres.shape[1]))
+
+
+def meets(boundary: Boundary, centres: Array, half: Array) -> Mask:
+    """Which of the boxes centres ± half may hold a point of the domain."""
+    found = np.empty(len(centres), dtype=bool)
+    for part in wall_chunks(boundary, centres):
+        room, normals = half_spaces(boundary, centres[part], np.zeros_like(centres[part]), half)
+        found[part] = (room >= -(1 + 16 * EPS) * np.abs(normals).sum(axis=2)).all(axis=1)
+    return found
 
 
 def _fills_box(domain: Domain) -> bool:

@@ -190,3 +190,53 @@ def spread_points(domain: Domain, count: int) -> Array:
     primes = [n for n in range(2, 16 * domain.dimension) if all(n % k for k in range(2, n))]
     shares = (0.5 + np.arange(count)[:, None] * np.sqrt(primes[: domain.dimension])) % 1
     return domain.project(domain.lower + shares * (domain.upper - domain.lower))
+
+
+def coarse_points(domain: Domain, most: int) -> Array:
+    """The corners of the bounding box, and the middles of its faces of each dimension.
+
+    If those are more than `most`, the corners come first, and the others are drawn.
+    """
+    d = domain.dimension
+    if 3**d <= most:
+        steps = lattice([[0, 1, 2]] * d)
+    else:
+        random = np.random.default_rng(0)
+        corners = (
+            lattice([[0, 2]] * d) if 2**d <= 2 * most else 2 * random.integers(2, size=(most, d))
+        )
+        steps = np.unique(np.vstack([corners, random.integers(3, size=(most, d))]), axis=0)
+    levels = np.array([domain.lower, domain.lower / 2 + domain.upper / 2, domain.upper])
+    return levels[steps, np.arange(d)]
+
+
+def beside_planes(planes: tuple[Array, ...], points: Array, most: int) -> Array:
+    """About `most` points for each axis, moved onto its planes, and the same just below those."""
+    found = [points[:0]]
+    for axis, places in enumerate(planes):
+        if len(places):
+            places = places[:: len(places) // (most + 1) + 1]
+            each = 1 if len(planes) == 1 else max(most // len(places), 1)
+            for own in (places, np.nextafter(places, -np.inf)):
+                found.append(np.resize(points, (each * len(own), len(planes))))
+                found[-1][:, axis] = own.repeat(each)
+    return np.vstack(found)
+
+
+def holds(outer: Domain, inner: Domain) -> bool:
+    """Whether one domain plainly holds another: it is the same, or holds its bounding box."""
+    if type(outer) is type(inner) and (outer is inner or _described(outer) == _described(inner)):
+        return True
+    if isinstance(outer, Box):
+        slack = rounding_of(inner)
+        return bool(
+            np.all((outer.lower <= inner.lower + slack) & (inner.upper - slack <= outer.upper))
+        )
+    return bool(outer.contains(lattice(list(np.transpose([inner.lower, inner.upper])))).all())
+
+
+def _described(domain: Domain) -> object:
+    """What tells one of our own domains from others of its kind."""
+    if not isinstance(domain, Value):
+        return id(domain)
+    return {name: np.asarray(value).tolist() for name, value in domain.__getstate__().items()}

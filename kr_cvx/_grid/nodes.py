@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from kr_cvx._geometry.boundary import meets
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._geometry.shapes import Polytope
 from kr_cvx._operators.base import LinearMap
-from kr_cvx._pricing.cuts import meets
 from kr_cvx._pricing.pricing import Pricing
 from kr_cvx._problem import Terms
 from kr_cvx._transport.arcs import Arcs, arcs_within_reach

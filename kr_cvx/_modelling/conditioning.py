@@ -19,6 +19,7 @@ from kr_cvx._geometry.domain import spread_points
 from kr_cvx._modelling.variable import Measured, Term, nodes_of
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.compose import Product, stack
+from kr_cvx._operators.formulas import FormulaOperator, lower_triangle
 from kr_cvx._util.arrays import Array
 
 
@@ -80,7 +81,8 @@ class Whitening:
         if w is None:
             return None
         i, j = np.tril_indices(len(w))
-        entries = Product((w @ slopes @ w.T)[:, i, j].T, operator) @ terms[0].measure
+        whitened = _whitened_formula(slopes, terms, w)
+        entries = (whitened or Product((w @ slopes @ w.T)[:, i, j].T, operator)) @ terms[0].measure
         place = np.zeros(w.shape, dtype=int)
         place[i, j] = place[j, i] = np.arange(len(i))
         return cp.reshape(entries[place.ravel()], w.shape, order="C") + w @ constant @ w.T, w
@@ -107,6 +109,15 @@ class Whitening:
         if not self.harmless * values[0] < values[-1] or values[0] < 0:
             return None
         return solve_triangular(np.linalg.cholesky(balanced), np.diag(scale), lower=True)
+
+
+def _whitened_formula(slopes: Array, terms: list[Term], w: Array) -> Operator | None:
+    """The lower triangle of W·A·Wᵀ with W inside the formula, if A is one integral as it stands."""
+    formula = terms[0].definition
+    if not isinstance(formula, FormulaOperator) or len(terms) > 1 or formula.shape != w.shape:
+        return None
+    is_plain = np.array_equal(slopes.reshape(formula.size, -1), np.eye(formula.size))
+    return lower_triangle(formula, w) if is_plain else None
 
 
 def _coefficients(matrix: cp.Expression, terms: list[Term]) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from kr_cvx._cvxpy.internals import REWRITES, Atom
 from kr_cvx._geometry.domain import Domain, check_domain
 from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._operators.base import Operator, linear_map
+from kr_cvx._operators.formulas import FormulaOperator
 from kr_cvx._operators.function import check_operator
 from kr_cvx._result.model_result import TOKEN
 from kr_cvx._transport import KRNorm
@@ -64,6 +65,21 @@ class _Unknown:
         known = linear_map(operator).forward(self._reference)
         return measured - known if len(self._reference) else measured
 
+    def integrate(self, function: Callable[[Any], Any]) -> cp.Expression:
+        """∫ function(x) dm(x), as an affine expression in the shape of the function's value.
+
+        The function takes one point and is written in NumPy; see `FormulaOperator`.
+
+        Examples
+        --------
+        >>> import kr_cvx as kr
+        >>> m = MeasureVariable(kr.Box(0, 4))
+        >>> m.value = kr.Measure([1, 3], [2, 1])
+        >>> m.integrate(lambda x: np.array([x, x >= 2])).value
+        array([5., 1.])
+        """
+        return integral(FormulaOperator(function, self._variable.domain), self)
+
     @property
     def mass(self) -> cp.Expression:
         """The total mass, as an affine expression."""
@@ -81,6 +97,12 @@ class _Unknown:
         return Distance(self._variable._anchor, self._variable, (norm, self._reference))
 
 
+def integral(formula: FormulaOperator, measure: Any) -> cp.Expression:
+    """formula @ measure, in the formula's own shape."""
+    flat = formula @ measure
+    return flat if flat.shape == formula.shape else cp.reshape(flat, formula.shape, order="C")
+
+
 @dataclass(frozen=True, eq=False)
 class _Change(_Unknown):
     _variable: MeasureVariable
@@ -95,6 +117,9 @@ class _Negated:
 
     def __rmatmul__(self, operator: Operator) -> cp.Expression:
         return -self.change.__rmatmul__(operator)
+
+    def integrate(self, function: Callable[[Any], Any]) -> cp.Expression:
+        return -self.change.integrate(function)
 
     @property
     def mass(self) -> cp.Expression:

@@ -94,6 +94,10 @@ class LinearMap:
 
     # If the responses have kinks, the sorted planes across each axis on which they lie.
     kinks: tuple[Array, ...] = ()
+    steps: tuple[Array, ...] = ()  # Those of them on which the responses may jump.
+    has_formula = False  # Whether any response is a traced formula.
+    needs_lattice = True  # Whether only a lattice at the resolution shows where responses peak.
+    seen: Array | None = None  # The largest size of each response on the domain, if it is known.
     extent: Box | None = None  # If the responses come from a table, the box that it covers.
     tabulated = False  # Whether any response is a spline through a table.
     sidelobes = 0.0  # How high a peak of K*Kδₓ rings beside itself, as a share of its height.
@@ -184,6 +188,10 @@ class Bounded(LinearMap):
         state holds in any case.
         """
         raise NotImplementedError
+
+    def leaves(self, u: Array, slack: Array) -> list[tuple[Bounded, Array, Array]]:
+        """K*u as a sum over maps that are made of no others, each with its own u and slack."""
+        return [(self, u, slack)]
 
     def heights(self) -> Array:
         """Bounds on each measurement's |Kδₓ|, shape (m,)."""

@@ -152,6 +152,8 @@ class _Ones:
 class MassMap(Bounded):
     """The total mass. It does not vary, so any `resolution` is true of it."""
 
+    needs_lattice = False
+
     def __init__(self, resolution: Array) -> None:
         super().__init__(_Ones(resolution))  # type: ignore[arg-type]
 
@@ -187,6 +189,15 @@ def fitted_to(operator: LinearMap, sides: Array) -> LinearMap:
     return fitted
 
 
+def _all_planes(each: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    planes = zip(*filter(None, each), strict=True)
+    return tuple(np.unique(np.concatenate(across)) for across in planes)
+
+
+def _sums(jets: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    return tuple(reduce(add, same) for same in zip(*jets, strict=True))
+
+
 class _StackMap(LinearMap):
     def __init__(self, parts: Sequence[LinearMap]) -> None:
         self.parts, stops = parts, np.cumsum([part.size for part in parts]).tolist()
@@ -197,8 +208,10 @@ class _StackMap(LinearMap):
         self.entries = sum(part.entries for part in parts)
         self.sidelobes = max(part.sidelobes for part in parts)
         self.tabulated = any(part.tabulated for part in parts)
-        planes = zip(*(part.kinks for part in parts if part.kinks), strict=True)
-        self.kinks = tuple(np.unique(np.concatenate(across)) for across in planes)
+        self.has_formula = any(part.has_formula for part in parts)
+        self.needs_lattice = any(part.needs_lattice for part in parts)
+        self.kinks = _all_planes([part.kinks for part in parts])
+        self.steps = _all_planes([part.steps for part in parts])
 
     def shortened(self, responses: Responses) -> Responses:
         assert isinstance(responses, _StackResponses)
@@ -213,6 +226,12 @@ class _StackMap(LinearMap):
 
     def respond(self, points: Array, order: int) -> Responses:
         return _StackResponses([part.respond(points, order) for part in self.parts], self.rows)
+
+    def adjoint(self, u: Array, points: Array, order: int) -> tuple[Array, ...]:
+        if not self.has_formula:
+            return super().adjoint(u, points, order)
+        each = zip(self.parts, self.rows, strict=True)
+        return _sums([part.adjoint(u[rows], points, order) for part, rows in each])
 
     def scanner(self, axes: list[Array]) -> Scanner:
         scans = list(zip([part.scanner(axes) for part in self.parts], self.rows, strict=True))
@@ -232,6 +251,10 @@ class _BoundedStack(_StackMap, Bounded):
         each = zip(self.parts, self.rows, strict=True)
         return reduce(add, (p.patches(u[k], slack[k], centres, half, precision) for p, k in each))
 
+    def leaves(self, u: Array, slack: Array) -> list[tuple[Bounded, Array, Array]]:
+        each = zip(self.parts, self.rows, strict=True)
+        return [leaf for part, rows in each for leaf in part.leaves(u[rows], slack[rows])]
+
     def heights(self) -> Array:
         return np.concatenate([part.heights() for part in self.parts])
 
@@ -249,7 +272,7 @@ class _StackResponses:
 
     def adjoint(self, u: Array, order: int) -> tuple[Array, ...]:
         jets = [part.adjoint(u[k], order) for part, k in zip(self.parts, self.rows, strict=True)]
-        return tuple(reduce(add, same) for same in zip(*jets, strict=True))
+        return _sums(jets)
 
     def gram(self, weights: Array, order: int) -> Matrix:
         each = zip(self.parts, self.rows, strict=True)
@@ -269,6 +292,9 @@ class _ProductMap(LinearMap):
         super().__init__(operator)
         self.inner, self.kinks, self.sidelobes = inner, inner.kinks, inner.sidelobes
         self.tabulated = inner.tabulated
+        self.steps = inner.steps
+        self.has_formula = inner.has_formula
+        self.needs_lattice = inner.needs_lattice
         matrix = operator.matrix
         if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < SPARSE_SHARE * matrix.size:
             matrix = sparse.csr_array(matrix)
@@ -309,9 +335,15 @@ class _BoundedProduct(_ProductMap, Bounded):
     def patches(
         self, u: Array, slack: Array, centres: Array, half: Array, precision: float
     ) -> Patches:
+        return self.inner.patches(*self._inward(u, slack), centres, half, precision)
+
+    def leaves(self, u: Array, slack: Array) -> list[tuple[Bounded, Array, Array]]:
+        return self.inner.leaves(*self._inward(u, slack))
+
+    def _inward(self, u: Array, slack: Array) -> tuple[Array, Array]:
+        """Mᵀu, and a slack that covers its rounding too."""
         rounding = (self.fan_out + 2) * EPS
-        slack = (slack * (1 + rounding) + rounding * np.abs(u)) @ self.sizes
-        return self.inner.patches(self.transposed @ u, slack, centres, half, precision)
+        return self.transposed @ u, (slack * (1 + rounding) + rounding * np.abs(u)) @ self.sizes
 
     def heights(self) -> Array:
         return self.sizes @ self.inner.heights()

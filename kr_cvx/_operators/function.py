@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from kr_cvx._geometry.domain import Domain, rounding_of, spread_points
 from kr_cvx._operators.base import Bounded, Operator, linear_map
 from kr_cvx._operators.compose import Product, Stack
+from kr_cvx._operators.formulas import FormulaOperator, check_covers
 from kr_cvx._operators.fourier import Fourier
 from kr_cvx._util.arrays import Array, as_array, as_count, as_points, as_positive, set_fields
 
@@ -185,6 +186,8 @@ def check_operator(operator: Operator, domain: Domain) -> None:
     if isinstance(operator, Stack | Product):
         for part in operator.operators:
             check_operator(part, domain)
+    elif isinstance(operator, FormulaOperator):
+        check_covers(operator, domain)
     elif (table := linear_map(operator).extent) is not None:
         beyond = np.maximum(table.lower - domain.lower, domain.upper - table.upper)
         if (beyond > rounding_of(domain)).any():

@@ -18,14 +18,15 @@ KINK_SPAN, KINK = 2.0**-18, 3e-8
 
 
 def climb(
-    dual: DualFunction, seeds: Atoms, accuracy: float, wanted: float = 0.0
+    dual: DualFunction, seeds: Atoms, accuracy: float, wanted: float = 0.0, stride: float = 1.0
 ) -> tuple[Atoms, Array]:
     """Local maxima and their violations, by Newton steps in one trust region for each seed.
 
     A violator stops once its violation is known to the relative `accuracy`, or to the square of
     that beside the worst. A seed is left early if it can become neither the best nor a violator, or
     as a free atom one with the share `wanted` of the worst violation. A rough search drops some
-    seeds that meet a higher one, and leaves a few stragglers where they are.
+    seeds that meet a higher one, and leaves a few stragglers where they are. Steps grow to
+    at most `stride` resolutions.
     """
     space, found = dual.space, Atoms(seeds.ends.copy(), seeds.present, seeds.line)
     violation, kept = np.full(len(seeds), -np.inf), np.ones(len(seeds), dtype=bool)
@@ -47,7 +48,7 @@ def climb(
         gain /= np.maximum(trial.units(space.cost), EPS * space.cost.alpha)
         # A move that shrinks as fast as it may gains less each time, whatever the model promises.
         np.minimum(gain, value - here, out=gain, where=(trial.length < shrunk) & (value < 0))
-        radius = np.minimum(2 * radius, 2 * FIRST_RADIUS)
+        radius = np.minimum(2 * radius, stride)
         if len(lost := (~(value > here)).nonzero()[0]):
             step[lost], gain[lost] = last_step[lost] / 4, last_gain[lost] / 3
             value[lost], radius[lost] = here[lost], np.abs(step[lost]).max(axis=1) + EPS
@@ -81,7 +82,7 @@ def followers(space: Space, atoms: Atoms, violation: Array) -> Indices:
     if len(clear) <= MANY_SEEDS:
         return clear[:0]
     ranked = clear[np.argsort(-violation[clear], kind="stable")]
-    return ranked[~atoms[ranked].first_of_neighbours(space.operator.resolution)]
+    return ranked[~space.unfolded(atoms[ranked]).first_of_neighbours(space.operator.resolution)]
 
 
 def compass_search(dual: DualFunction, seeds: Atoms, accuracy: float) -> tuple[Atoms, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -71,20 +71,40 @@ class Cells:
     def join(parts: list[Cells]) -> Cells:
         if len(parts) == 1:
             return parts[0]
-        terms, degree = np.max([(p.monomials.terms, p.monomials.degree) for p in parts], axis=0)
-        every = monomials(int(terms), int(degree), len(parts[0].half))
+        every = _all_monomials(parts)
         coefficients, start = np.zeros((len(every.places), sum(map(len, parts)))), 0
         for part in parts:
-            rows = np.flatnonzero(every.powers.max(axis=1) < part.monomials.terms)
-            own = rows[: len(part.coefficients)], slice(start, start + len(part))
+            own = every.rows_of(part.monomials), slice(start, start + len(part))
             coefficients[own] = part.coefficients
             start += len(part)
         columns = map(np.concatenate, zip(*(part._arrays for part in parts), strict=True))
         return Cells(*columns, coefficients, every, parts[0].half)  # type: ignore[call-arg, arg-type]
 
+    def __add__(self, other: Cells) -> Cells:
+        """The sum of two functions on the same cells."""
+        every = _all_monomials([self, other])
+        coefficients = np.zeros((len(every), len(self)))
+        for part in (self, other):
+            coefficients[every.rows_of(part.monomials)] += part.coefficients
+        sizes = EPS * np.abs(coefficients)
+        return replace(
+            self,
+            error=self.error + other.error + sizes.sum(axis=0),
+            slope_error=self.slope_error
+            + other.slope_error
+            + every.degrees @ sizes / self.half.min(),
+            remainders=self.remainders + other.remainders,
+            coefficients=coefficients,
+            monomials=every,
+        )
+
     @property
     def _arrays(self) -> tuple[Array, Array, Mask, Array, Array, Array]:
         return self.anchor, self.offset, self.walls, self.error, self.slope_error, self.remainders
+
+    def fields(self) -> dict[str, Any]:
+        """What a subclass takes over."""
+        return {field.name: getattr(self, field.name) for field in fields(Cells)}
 
     def __len__(self) -> int:
         return len(self.error)
@@ -318,6 +338,31 @@ class Cells:
         places = anchor, offset.reshape(d, -1).T, walls.reshape(d, 2, -1).T
         coefficients = every.recentred(self.coefficients, ways, len(kept))
         return Cells(*places, error, slope_error, remainders, coefficients, kept, half)
+
+    def halved(self, axis: int) -> Cells:
+        """`split` in two, along one axis alone."""
+        count = len(self)
+        both = self[np.tile(np.arange(count), 2)]
+        half = self.half.copy()
+        half[axis] /= 2
+        both.offset[:count, axis] -= half[axis]
+        both.offset[count:, axis] += half[axis]
+        both.walls[:count, 1, axis] = both.walls[count:, 0, axis] = False
+        # Each term's parts on a half add up to no more than it, and so do their slopes.
+        rounding = (self.monomials.terms + 2) * EPS
+        slopes = both._sums(self.monomials.degrees * 1.0)
+        return replace(
+            both,
+            error=both.error + rounding * both._sums(np.ones(len(self.monomials))),
+            slope_error=both.slope_error + rounding * slopes / half.min(),
+            coefficients=self.monomials.halved(self.coefficients, axis),
+            half=half,
+        )
+
+
+def _all_monomials(parts: list[Cells]) -> Monomials:
+    terms, degree = np.max([(p.monomials.terms, p.monomials.degree) for p in parts], axis=0)
+    return monomials(int(terms), int(degree), len(parts[0].half))
 
 
 def highest_of(rows: Array, tilt: Array | float) -> Array:

@@ -49,6 +49,10 @@ class Claim:
     def prune(self, cells: Cells, exact: bool) -> None:
         raise NotImplementedError
 
+    def concede(self, share: float) -> None:
+        """Claim less: raise the level by this much, or by this share of α."""
+        self.level += share
+
     def leave_maxima(self, cells: Cells, unit: Array) -> None:
         """Close the items that lie within the boxes of a maximum."""
         if not self.maxima or not len(self.maxima.atoms) or not len(self.open):
@@ -250,6 +254,9 @@ class Moves(Claim):
 
     sources: Array = field(kw_only=True)
     gains: Array = field(kw_only=True)
+
+    def concede(self, share: float) -> None:
+        self.gains[np.unique(self.lines)] += share * self.cost.alpha
 
     def prune(self, cells: Cells, exact: bool) -> None:
         at, lines = self.open[:, 0], self.lines

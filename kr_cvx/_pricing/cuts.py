@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from kr_cvx._geometry.boundary import PARALLEL, Boundary, first_of, pressures
+from kr_cvx._geometry.boundary import (
+    PARALLEL,
+    Boundary,
+    first_of,
+    half_spaces,
+    pressures,
+    wall_chunks,
+)
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._pricing.cells import Cells
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths
+from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 
-# In roundings: one for the points that the domain admits beyond a wall, one for a depth's error.
-WALL_SLACK = 2.0
 MOST_KINKS = 2  # A cell with up to this many kinks across each axis is bounded by its nodes.
-
-
-def _fields(cells: Cells) -> dict[str, Any]:
-    return {field.name: getattr(cells, field.name) for field in fields(Cells)}
 
 
 def _numbering(count: int, chosen: Indices) -> Indices:
@@ -30,36 +30,12 @@ def _numbering(count: int, chosen: Indices) -> Indices:
     return numbers
 
 
-def _room(boundary: Boundary, anchor: Array, offset: Array, half: Array) -> tuple[Array, Array]:
-    """Half-spaces normals·t ≤ room that hold the domain, at the points anchor + offset + half·t."""
-    centres = anchor + offset
-    # A wall beyond twice the half-diagonal neither cuts a cell nor keeps it from being clear.
-    depths, normals, _ = boundary.walls(centres, boundary.near(centres, 2 * float(lengths(half))))
-    depths = depths - np.einsum("nki,ni->nk", normals, anchor - centres + offset)
-    scaled = normals * half
-    size = lengths(scaled)
-    return (depths + WALL_SLACK * boundary.rounding(normals)) / size, scaled / size[..., None]
-
-
-def _parts(boundary: Boundary, centres: Array) -> list[slice]:
-    return list(chunks(len(centres), boundary.count * centres.shape[1]))
-
-
 def _pressures(normals: Array, forces: Array) -> Array:
     """`pressures`, for cells of which most have only their first wall."""
     weights = np.maximum(np.einsum("nki,ni->nk", normals, forces), 0)
     if normals.shape[1] > 1 and len(corners := np.flatnonzero(normals[:, 1:].any(axis=(1, 2)))):
         weights[corners] = pressures(normals[corners], forces[corners])
     return weights
-
-
-def meets(boundary: Boundary, centres: Array, half: Array) -> Mask:
-    """Which of the boxes centres ± half may hold a point of the domain."""
-    found = np.empty(len(centres), dtype=bool)
-    for part in _parts(boundary, centres):
-        room, normals = _room(boundary, centres[part], np.zeros_like(centres[part]), half)
-        found[part] = (room >= -(1 + 16 * EPS) * np.abs(normals).sum(axis=2)).all(axis=1)
-    return found
 
 
 @dataclass(frozen=True)
@@ -85,8 +61,10 @@ class CutCells(Cells):
         count, d = cells.anchor.shape
         outside, places, kept = np.empty(count, dtype=bool), np.zeros((count, d)), []
         has_probe, clear = np.empty((2, count), dtype=bool)
-        for part in _parts(boundary, cells.anchor):
-            room, normals = _room(boundary, cells.anchor[part], cells.offset[part], cells.half)
+        for part in wall_chunks(boundary, cells.anchor):
+            room, normals = half_spaces(
+                boundary, cells.anchor[part], cells.offset[part], cells.half
+            )
             reach = (1 + 16 * EPS) * np.abs(normals).sum(axis=2)
             outside[part], has_probe[part] = (room < -reach).any(axis=1), (room >= 0).all(axis=1)
             cuts, clear[part] = room < reach, (room > 2 * reach).all(axis=1)
@@ -105,13 +83,13 @@ class CutCells(Cells):
             onto = np.where(np.abs(meeting).max(axis=1, keepdims=True) <= 1, meeting, onto)
         offset = cells.offset[at] + onto * cells.half
         valid = np.abs(onto).max(axis=1) <= 1
-        for part in _parts(boundary, offset):
-            left, sides = _room(boundary, cells.anchor[at[part]], offset[part], cells.half)
+        for part in wall_chunks(boundary, offset):
+            left, sides = half_spaces(boundary, cells.anchor[at[part]], offset[part], cells.half)
             slack = boundary.rounding(sides / cells.half) / 2
             valid[part] &= (left >= -slack).all(axis=1)
         places[at[valid]], has_probe[at[valid]] = onto[valid], True
         return CutCells(
-            **_fields(cells),
+            **cells.fields(),
             whole=cells,
             outside=outside,
             cut=_numbering(count, at),
@@ -238,7 +216,7 @@ class KinkedCells(Cells):
         excess += 4 * EPS * np.abs(values).max(axis=1)
         nodes = points - cells.anchor[at, None] - cells.offset[at, None]
         return KinkedCells(
-            **_fields(cells),
+            **cells.fields(),
             row=_numbering(len(cells), at),
             nodes=nodes.T.copy(),
             values=values.T.copy(),

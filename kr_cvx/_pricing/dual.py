@@ -17,6 +17,8 @@ from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
 from kr_cvx._util.arrays import Array, Mask, cached_property, lengths, set_fields
 
 MOST_CLOSING = 0.8  # The share of its length by which one step may shorten a dipole.
+STEP_GAP = 4.0  # In sides of the domain: how far apart the two sides of a step count.
+LEVEL_STEP = 1e-12  # Relative to q: a step this low is rounding, where two pieces meet.
 FEW_BLOCKS = 40  # Beside free dipoles, fewer other atoms do not repay a calculation of their own.
 KEPT_ENTRIES = 2**21  # The responses at the reference's points are kept up to this size (16 MB).
 
@@ -52,6 +54,22 @@ class Space:
             move[too_far] *= (allowed[too_far] / closing[too_far])[:, None, None]
         move += atoms.ends
         return atoms.moved_to(self.boundary.moved(atoms.ends, move))
+
+    def unfolded(self, atoms: Atoms) -> Atoms:
+        """The atoms, with the pieces between steps moved apart. It serves to tell them apart."""
+        return (
+            Atoms(self.apart(atoms.ends), atoms.present, atoms.line)
+            if self.operator.steps
+            else atoms
+        )
+
+    def apart(self, points: Array) -> Array:
+        """The same for points, whose coordinates are the last axis."""
+        moved = points.copy()
+        for axis, planes in enumerate(self.operator.steps):
+            gap = STEP_GAP * (self.domain.upper[axis] - self.domain.lower[axis])
+            moved[..., axis] += gap * planes.searchsorted(points[..., axis], "right")
+        return moved
 
     @cached_property
     def unit(self) -> Array:
@@ -146,7 +164,19 @@ class DualFunction:
         multiplier = 1 + self.violations(atoms, jets[0]) * (atoms.line == FREE)
         gradient = atoms.derivatives(self.space.cost, jets, multiplier)[0]
         forces = gradient.reshape(atoms.ends.shape) * atoms.movable[..., None]
-        return atoms.moved_to(boundary.across(atoms.ends, forces))
+        moved = atoms.moved_to(boundary.across(atoms.ends, forces))
+        if not self.space.operator.steps:
+            return moved
+        # A step holds an end that would lose by crossing it.
+        crosses = np.abs(self.space.apart(moved.ends) - self.space.apart(atoms.ends))
+        crosses = (crosses > self.space.domain.upper - self.space.domain.lower).any(axis=2)
+        if not crosses.any():
+            return moved
+        rises = atoms.sign * (self(moved.points)[0] - jets[0])
+        loses = (
+            crosses & (rises < -LEVEL_STEP * (np.abs(jets[0]) + self.space.cost.alpha))[atoms.slots]
+        )
+        return atoms.moved_to(np.where(loses[..., None], atoms.ends, moved.ends))
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,15 @@ class Monomials:
     def __init__(self, terms: int, degree: int, d: int) -> None:
         self.terms, self.degree, self.d = terms, degree, d
         self._recentrings: dict[int, list[Matrix]] = {}
-        powers = np.indices([terms] * d).reshape(d, -1)[::-1].T
-        total = powers.sum(axis=1)
+        self._halvings: dict[int, Matrix] = {}
+        powers = np.zeros((1, 0), dtype=np.intp)
+        for _ in range(d):  # The first axis is the fastest.
+            row, power = runs(np.minimum(degree + 1 - powers.sum(axis=1), terms))
+            powers = np.column_stack([power, powers[row]])
+        self.powers: Indices = powers[np.argsort(powers.sum(axis=1), kind="stable")]
+        self.degrees: Indices = self.powers.sum(axis=1)
         # The place of each among the transposed coefficients of `Patches`.
-        self.places = np.argsort(total, kind="stable")[: np.sum(total <= degree)]
-        self.powers: Indices = powers[self.places]
-        self.degrees: Indices = total[self.places]
+        self.places = self.powers @ terms ** np.arange(d)
         self.square = (self.powers == 2).T.argmax(axis=1)
 
     def __len__(self) -> int:
@@ -37,6 +40,12 @@ class Monomials:
 
     def up_to(self, degree: int) -> Monomials:
         return monomials(min(self.terms, degree + 1), degree, self.d)
+
+    @cached_property
+    def numbers(self) -> dict[tuple[int, ...], int]:
+        """The row of each, by the list of its axes: (0, 0, 2) stands for t₀²·t₂."""
+        axes = np.arange(self.d)
+        return {tuple(axes.repeat(own).tolist()): row for row, own in enumerate(self.powers)}
 
     @cached_property
     def affine(self) -> Array:
@@ -129,6 +138,16 @@ class Monomials:
         in_threads(fill, chunks(coefficients.shape[1], len(self) * ways**self.d))
         return children.reshape(kept, -1)
 
+    def halved(self, coefficients: Array, axis: int) -> Array:
+        """Coefficients (J, n) on the lower and the upper half of one axis, shape (J, 2n)."""
+        if axis not in self._halvings:
+            self._halvings[axis] = self._along(axis, 2)
+        return _through([self._halvings[axis]], coefficients)
+
+    def rows_of(self, fewer: Monomials) -> Indices:
+        """Where some of these monomials stand."""
+        return np.flatnonzero(self.powers.max(axis=1) < fewer.terms)[: len(fewer)]
+
     def _recentring(self, ways: int) -> list[Matrix]:
         matrices = [self._along(axis, ways) for axis in reversed(range(self.d))]
         if len(self) ** 2 * ways**self.d > FEW_ENTRIES:
@@ -138,10 +157,9 @@ class Monomials:
     def _along(self, axis: int, ways: int) -> Matrix:
         """The matrix whose row k·ways + w gives coefficient k on part w of one axis."""
         count, own = len(self), self.powers[:, axis]
-        number = np.empty(self.terms**self.d, dtype=np.intp)
-        number[self.places] = np.arange(count)
+        order = self.places.argsort()
         column, lost = runs(own + 1)
-        row = number[self.places[column] - lost * self.terms**axis]
+        row = order[self.places[order].searchsorted(self.places[column] - lost * self.terms**axis)]
         entries = shifts(self.terms, ways)[:, own[column] - lost, own[column]].T
         places = (row[:, None] * ways + np.arange(ways)).ravel(), column.repeat(ways)
         if count > FEW_MONOMIALS:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import ClassVar
 
@@ -22,9 +22,11 @@ from kr_cvx._pricing.ascent import KINK_SPAN, climb, compass_search, has_kink
 from kr_cvx._pricing.atoms import FREE, HEAD, TAIL, Atoms
 from kr_cvx._pricing.claims import CLEARANCE, Claim, Moves, Pairs, Slopes, Summits
 from kr_cvx._pricing.dual import DualFunction, Space
+from kr_cvx._pricing.formula_proof import FormulaProver
 from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._pricing.proof import NoProof, Prover
-from kr_cvx._pricing.scan import Lattice, Scan
+from kr_cvx._pricing.scan import Lattice, Samples, Scan
+from kr_cvx._pricing.scatter import Scatter, Scattered, nodes_for
 from kr_cvx._pricing.search import Prices, Suprema, search
 from kr_cvx._util.arrays import EPS, Array
 from kr_cvx._util.errors import TooLargeError
@@ -35,6 +37,7 @@ SECOND_DENSITY = {1: 13.3, 2: 3.9, 3: 2.0}  # The same for a search that stands 
 NEAR_LEVEL = 1e-3  # A maximum this close to the proof's level would need many subdivisions.
 # Among more than a FEW_MAXIMA, those in the SAME_PLACE, in resolutions, share one box.
 FEW_MAXIMA, SAME_PLACE = 32, 1e-5
+CUT_SHORT = "the proof could not close within its budget, the limit proof_cells"
 LEFTOVER = 1e3 * EPS  # The share of a line that rounding may leave behind when it moves.
 
 
@@ -47,9 +50,9 @@ class Pricing(Space, ABC):
     signs: ClassVar[tuple[int, ...]]  # Those of the Diracs that may lie anywhere.
 
     @cached_property
-    def lattice(self) -> Lattice:
+    def lattice(self) -> Lattice | Scatter:
         """The nodes on which the search samples q."""
-        return Lattice.over(self, self.density or DENSITY[min(self.domain.dimension, 3)])
+        return nodes_for(self, self.density or DENSITY[min(self.domain.dimension, 3)])
 
     def search(
         self,
@@ -72,7 +75,14 @@ class Pricing(Space, ABC):
         self, dual: DualFunction, accuracy: float, last: Prices | None = None, wanted: float = 0.0
     ) -> Prices:
         """The same for a given dual function."""
-        return search(dual, self.lattice, self._seeds, accuracy, last, wanted)
+        return search(dual, self.lattice, self._starts, accuracy, last, wanted)
+
+    def _starts(self, dual: DualFunction, samples: Samples) -> Atoms:
+        """The atoms from which to climb."""
+        if isinstance(samples, Scattered):
+            return self._scattered_seeds(dual, samples)
+        assert isinstance(samples, Scan)
+        return self._seeds(dual, samples)
 
     def prove(
         self,
@@ -99,13 +109,17 @@ class Pricing(Space, ABC):
         scale, witnesses = found.scale + margins[0], [[dual.active[:0]]]
         try:
             u, slack = within or (dual.u, np.zeros_like(dual.u))
-            prover = Prover(self, u, slack, scale, self._margin(margins))
+            kind = FormulaProver if self.operator.has_formula else Prover
+            prover = kind(self, u, slack, scale, self._margin(margins))
             gains, highest = self._first_gains(prover, found.gains, margins[1]), scale
             maxima = self._maxima(prover, prices, Suprema(scale, gains))
             for claims in self._claims(prover, Suprema(scale, gains), margins, maxima):
                 witnesses += [claim.witnesses for claim in claims]  # Settling fills these lists.
                 highest = max(highest, prover.settle(claims))
-            prices = replace(prices, proven=Suprema(highest, gains))
+            if prover.has_conceded:
+                prices = replace(prices, reached=Suprema(highest, gains), doubt=CUT_SHORT)
+            else:
+                prices = replace(prices, proven=Suprema(highest, gains))
         except (NoProof, TooLargeError) as reason:
             prices = replace(prices, doubt=str(reason))
         except MemoryError:
@@ -133,8 +147,8 @@ class Pricing(Space, ABC):
         """
         dual = prices.dual
         with limits(scan_nodes=4 * current_limits()["scan_nodes"]):
-            lattice = Lattice.over(self, SECOND_DENSITY[min(self.domain.dimension, 3)])
-        starts = Atoms.join(prices.atoms, self._seeds(dual, Scan(lattice, lattice.sample(dual.u))))
+            lattice = nodes_for(self, SECOND_DENSITY[min(self.domain.dimension, 3)])
+        starts = Atoms.join(prices.atoms, self._starts(dual, lattice.scan(dual.u)))
         atoms, violations = compass_search(dual, starts, threshold)
         smooth = not has_kink(dual, atoms.ends[atoms.movable & (violations > -KINK_SPAN)[:, None]])
         more = violations > threshold
@@ -179,7 +193,11 @@ class Pricing(Space, ABC):
 
     @abstractmethod
     def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
-        """The atoms from which to climb."""
+        """The atoms from which to climb, from a lattice."""
+
+    @abstractmethod
+    def _scattered_seeds(self, dual: DualFunction, samples: Scattered) -> Atoms:
+        """The same from scattered nodes."""
 
     @abstractmethod
     def _found_gains(self, prices: Prices) -> Array:
@@ -224,6 +242,9 @@ class Signed(Pricing):
 
     def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
         return seeds.signed(dual, scan)
+
+    def _scattered_seeds(self, dual: DualFunction, samples: Scattered) -> Atoms:
+        return Atoms.join(samples.diracs(1), samples.diracs(-1), samples.dipoles(dual))
 
     def _found_gains(self, prices: Prices) -> Array:
         return np.sign(self.reference.weights) * prices.dual.at_lines
@@ -292,6 +313,10 @@ class Nonnegative(Pricing):
 
     def _seeds(self, dual: DualFunction, scan: Scan) -> Atoms:
         return seeds.nonnegative(dual, scan)
+
+    def _scattered_seeds(self, dual: DualFunction, samples: Scattered) -> Atoms:
+        options = seeds.of_lines(dual, partial(samples.moves, dual), samples.scatter.spacing)
+        return Atoms.join(samples.diracs(1), options)
 
     def _found_gains(self, prices: Prices) -> Array:
         dual, line = prices.dual, prices.atoms.line

@@ -5,13 +5,14 @@ from itertools import chain
 
 import numpy as np
 
+from kr_cvx._geometry.boundary import meets
 from kr_cvx._geometry.domain import Domain, rounding_of
 from kr_cvx._operators.base import Bounded
 from kr_cvx._operators.series import Patches
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._pricing.cells import Cells
 from kr_cvx._pricing.claims import Claim
-from kr_cvx._pricing.cuts import CutCells, KinkedCells, meets
+from kr_cvx._pricing.cuts import CutCells, KinkedCells
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, chunks, lengths, quick_tree
@@ -61,12 +62,14 @@ class Prover:
         The half-widths above which neither a wall nor a kink meets an `interior` cell.
     """
 
+    has_conceded = False  # Whether levels were raised to keep within the budget.
+
     def __init__(self, space: Space, u: Array, slack: Array, scale: float, margin: float) -> None:
         """`margin` is how far above the values of q that were found its bounds may lie."""
         assert isinstance(space.operator, Bounded)
         self._space, self._operator, self._u, self._slack = space, space.operator, u, slack
         sides = space.domain.upper - space.domain.lower
-        counts = np.maximum(np.ceil(sides / space.operator.resolution), 2)
+        counts = self._first_counts(sides)
         if counts.prod() > current_limits()["scan_nodes"]:
             raise NoProof("the domain has more cells than the limit scan_nodes")
         self._width, self._reach = sides / counts, space.reach * GENEROUS
@@ -82,6 +85,10 @@ class Prover:
         self.is_steep = self._steep(self.roots)
         if not space.operator.piecewise and self.roots.error.max(initial=0) > margin:
             self._exact = False  # Smaller cells are expanded with less rounding.
+
+    def _first_counts(self, sides: Array) -> Array:
+        """The number of the first cells along each axis."""
+        return np.maximum(np.ceil(sides / self._operator.resolution), 2)
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """q at some points, and bounds on its error. Each point is charged to the budget."""
@@ -180,7 +187,11 @@ class Prover:
             claim.prune(parts, exact)
             if np.max(cells.half / resolution) < ON_MAXIMA:
                 claim.leave_maxima(cells, resolution)
+        self._thin_out(claims, parts)
         return [(left, _restrict(cells, left), exact)] if (left := _open(claims)) else []
+
+    def _thin_out(self, claims: list[Claim], cells: Cells) -> None:
+        """Raise the levels until what is open can be afforded. This prover gives up instead."""
 
     def _subdivided(self, claims: list[Claim], parents: Cells, exact: bool) -> tuple[Cells, bool]:
         """The children, to which the claims move on, and whether they are expanded to rounding."""
@@ -194,12 +205,15 @@ class Prover:
         cells = parents.split(_ways(d), self._spare)
         if self._operator.piecewise:
             cells = self._cells(cells.centres, cells.walls, cells.half, EXACT)
-        for claim in claims:
-            work += len(claim.open) * each / 2
-            claim.subdivide(parents, cells, self._afford)
-            work += len(claim.open)
         self._budget -= work
+        self._hand_down(claims, parents, cells)
         return cells, exact
+
+    def _hand_down(self, claims: list[Claim], parents: Cells, children: Cells) -> None:
+        for claim in claims:
+            work = len(claim.open) * (len(children) // len(parents)) / 2
+            claim.subdivide(parents, children, self._afford)
+            self._budget -= work + len(claim.open)
 
     def _refined(self, cells: Cells) -> Cells:
         centres = cells.centres
@@ -222,11 +236,20 @@ class Prover:
         """The cells, with the kinks and the walls that pass through them."""
         if self._operator.kinks and len(cells):
             cells = KinkedCells.across(cells, self._operator.kinks, self.at)
+        return self._within_walls(cells)
+
+    def _within_walls(self, cells: Cells) -> Cells:
         boundary = self._space.boundary
         return cells if boundary.fills_box or not len(cells) else CutCells.within(cells, boundary)
 
+    @property
+    def _terms(self) -> int:
+        """About how many coefficients one of the first cells takes."""
+        return ROOT_TERMS**self._operator.dimension
+
     def _first_cells(self, counts: Indices, height: float) -> Cells:
-        blocks, precision = _blocks(counts), EXACT if self._exact else ROUGH
+        blocks = _blocks(counts, self._terms)
+        precision = EXACT if self._exact else ROUGH
         boundary = self._space.boundary
 
         def expand(block: tuple[Indices, Indices]) -> list[tuple[Cells, float, float]]:
@@ -261,17 +284,21 @@ class Prover:
         return cells.steepest >= self._space.cost.slope(self._reach) / GENEROUS
 
     def _cells(self, centres: Array, walls: Mask, half: Array, precision: float) -> Cells:
-        centres, half = _covering(self._space.domain, centres, walls, half)
+        centres, half = covering(self._space.domain, centres, walls, half)
         if (half > WIDEST * self._operator.resolution).any():
             raise NoProof("so far from the origin, coordinates are too coarse for the kernel")
         return Cells.of(centres, walls, self._patches(centres, half, precision), half, self._spare)
 
     def _patches(self, centres: Array, half: Array, precision: float) -> Patches:
-        patches = self._operator.patches(self._u, self._slack, centres, half, precision)
-        error = patches.error + patches.rough + patches.kinked
-        if not (np.isfinite(error).all() and np.isfinite(patches.coefficients).all()):
-            raise NoProof("the dual function overflows")  # A NaN would pass every comparison.
-        return patches
+        return finite(self._operator.patches(self._u, self._slack, centres, half, precision))
+
+
+def finite(patches: Patches) -> Patches:
+    """The patches, unless they hold what is no number."""
+    error = patches.error + patches.rough + patches.kinked
+    if not (np.isfinite(error).all() and np.isfinite(patches.coefficients).all()):
+        raise NoProof("the dual function overflows")  # A NaN would pass every comparison.
+    return patches
 
 
 def _open(claims: Iterable[Claim]) -> list[Claim]:
@@ -289,9 +316,9 @@ def _held(parents: Cells) -> float:
     return len(parents) * _ways(d) ** d * (TERM_BYTES * terms + AXIS_BYTES * d) / PAIR_BYTES
 
 
-def _blocks(counts: Indices) -> list[tuple[Indices, Indices]]:
+def _blocks(counts: Indices, terms: int) -> list[tuple[Indices, Indices]]:
     """Blocks of a lattice, as near to cubes as they can be: their lower and upper corners."""
-    parts, most = np.ones_like(counts), max(IN_BLOCK / ROOT_TERMS ** len(counts), 1)
+    parts, most = np.ones_like(counts), max(IN_BLOCK / terms, 1)
     while np.ceil(counts / parts).prod() > most:
         parts[np.argmax(counts / parts)] += 1
     numbers = np.indices(parts.tolist()).reshape(len(parts), -1).T
@@ -305,7 +332,7 @@ def _in_strips(expand: Callable[[Indices], Cells], centres: Array, terms: int) -
     return Cells.join(in_threads(expand, [order[part] for part in parts]))[np.argsort(order)]
 
 
-def _covering(domain: Domain, centres: Array, walls: Mask, half: Array) -> tuple[Array, Array]:
+def covering(domain: Domain, centres: Array, walls: Mask, half: Array) -> tuple[Array, Array]:
     """Cells widened by the rounding of their centres, so that they leave no gaps.
 
     Those on a wall grow inward. Beyond the wall q may go on rising, which would loosen the bound.

@@ -8,9 +8,9 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from kr_cvx._geometry.boundary import meets
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators.base import Bounded, Scanner
-from kr_cvx._pricing.cuts import meets
 from kr_cvx._pricing.dual import Space
 from kr_cvx._util.arrays import Array, Indices, Mask, cached_property, chunks, lengths
 from kr_cvx._util.limits import check_memory, check_size, check_time
@@ -25,9 +25,11 @@ SAMPLE = 97  # Every so many nodes show most changes of q. A prime falls in step
 class Lattice:
     """Nodes over the domain's bounding box, `density` to a resolution, walls included."""
 
+    stride = 1.0  # In resolutions: the longest step that a climb from its nodes needs.
+
     def __init__(self, space: Space, density: float) -> None:
         lower, upper = space.domain.lower, space.domain.upper
-        counts = np.maximum(np.ceil(density * (upper - lower) / space.operator.resolution), 2)
+        counts = self.counts(space, density)
         check_size(
             "scan_nodes",
             float(np.prod(counts + 1)),
@@ -61,6 +63,15 @@ class Lattice:
             False: (offsets[:, None], stops[:, None]),
             True: (offsets[axial, None], stops[axial, None]),
         }
+
+    @staticmethod
+    def counts(space: Space, density: float) -> Array:
+        """The number of its intervals along each axis."""
+        sides = space.domain.upper - space.domain.lower
+        return np.maximum(np.ceil(density * sides / space.operator.resolution), 2)
+
+    def scan(self, u: Array) -> "Scan":
+        return Scan(self.sample(u), self)
 
     @staticmethod
     def over(space: Space, density: float) -> "Lattice":
@@ -176,15 +187,30 @@ def keep_summits(found: Mask, field: Array, axes: int, sign: int = 1) -> None:
 
 
 @dataclass(frozen=True)
-class Scan:
-    """The values of q on a lattice."""
+class Samples:
+    """The values of q at the nodes of a search."""
 
-    lattice: Lattice
     values: Array
 
     @cached_property
     def flat(self) -> Array:
         return self.values.ravel()
+
+    def is_within(self, tolerance: float, other: "Samples") -> bool:
+        """Whether the two differ by at most this at every node."""
+        tries = (slice(None, None, every) for every in (SAMPLE, 1))
+        return all(np.abs(self.flat[at] - other.flat[at]).max() <= tolerance for at in tries)
+
+    def at(self, points: Array) -> Array:
+        """q at some of the points that are nodes, and NaN at the others."""
+        return np.full(len(points), np.nan)
+
+
+@dataclass(frozen=True)
+class Scan(Samples):
+    """Those on a lattice."""
+
+    lattice: Lattice
 
     @cached_property
     def highest(self) -> float:
@@ -205,11 +231,6 @@ class Scan:
         values = self.values - offset if offset else self.values
         rough = np.empty(values.shape, dtype=np.float32)
         return np.divide(values, self.range or 1, out=rough, casting="same_kind")
-
-    def is_within(self, tolerance: float, other: "Scan") -> bool:
-        """Whether the two differ by at most this at every node."""
-        tries = (slice(None, None, every) for every in (SAMPLE, 1))
-        return all(np.abs(self.flat[at] - other.flat[at]).max() <= tolerance for at in tries)
 
     def at(self, points: Array) -> Array:
         """q at those of the points that are nodes, and NaN at the others."""

@@ -11,7 +11,8 @@ from kr_cvx._pricing import seeds
 from kr_cvx._pricing.ascent import MANY_SEEDS, ROUGH, climb, followers
 from kr_cvx._pricing.atoms import FREE, Atoms, best_of_each
 from kr_cvx._pricing.dual import DualFunction
-from kr_cvx._pricing.scan import Lattice, Scan
+from kr_cvx._pricing.scan import Lattice, Samples
+from kr_cvx._pricing.scatter import Scatter
 from kr_cvx._util.arrays import Array
 
 SAME_MAXIMUM = 0.25  # In resolutions. Of violators this close, one is inserted at a time.
@@ -39,9 +40,10 @@ class Prices:
     dual: DualFunction
     atoms: Atoms
     violations: Array
-    scan: Scan  # The samples of q from which the maxima were found.
+    scan: Samples  # The samples of q from which the maxima were found.
     proven: Suprema | None = None
     doubt: str = ""  # Why a proof that was asked for is missing.
+    reached: Suprema | None = None  # If that proof was cut short, the looser bounds that it has.
     smooth: bool = True  # False if q was seen to have a kink at a maximum.
 
     @property
@@ -63,7 +65,8 @@ class Prices:
         # The many sidelobes of a violator vanish once it is inserted.
         chosen[FEW:] &= 1 + self.violations[FEW:] >= operator.sidelobes * (1 + self.violation)
         atoms = self.atoms[chosen]
-        atoms = atoms[atoms.first_of_neighbours(SAME_MAXIMUM * operator.resolution)]
+        apart = self.dual.space.unfolded(atoms)
+        atoms = atoms[apart.first_of_neighbours(SAME_MAXIMUM * operator.resolution)]
         kept = atoms.line == FREE
         kept[best_of_each(atoms.line, -np.arange(float(len(atoms))), seeds.PARTNERS)] = True
         return atoms[kept]
@@ -71,24 +74,24 @@ class Prices:
 
 def search(
     dual: DualFunction,
-    lattice: Lattice,
-    seeds_of: Callable[[DualFunction, Scan], Atoms],
+    lattice: Lattice | Scatter,
+    seeds_of: Callable[[DualFunction, Samples], Atoms],
     accuracy: float,
     last: Prices | None,
     wanted: float,
 ) -> Prices:
     """The work behind `Pricing.search`."""
-    scan = Scan(lattice, lattice.sample(dual.u))
+    scan = lattice.scan(dual.u)
     if last and scan.is_within(UNCHANGED * dual.space.cost.alpha, last.scan):
         scan, starts = last.scan, Atoms.join(dual.active, last.atoms)
     else:
         starts = Atoms.join(dual.active, seeds_of(dual, scan))
     # A seed within a node of an active atom would only climb to it.
     spacing = np.minimum(lattice.spacing, dual.space.operator.resolution / 3)
-    distinct = starts.first_of_neighbours(0.75 * spacing)
+    distinct = dual.space.unfolded(starts).first_of_neighbours(0.75 * spacing)
     if accuracy >= ROUGH and len(starts) > len(dual.active) + MANY_SEEDS:
         known = dual.violations(starts, scan.at(starts.points))
         distinct[followers(dual.space, starts, np.where(distinct, known, -1))] = False
     distinct[: len(dual.active)] = True
     nothing = Prices(dual, starts[:0], np.empty(0), scan)
-    return nothing.including(*climb(dual, starts[distinct], accuracy, wanted))
+    return nothing.including(*climb(dual, starts[distinct], accuracy, wanted, lattice.stride))

@@ -1,6 +1,8 @@
 """From a scan of q to the atoms from which the ascent starts."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -44,17 +46,22 @@ def signed(dual: DualFunction, scan: Scan) -> Atoms:
 
 def nonnegative(dual: DualFunction, scan: Scan) -> Atoms:
     """Appearances and moves that may be violators, and each line's other two options."""
-    cost, reference = dual.space.cost, dual.space.reference
+    peaks = _extrema(scan, 1, min(dual.space.cost.alpha, scan.highest))
+    options = of_lines(dual, partial(_line_targets, dual, scan), scan.lattice.spacing)
+    return Atoms.join(Atoms.diracs(scan.lattice.points(peaks), 1), options)
+
+
+def of_lines(dual: DualFunction, targets: Callable[[Indices], Atoms], spacing: Array) -> Atoms:
+    """Each line's options. `targets` gives the moves of some lines to nodes of this spacing."""
+    reference = dual.space.reference
     lines = np.flatnonzero(reference.weights)
     sources = reference.points.take(lines, axis=0)
-    peaks = _extrema(scan, 1, min(cost.alpha, scan.highest))
-    seeds = [Atoms.diracs(scan.lattice.points(peaks), 1)]
-    seeds += [Atoms.diracs(sources, sign, lines) for sign in (0, -1)]
+    seeds = [Atoms.diracs(sources, sign, lines) for sign in (0, -1)]
     if len(lines) and dual.space.reach:
         jets = tuple(jet.take(lines, axis=0) for jet in dual.line_jets)
-        seeds.append(_line_targets(dual, scan, lines))
+        seeds.append(targets(lines))
         seeds.append(_shared_targets(dual, lines))
-        seeds.append(_short_moves(dual, lines, jets, float(scan.lattice.spacing.min())))
+        seeds.append(_short_moves(dual, lines, jets, float(spacing.min())))
     return Atoms.join(*seeds)
 
 

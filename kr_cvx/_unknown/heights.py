@@ -41,6 +41,8 @@ class Heights:
 
     @classmethod
     def _of_one(cls, operator: LinearMap, domain: Domain) -> Heights:
+        if operator.seen is not None:
+            return Heights(_never_zero(operator.seen), _never_zero(operator.seen))
         cells = (domain.upper - domain.lower) / operator.resolution
         if not isinstance(operator, Bounded):
             count = int(min(float(np.prod(cls.probes * cells + 1)), cls.most_probes))
