@@ -20,7 +20,7 @@ LEAST_STEP = 1e-300
 
 
 @dataclass(frozen=True)
-class Enclosure:
+class TaylorModel:
     """A function that is jet(t) + R(t) at centre + half·t, for t in [−1, 1]^d within some box.
 
     `error` bounds |R|, and `slope` the derivative of R along any v with |v|∞ ≤ 1. Either may be
@@ -33,14 +33,14 @@ class Enclosure:
     range: Interval
 
     @staticmethod
-    def coordinates(centres: Array, half: Array, box: Interval, degree: int) -> list[Enclosure]:
+    def coordinates(centres: Array, half: Array, box: Interval, degree: int) -> list[TaylorModel]:
         """Each coordinate on the cells' parts within their boxes. With degree 0 they are points."""
         jets = Jet.coordinates(centres, degree, half)
         ranges = map(Interval, box.low.T, box.high.T)
-        return [Enclosure(jet, 0.0, 0.0, own) for jet, own in zip(jets, ranges, strict=True)]
+        return [TaylorModel(jet, 0.0, 0.0, own) for jet, own in zip(jets, ranges, strict=True)]
 
-    def constant(self, value: Array) -> Enclosure:
-        return Enclosure(self.jet.constant(value), 0.0, 0.0, Interval(value, value))
+    def constant(self, value: Array) -> TaylorModel:
+        return TaylorModel(self.jet.constant(value), 0.0, 0.0, Interval(value, value))
 
     @cached_property
     def _by_degree(self) -> dict[int, Array]:
@@ -72,7 +72,7 @@ class Enclosure:
         own = Interval.outward(self.jet.value - reach, self.jet.value + reach)
         return Interval(np.maximum(own.low, self.range.low), np.minimum(own.high, self.range.high))
 
-    def or_constant(self) -> Enclosure:
+    def or_constant(self) -> TaylorModel:
         """The same, with the middle of the range wherever that errs less than the polynomial."""
         radius = self.range.high / 2 - self.range.low / 2
         is_kept = (self.error <= radius) & (self.error < np.inf)
@@ -83,20 +83,20 @@ class Enclosure:
         terms[()] = np.where(is_kept, self.jet.value, middle)
         error = np.where(is_kept, self.error, radius * SAFE + EPS * np.abs(middle))
         slope = np.where(is_kept, self.slope, (self.slope + self.steepness) * SAFE)
-        return Enclosure(Jet(terms, self.jet.degree), error, slope, self.range)
+        return TaylorModel(Jet(terms, self.jet.degree), error, slope, self.range)
 
-    def __neg__(self) -> Enclosure:
-        return Enclosure(-self.jet, self.error, self.slope, -self.range)
+    def __neg__(self) -> TaylorModel:
+        return TaylorModel(-self.jet, self.error, self.slope, -self.range)
 
-    def __add__(self, other: Enclosure) -> Enclosure:
+    def __add__(self, other: TaylorModel) -> TaylorModel:
         jet = self.jet + other.jet
         shared = [key for key in self.jet.change if key in other.jet.terms]
         rounded = _total([np.abs(jet.terms[key]) for key in shared])
         error = self.error + other.error + EPS * (np.abs(jet.value) + rounded)
         slope = self.slope + other.slope + EPS * jet.degree * rounded
-        return Enclosure(jet, error * SAFE, slope * SAFE, self.range + other.range)
+        return TaylorModel(jet, error * SAFE, slope * SAFE, self.range + other.range)
 
-    def __mul__(self, other: Enclosure) -> Enclosure:
+    def __mul__(self, other: TaylorModel) -> TaylorModel:
         jet = self.jet * other.jet
         bounds = self.range * other.range
         if self._is_known or other._is_known:
@@ -110,9 +110,9 @@ class Enclosure:
         slope = (a.steepness + a.slope) * b.error + (b.steepness + b.slope) * a.error
         slope = slope + a.size * b.slope + b.size * a.slope + 2 * jet.degree * dropped
         error = (error + dropped + rounding) * SAFE
-        return Enclosure(jet, error, (slope + rounding) * SAFE, bounds).or_constant()
+        return TaylorModel(jet, error, (slope + rounding) * SAFE, bounds).or_constant()
 
-    def __truediv__(self, other: Enclosure) -> Enclosure:
+    def __truediv__(self, other: TaylorModel) -> TaylorModel:
         bounds = self.range / other.range
         if other._is_known:
             return self._scaled(self.jet / other.jet, 1 / np.abs(other.jet.value), bounds)
@@ -120,13 +120,13 @@ class Enclosure:
         low = np.maximum(bounds.low, quotient.range.low)
         return replace(quotient, range=Interval(low, np.minimum(bounds.high, quotient.range.high)))
 
-    def _scaled(self, jet: Jet, factor: Array, bounds: Interval) -> Enclosure:
+    def _scaled(self, jet: Jet, factor: Array, bounds: Interval) -> TaylorModel:
         """Its multiple by a known number of this size, whose polynomial and range are given."""
         factor = factor * SAFE
         error = (self.error + EPS * self.size) * factor + 0 * jet.value  # An overflow is no bound.
-        return Enclosure(jet, error, (self.slope + EPS * self.steepness) * factor, bounds)
+        return TaylorModel(jet, error, (self.slope + EPS * self.steepness) * factor, bounds)
 
-    def composed(self, function: Elementary) -> Enclosure:
+    def composed(self, function: Elementary) -> TaylorModel:
         """Taylor's polynomial of the function in u = (argument − its constant term)/step."""
         degree = self.jet.degree
         centre = self.jet.value
@@ -162,53 +162,55 @@ class Enclosure:
         slope = slope + rise * (u_slope + count * u_error * u_steepness + degree * rounding)
         slope = slope + (degree + 1) * highest * dropped
         jet = Jet(stages[-1], degree)
-        return Enclosure(jet, error * SAFE, slope * SAFE, function.range(argument)).or_constant()
+        return TaylorModel(jet, error * SAFE, slope * SAFE, function.range(argument)).or_constant()
 
-    def mixed(self, mix: Callable[[Array, Array], Array], matrix: Array, doubt: Array) -> Enclosure:
+    def mixed(
+        self, mix: Callable[[Array, Array], Array], matrix: Array, doubt: Array
+    ) -> TaylorModel:
         """The products with every matrix within `doubt` of this one. That covers their rounding."""
         most = (np.abs(matrix) + doubt) * (SAFE + len(matrix) * EPS)
         error = mix(self.error, most) + mix(self.size, doubt)
         slope = mix(self.slope, most) + mix(self.steepness, doubt)
         jet = self.jet.mixed(mix, matrix, doubt)
         bounds = self.range.mixed(mix, matrix, doubt)
-        return Enclosure(jet, error * SAFE + 0 * jet.value, slope * SAFE, bounds)
+        return TaylorModel(jet, error * SAFE + 0 * jet.value, slope * SAFE, bounds)
 
     @staticmethod
-    def gathered(parts: Sequence[Enclosure], gather: Gather) -> Enclosure:
-        return Enclosure(
+    def gathered(parts: Sequence[TaylorModel], gather: Gather) -> TaylorModel:
+        return TaylorModel(
             Jet.gathered([part.jet for part in parts], gather),
             gather([part.error for part in parts]),
             gather([part.slope for part in parts]),
             Interval.gathered([part.range for part in parts], gather),
         )
 
-    def is_positive(self, or_zero: bool) -> Enclosure:
+    def is_positive(self, or_zero: bool) -> TaylorModel:
         return self._truth(self.tight_range().is_positive(or_zero))
 
-    def stepped(self, count: Callable[[Array], Array]) -> Enclosure:
+    def stepped(self, count: Callable[[Array], Array]) -> TaylorModel:
         return self._truth(self.range.stepped(count))
 
-    def _truth(self, truth: Interval) -> Enclosure:
+    def _truth(self, truth: Interval) -> TaylorModel:
         jet = self.jet.constant((truth.low + truth.high) / 2)
-        return Enclosure(jet, truth.pick(0.0, 0.0, 0.5), truth.pick(0.0, 0.0, np.inf), truth)
+        return TaylorModel(jet, truth.pick(0.0, 0.0, 0.5), truth.pick(0.0, 0.0, np.inf), truth)
 
-    def choose(self, chosen: Enclosure, otherwise: Enclosure) -> Enclosure:
+    def choose(self, chosen: TaylorModel, otherwise: TaylorModel) -> TaylorModel:
         """One of two, by this truth value."""
         bounds = self.range.choose(chosen.range, otherwise.range)
         return self._either(chosen, otherwise, bounds, jump=np.inf)
 
-    def larger(self, first: Enclosure, second: Enclosure) -> Enclosure:
+    def larger(self, first: TaylorModel, second: TaylorModel) -> TaylorModel:
         """The larger of two, where this truth value says if that is the first."""
         return self._either(first, second, self.range.larger(first.range, second.range), jump=0.0)
 
-    def absolute(self, argument: Enclosure) -> Enclosure:
+    def absolute(self, argument: TaylorModel) -> TaylorModel:
         """The absolute value, where this truth value says if the argument is positive."""
         bounds = self.range.absolute(argument.tight_range())
         return self._either(argument, -argument, bounds, jump=0.0)
 
     def _either(
-        self, first: Enclosure, second: Enclosure, bounds: Interval, jump: float
-    ) -> Enclosure:
+        self, first: TaylorModel, second: TaylorModel, bounds: Interval, jump: float
+    ) -> TaylorModel:
         """Where it is undecided: the mean of the two, give or take half of their difference."""
         truth = self.range
         twice = first + second
@@ -221,7 +223,7 @@ class Enclosure:
         slope = (twice.slope + difference.steepness + difference.slope) * (SAFE / 2) + jump
         error = truth.pick(first.error, second.error, error)
         slope = truth.pick(first.slope, second.slope, slope)
-        return Enclosure(Jet(terms, self.jet.degree), error, slope, bounds).or_constant()
+        return TaylorModel(Jet(terms, self.jet.degree), error, slope, bounds).or_constant()
 
 
 def _total(arrays: list[Any]) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._formulas.enclosures import Enclosure
+from kr_cvx._formulas.enclosures import TaylorModel
 from kr_cvx._formulas.intervals import Interval
 from kr_cvx._formulas.jets import Jet, Monomial
 from kr_cvx._formulas.nodes import Node
@@ -132,7 +132,7 @@ class Formula(Value):
             high[part] = self.flat(found.high, len(low[part]))
         return Interval(low, high)
 
-    def enclosure(self, centres: Array, half: Array, boxes: Interval, degree: int) -> Enclosure:
+    def enclosure(self, centres: Array, half: Array, boxes: Interval, degree: int) -> TaylorModel:
         """On the parts of the cells centres ± half within their boxes, in arrays (n, size).
 
         The coefficients are finite, and a missing bound is infinite.
@@ -144,7 +144,7 @@ class Formula(Value):
             own = centres[part]
             box = Interval(boxes.low[part], boxes.high[part])
             with np.errstate(all="ignore"):
-                found = self.run(Enclosure.coordinates(own, half, box, degree))
+                found = self.run(TaylorModel.coordinates(own, half, box, degree))
                 found = replace(found, error=found.error + 0 * found.size).or_constant()
             for key, term in found.jet.terms.items():
                 if key not in terms:
@@ -153,7 +153,7 @@ class Formula(Value):
             arrays = found.error, found.slope, found.range.low, found.range.high
             bounds[:, part] = [self.flat(array, len(own)) for array in arrays]
         error, slope = np.where(np.isnan(bounds[:2]), np.inf, bounds[:2])
-        return Enclosure(Jet(terms, degree), error, slope, Interval(*bounds[2:]))
+        return TaylorModel(Jet(terms, degree), error, slope, Interval(*bounds[2:]))
 
 
 def _place(derivative: Array, key: Monomial, term: Array) -> None:

@@ -170,7 +170,7 @@ class Hyperbolic(Elementary):
 
 
 @dataclass(frozen=True)
-class Log(Elementary):
+class Logarithm(Elementary):
     domain: ClassVar = (0.0, np.inf)
 
     def __call__(self, a: Array) -> Array:
@@ -185,7 +185,7 @@ class Log(Elementary):
 
 
 @dataclass(frozen=True)
-class Log1p(Log):
+class Log1p(Logarithm):
     domain: ClassVar = (-1.0, np.inf)
 
     def __call__(self, a: Array) -> Array:
@@ -393,7 +393,7 @@ class Inverse(Recurrent):
 FUNCTIONS: dict[str, Elementary] = {
     "exp": Exp(),
     "expm1": Expm1(),
-    "log": Log(),
+    "log": Logarithm(),
     "log1p": Log1p(),
     "sin": Wave(0),
     "cos": Wave(1),

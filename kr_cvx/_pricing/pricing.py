@@ -25,7 +25,7 @@ from kr_cvx._pricing.dual import DualFunction, Space
 from kr_cvx._pricing.formula_proof import FormulaProver
 from kr_cvx._pricing.maxima import Maxima
 from kr_cvx._pricing.proof import NoProof, Prover
-from kr_cvx._pricing.scan import Lattice, Samples, Scan
+from kr_cvx._pricing.scan import Lattice, Sampled, Scan
 from kr_cvx._pricing.scatter import Scatter, Scattered, nodes_for
 from kr_cvx._pricing.search import Prices, Suprema, search
 from kr_cvx._util.arrays import EPS, Array
@@ -77,7 +77,7 @@ class Pricing(Space, ABC):
         """The same for a given dual function."""
         return search(dual, self.lattice, self._starts, accuracy, last, wanted)
 
-    def _starts(self, dual: DualFunction, samples: Samples) -> Atoms:
+    def _starts(self, dual: DualFunction, samples: Sampled) -> Atoms:
         """The atoms from which to climb."""
         if isinstance(samples, Scattered):
             return self._scattered_seeds(dual, samples)

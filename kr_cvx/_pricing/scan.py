@@ -187,7 +187,7 @@ def keep_summits(found: Mask, field: Array, axes: int, sign: int = 1) -> None:
 
 
 @dataclass(frozen=True)
-class Samples:
+class Sampled:
     """The values of q at the nodes of a search."""
 
     values: Array
@@ -196,7 +196,7 @@ class Samples:
     def flat(self) -> Array:
         return self.values.ravel()
 
-    def is_within(self, tolerance: float, other: "Samples") -> bool:
+    def is_within(self, tolerance: float, other: "Sampled") -> bool:
         """Whether the two differ by at most this at every node."""
         tries = (slice(None, None, every) for every in (SAMPLE, 1))
         return all(np.abs(self.flat[at] - other.flat[at]).max() <= tolerance for at in tries)
@@ -207,7 +207,7 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Scan(Samples):
+class Scan(Sampled):
     """Those on a lattice."""
 
     lattice: Lattice

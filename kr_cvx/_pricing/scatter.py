@@ -10,7 +10,7 @@ import numpy as np
 from kr_cvx._geometry.domain import beside_planes, coarse_points, lattice, spread_points
 from kr_cvx._pricing.atoms import Atoms, best_of_each
 from kr_cvx._pricing.dual import DualFunction, Space
-from kr_cvx._pricing.scan import Lattice, Samples
+from kr_cvx._pricing.scan import Lattice, Sampled
 from kr_cvx._pricing.seeds import PARTNERS
 from kr_cvx._util.arrays import Array, Indices, chunks, lengths, quick_tree
 
@@ -80,7 +80,7 @@ class Scatter:
 
 
 @dataclass(frozen=True)
-class Scattered(Samples):
+class Scattered(Sampled):
     """The values of q at scattered nodes, and the atoms from which they suggest to climb."""
 
     scatter: Scatter

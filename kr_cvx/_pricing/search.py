@@ -11,7 +11,7 @@ from kr_cvx._pricing import seeds
 from kr_cvx._pricing.ascent import MANY_SEEDS, ROUGH, climb, followers
 from kr_cvx._pricing.atoms import FREE, Atoms, best_of_each
 from kr_cvx._pricing.dual import DualFunction
-from kr_cvx._pricing.scan import Lattice, Samples
+from kr_cvx._pricing.scan import Lattice, Sampled
 from kr_cvx._pricing.scatter import Scatter
 from kr_cvx._util.arrays import Array
 
@@ -40,7 +40,7 @@ class Prices:
     dual: DualFunction
     atoms: Atoms
     violations: Array
-    scan: Samples  # The samples of q from which the maxima were found.
+    scan: Sampled  # The samples of q from which the maxima were found.
     proven: Suprema | None = None
     doubt: str = ""  # Why a proof that was asked for is missing.
     reached: Suprema | None = None  # If that proof was cut short, the looser bounds that it has.
@@ -75,7 +75,7 @@ class Prices:
 def search(
     dual: DualFunction,
     lattice: Lattice | Scatter,
-    seeds_of: Callable[[DualFunction, Samples], Atoms],
+    seeds_of: Callable[[DualFunction, Sampled], Atoms],
     accuracy: float,
     last: Prices | None,
     wanted: float,
