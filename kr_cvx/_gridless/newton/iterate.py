@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._losses.losses import is_quadratic
+from kr_cvx._losses.losses import LeastSquares, is_quadratic
 from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._problem import Problem, Terms, terms_of
 from kr_cvx._util.arrays import Array, Indices, Mask, cached_property
@@ -19,6 +20,7 @@ class Task(Terms):
 
     tol: float
     fixed: Array
+    uneven: ClassVar = 1e4  # Weights that differ by more make a response's tails count.
 
     @staticmethod
     def of(problem: Problem, tol: float, density: float | None = None) -> Task:
@@ -35,13 +37,21 @@ class Task(Terms):
     def _constant_curvature(self) -> Array:
         return self.loss.curvature(self.fixed)
 
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether a few measurements weigh far more than most."""
+        if not self.is_quadratic:
+            return False
+        weights = self._constant_curvature
+        return bool(np.mean(self.uneven * weights < weights.max()) > 1 / 2)
+
     def curvature(self, fitted: Array) -> Array:
         """The loss's second derivatives."""
         return self._constant_curvature if self.is_quadratic else self.loss.curvature(fitted)
 
     def u(self, fitted: Array) -> Array:
         """−∇F."""
-        if self.is_quadratic:
+        if type(self.loss) is LeastSquares:
             misfit = self.loss.data.ravel() - fitted
             return np.multiply(misfit, self._constant_curvature, out=misfit)
         return -self.loss.gradient(fitted)
