@@ -102,11 +102,12 @@ def certificate_of(
     """A candidate's certificate, from prices on which a proof of the demand was tried."""
     assert demand.within is not None
     u, slack = demand.within
-    if suprema := prices.proven or prices.reached:
-        bound = lower_bound(terms.loss, terms.pricing, u, slack, suprema)
+    prices = prices.as_reached()
+    if prices.proven:
+        bound = lower_bound(terms.loss, terms.pricing, u, slack, prices.proven)
     else:
         bound = estimate(terms, prices)
-    note = "" if prices.reached else prices.doubt
+    note = prices.doubt
     rounding = _objective_rounding(terms, fitted, u)
     if bound - objective > rounding + 1e-12 * abs(objective):
         bound = -np.inf

@@ -45,6 +45,7 @@ class Candidate:
     def certificate(self, bound: Bound, least: float) -> Certificate:
         """That for the minimised objective, which is at `least` so much by its sign."""
         objective = self.value if self.is_feasible else math.inf
+        bound = bound.strictest
         lower = bound.value
         if self.is_feasible:  # What passes the bound gains from the solver's inexactness.
             lower = min(lower, 2 * objective - lower) - self.worth

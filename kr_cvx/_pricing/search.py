@@ -51,6 +51,10 @@ class Prices:
         """The largest violation, and at least −1."""
         return float(self.violations.max(initial=-1.0))
 
+    def as_reached(self) -> Prices:
+        """With the looser bounds as the proven ones, if a proof was cut short."""
+        return replace(self, proven=self.reached, reached=None, doubt="") if self.reached else self
+
     def including(self, atoms: Atoms, violations: Array) -> Prices:
         """These prices, with further local maxima."""
         violations = np.append(self.violations, violations)

@@ -87,6 +87,12 @@ class Bound:
     value: float
     doubt: str  # Why it is only an estimate, if it is.
     violation: float = math.nan
+    reached: float = -math.inf  # Beside an estimate, what a proof that was cut short has shown.
+
+    @property
+    def strictest(self) -> Bound:
+        """The rigorous one of its two values, if either is."""
+        return Bound(self.reached, "", self.violation) if self.reached > -math.inf else self
 
 
 class Evidence(Protocol):

@@ -140,6 +140,7 @@ def _proven(pricing: Signed, u: Array, found: _Candidate) -> _Candidate:
         scaled = u / unit
         prices = pricing.search(scaled, found.atoms, ACCURACY)
         prices = pricing.prove(prices, (MARGIN, 0), True, (scaled, EPS * np.abs(scaled)))
+        prices = prices.as_reached()
         bound = float(pricing.suprema(prices).scale * unit * (1 + 2 * EPS))
         best = _better(pricing, u, found, prices)
         improved = best.value > found.value * (1 + MARGIN)

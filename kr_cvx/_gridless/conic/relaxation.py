@@ -34,6 +34,13 @@ class Relaxation:
 
     def bound(self, cuts: Cuts, size: float) -> Bound:
         """The bound from cuts on which a proof was tried, for an objective of about this size."""
+        found = self._bound(cuts, size)
+        if any(cut.prices.reached for cut in cuts.each):
+            loose = self._bound(cuts.at([cut.prices.as_reached() for cut in cuts.each]), size)
+            return found if loose.doubt else replace(found, reached=loose.value)
+        return found
+
+    def _bound(self, cuts: Cuts, size: float) -> Bound:
         doubts = [cut.prices.doubt for cut in cuts.each]
         program = self._program(1.0)
         level = cuts.answer.value + Link.share * size
