@@ -7,14 +7,16 @@ So a matrix A that is linear in one measure gives way to W·A·Wᵀ, measured by
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from kr_cvx._cvxpy import internals
-from kr_cvx._cvxpy.evaluation import Evaluation, Sized
+from kr_cvx._cvxpy.evaluation import Evaluation, Sized, dense
 from kr_cvx._geometry.domain import spread_points
 from kr_cvx._modelling.variable import Measured, Term, nodes_of
 from kr_cvx._operators.base import Operator, linear_map
@@ -57,43 +59,82 @@ def _restated(node: Any, matrix: cp.Expression, w: Array) -> cp.Expression:
 
 
 @dataclass(frozen=True)
+class LinearMatrix:
+    """A matrix as constant + z·slopes, flattened, where z holds the values of one measure's terms."""
+
+    terms: list[Term]
+    constant: Array
+    slopes: sparse.csr_array
+    is_plain: bool  # Whether the matrix is one term, reshaped.
+    most_measurements: ClassVar = 2500  # Of any other.
+
+    @staticmethod
+    def of(matrix: cp.Expression) -> LinearMatrix | None:
+        """That of a matrix, if it is one."""
+        terms = [node for node in nodes_of(matrix) if isinstance(node, Term)]
+        is_linear = matrix.is_affine() and matrix.is_real() and not matrix.parameters()
+        if not (is_linear and len(matrix.variables()) == 1 and terms):
+            return None
+        if not all(isinstance(term, Measured) for term in terms):
+            return None
+        if isinstance(matrix, cp.reshape) and matrix.order == "C" and matrix.args[0] is terms[0]:
+            identity = sparse.eye_array(matrix.size, format="csr")
+            return LinearMatrix(terms, np.zeros(matrix.shape), identity, is_plain=True)
+        stops = np.cumsum([term.size for term in terms])
+        if stops[-1] > LinearMatrix.most_measurements:
+            return None
+
+        def at(z: Array) -> Array:
+            values = zip(terms, np.split(z, stops[:-1]), strict=True)
+            known = {id(term): Sized(own, own, own) for term, own in values}
+            return dense(Evaluation({}, known)(matrix).value)
+
+        constant = at(np.zeros(stops[-1]))
+        # A power of two that is so large that the constant takes no digit of the slopes.
+        far = 2.0**300
+        slopes = [((at(far * row) - constant) / far).ravel() for row in np.eye(stops[-1])]
+        return LinearMatrix(terms, constant, sparse.csr_array(np.array(slopes)), is_plain=False)
+
+    @cached_property
+    def operator(self) -> Operator:
+        return stack([term.definition for term in self.terms])
+
+
+@dataclass(frozen=True)
 class Whitening:
     """The congruence that turns a matrix into the identity at an evenly spread measure."""
 
     harmless: float = 100.0  # A lesser condition number, with a unit diagonal, is left as it is.
     hopeless: float = 1e14  # A larger one is that of a singular matrix.
     probes: int = 1000
-    most_measurements: int = 2500
 
     def of(self, matrix: cp.Expression) -> tuple[cp.Expression, Array] | None:
         """W·A·Wᵀ and the lower triangular W, if A is symmetric and worth it. Raises `Singular`."""
-        terms = [node for node in nodes_of(matrix) if isinstance(node, Term)]
-        is_plain = matrix.is_affine() and matrix.is_real() and not matrix.parameters()
-        if not (is_plain and len(matrix.variables()) == 1 and terms):
+        linear = LinearMatrix.of(matrix)
+        w = None if linear is None else self._factor(linear)
+        if linear is None or w is None or (lower := self._lower_triangle(linear, w)) is None:
             return None
-        if not all(isinstance(term, Measured) for term in terms):
-            return None
-        operator = stack([term.definition for term in terms])
-        if operator.size > self.most_measurements:
-            return None
-        constant, slopes = _coefficients(matrix, terms)
-        w = self._factor(constant, slopes, operator, terms[0])
-        if w is None:
-            return None
+        entries = lower @ linear.terms[0].measure
         i, j = np.tril_indices(len(w))
-        whitened = _whitened_formula(slopes, terms, w)
-        entries = (whitened or Product((w @ slopes @ w.T)[:, i, j].T, operator)) @ terms[0].measure
         place = np.zeros(w.shape, dtype=int)
         place[i, j] = place[j, i] = np.arange(len(i))
-        return cp.reshape(entries[place.ravel()], w.shape, order="C") + w @ constant @ w.T, w
+        return cp.reshape(entries[place.ravel()], w.shape, order="C") + w @ linear.constant @ w.T, w
 
-    def _factor(
-        self, constant: Array, slopes: Array, operator: Operator, term: Term
-    ) -> Array | None:
-        points = spread_points(term.measure.domain, self.probes)
-        responses = linear_map(operator).respond(points, 0).matrix() @ slopes.reshape(
-            len(slopes), -1
-        )
+    def _lower_triangle(self, linear: LinearMatrix, w: Array) -> Operator | None:
+        """That of W·A·Wᵀ less its constant. Inside a formula, W loses half as many digits."""
+        formula = linear.terms[0].definition
+        is_integral = isinstance(formula, FormulaOperator) and formula.shape == w.shape
+        if is_integral and linear.is_plain and (inside := lower_triangle(formula, w)):
+            return inside
+        if linear.operator.size > linear.most_measurements:
+            return None
+        slopes = linear.slopes.toarray().reshape(-1, *w.shape)
+        return Product((w @ slopes @ w.T)[:, *np.tril_indices(len(w))].T, linear.operator)
+
+    def _factor(self, linear: LinearMatrix) -> Array | None:
+        constant = linear.constant
+        points = spread_points(linear.terms[0].measure.domain, self.probes)
+        responses = dense(linear_map(linear.operator).respond(points, 0).matrix() @ linear.slopes)
         each = constant + responses.reshape(-1, *constant.shape)
         mean = each.mean(axis=0)
         if not (np.diag(mean) > 0).all():
@@ -109,27 +150,3 @@ class Whitening:
         if not self.harmless * values[0] < values[-1] or values[0] < 0:
             return None
         return solve_triangular(np.linalg.cholesky(balanced), np.diag(scale), lower=True)
-
-
-def _whitened_formula(slopes: Array, terms: list[Term], w: Array) -> Operator | None:
-    """The lower triangle of W·A·Wᵀ with W inside the formula, if A is one integral as it stands."""
-    formula = terms[0].definition
-    if not isinstance(formula, FormulaOperator) or len(terms) > 1 or formula.shape != w.shape:
-        return None
-    is_plain = np.array_equal(slopes.reshape(formula.size, -1), np.eye(formula.size))
-    return lower_triangle(formula, w) if is_plain else None
-
-
-def _coefficients(matrix: cp.Expression, terms: list[Term]) -> tuple[Array, Array]:
-    """C and S such that the matrix is C + Σ zₖ·S[k], where z holds the terms' values."""
-    stops = np.cumsum([term.size for term in terms])
-
-    def at(z: Array) -> Array:
-        values = zip(terms, np.split(z, stops[:-1]), strict=True)
-        known = {id(term): Sized(own, own, own) for term, own in values}
-        return Evaluation({}, known)(matrix).value
-
-    constant = at(np.zeros(stops[-1]))
-    # A power of two that is so large that the constant takes no digit of the slopes.
-    far = 2.0**300
-    return constant, np.array([(at(far * row) - constant) / far for row in np.eye(stops[-1])])
