@@ -18,6 +18,7 @@ from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._gridless.conic.evidence import OutlineEvidence
 from kr_cvx._gridless.conic.solving import solve_outline
 from kr_cvx._gridless.log import Log
+from kr_cvx._modelling.designs import DesignModel
 from kr_cvx._modelling.model import Model, translated
 from kr_cvx._modelling.reductions import reduction_of
 from kr_cvx._modelling.results import attached, measures_for
@@ -33,6 +34,7 @@ from kr_cvx._result.history import history_of
 from kr_cvx._result.model_result import ModelResult, entries_of
 from kr_cvx._result.status import Status
 from kr_cvx._util.arrays import Array
+from kr_cvx._workflows.designs import certify_design, given_design
 from kr_cvx._workflows.models import result_of_finding, result_of_solution
 from kr_cvx._workflows.reduced import certify_reduced, given_reduced
 
@@ -64,6 +66,9 @@ def given_result(
             solution = replace(solution, _core=replace(core_of(solution), proof=known))
         return result_of_solution(parts, shortcut, solution)
 
+    design = DesignModel.of(parts)
+    if design and (result := given_design(parts, design, method, measures[0], name, seconds)):
+        return result
     reduction = None if parts.obstacle else reduction_of(parts)
     if reduction and (
         result := given_reduced(parts, reduction, method, measures[0], name, seconds)
@@ -109,6 +114,8 @@ def certify_result(model: Model, result: ModelResult, proof: bool | None) -> Cer
             own = (parts.sign * own - shortcut.scale.constant) / shortcut.scale.factor
             found = replace(found, objective=max(found.objective, own))
         return shortcut.scale.certificate(found)
+    if entries_of(result).y is None and (design := DesignModel.of(parts)):
+        return certify_design(parts, design, measures[0], proof, result.tol)
     if entries_of(result).y is None and (reduction := reduction_of(parts)):
         return certify_reduced(parts, reduction, result, measures[0], proof)
     return Scale(parts.sign).certificate(audit.certificate())

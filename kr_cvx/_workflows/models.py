@@ -19,6 +19,7 @@ from kr_cvx._gridless.agcg import AGCG, agcg_name
 from kr_cvx._gridless.conic.evidence import OutlineEvidence
 from kr_cvx._gridless.conic.solving import feasibility, solve_outline
 from kr_cvx._gridless.log import Log, reporting
+from kr_cvx._modelling.designs import DesignModel
 from kr_cvx._modelling.model import Model, translated
 from kr_cvx._modelling.problems import Shortcut
 from kr_cvx._modelling.reductions import reduction_of
@@ -31,6 +32,7 @@ from kr_cvx._result.history import Callback, Step, report_last
 from kr_cvx._result.model_result import Entries, ModelResult, Setting
 from kr_cvx._result.solution import Solution, dual_vector
 from kr_cvx._result.status import Status, status_of
+from kr_cvx._workflows.designs import solve_design
 from kr_cvx._workflows.reduced import solve_reduced
 
 
@@ -58,6 +60,10 @@ def solve_model(
         )
         return result_of_solution(parts, shortcut, solution)
     if isinstance(method, AGCG):
+        if design := DesignModel.of(parts):
+            own = Log(_on_scale(callback, design.scale), began)
+            if result := solve_design(parts, design, method, starts[0], own):
+                return result
         if reduction := reduction_of(parts):
             own = Log(_on_scale(callback, reduction.shortcut.scale), began)
             if result := solve_reduced(parts, reduction, method, starts[0], own):

@@ -38,17 +38,16 @@ class Standing:
     least: float
 
     @staticmethod
-    def of(
-        model: Translation, reduction: Reduction, measure: Measure, variables: list[Array]
-    ) -> Standing:
+    def of(model: Translation, scale: Scale, measure: Measure, variables: list[Array]) -> Standing:
         score = model.score_at([measure], variables)
         is_feasible = bool(score.is_met) and score.objective is not None
         value = math.inf if score.objective is None else score.objective
         candidate = Candidate([measure], np.empty(0), value, score.size, 0.0, is_feasible, 0.0)
-        return Standing(candidate, reduction.shortcut.scale, model.least)
+        return Standing(candidate, scale, model.least)
 
     def certificate(self, bound: Bound) -> Certificate:
         sign = math.copysign(1, self.scale.factor)
+        bound = bound.strictest
         minimised = Bound(sign * self.scale(bound.value), bound.doubt, bound.violation)
         return Scale(sign).certificate(self.candidate.certificate(minimised, self.least))
 
@@ -116,7 +115,7 @@ def _result(
     shortcut = reduction.shortcut
     measures = [found.measure]
     variables = shortcut.values_of(model.variables, found.background)
-    standing = Standing.of(model, reduction, found.measure, variables)
+    standing = Standing.of(model, shortcut.scale, found.measure, variables)
     proof: Certificate | Evidence
     if found.bound is None:
         u = reduction.variant.u_of(found.duals)
@@ -154,7 +153,7 @@ def certify_reduced(
     entries = entries_of(result)
     (account,) = core_of(result).accounts
     variables = [each.value for each in entries.variables]
-    standing = Standing.of(model, reduction, measure, variables)
+    standing = Standing.of(model, shortcut.scale, measure, variables)
     duals = ShadowPrices(account.u, account.price)
     u = reduction.variant.u_of(duals.times(1 / abs(shortcut.scale.factor)))
     if not np.isfinite(u).all():
