@@ -57,7 +57,9 @@ class Pool:
     def beside(self, movers: Atoms, reading: Reading) -> Atoms:
         """The survivors that are not the same as a mover. Near twins cost a solver its accuracy."""
         atoms = Atoms.join(movers, self._survivors(reading))
-        apart = atoms.first_of_neighbours(self.same * self.link.frame.lengths)
+        apart = self.link.exact.unfolded(atoms).first_of_neighbours(
+            self.same * self.link.frame.lengths
+        )
         return atoms[len(movers) :][apart[len(movers) :]]
 
     def movers(self, reading: Reading) -> tuple[Atoms, Array]:
@@ -69,7 +71,7 @@ class Pool:
             return atoms, mass
         dual = self.link.dual(reading)
         unit = self.link.frame.lengths
-        keys = atoms.keys(unit)
+        keys = self.link.exact.unfolded(atoms).keys(unit)
         pairs = KDTree(keys).query_pairs(self.near, p=np.inf, output_type="ndarray")
         if len(pairs):
             first, second = pairs.T
@@ -98,7 +100,7 @@ class Pool:
         is_clear = reading.amount >= faint * reading.amount.max(initial=0)
         chosen = (reading.used & is_clear) | reading.atoms.stays
         atoms = reading.atoms[chosen]
-        pairs = close_ends(atoms, link.frame.lengths, within)[0]
+        pairs = close_ends(link.exact.unfolded(atoms), link.frame.lengths, within)[0]
         atoms, mass, _ = joined(atoms, reading.mass[chosen], pairs, link.exact.domain)
         if np.count_nonzero(~atoms.stays) <= len(link.z) + len(link.held):
             return atoms
@@ -110,7 +112,8 @@ class Pool:
         return atoms[(nnls(rows, rows @ mass, maxiter=50 * len(mass))[0] > 0) | atoms.stays]
 
     def _distinct(self, atoms: Atoms) -> Atoms:
-        return atoms[atoms.first_of_neighbours(self.equal * self.link.frame.lengths)]
+        apart = self.link.exact.unfolded(atoms)
+        return atoms[apart.first_of_neighbours(self.equal * self.link.frame.lengths)]
 
     def _survivors(self, reading: Reading) -> Atoms:
         """The atoms in use, those that stay, and the unused ones that come nearest to paying."""

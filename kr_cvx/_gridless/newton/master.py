@@ -240,7 +240,7 @@ class SlidingMaster(NewtonMaster):
             return self.task.pricing.first_atoms(prices.dual, violators)
         if step >= self.trial_steps or is_unchanged:
             return violators
-        both = Atoms.join(self.iterate.active, violators)
+        both = self.task.pricing.unfolded(Atoms.join(self.iterate.active, violators))
         new = both.first_of_neighbours(self.twins * self.task.operator.resolution)
         return violators[new[len(both) - len(violators) :]]
 

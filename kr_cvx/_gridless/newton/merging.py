@@ -28,14 +28,18 @@ class Merging:
     )
 
     def __call__(self, task: Task, iterate: Iterate) -> Iterate:
-        pairs, distances = close_ends(iterate.atoms, task.operator.resolution, self.close)
+        pairs, distances = close_ends(
+            task.pricing.unfolded(iterate.atoms), task.operator.resolution, self.close
+        )
         coincide = distances <= self.same
         if coincide.any() or np.count_nonzero(~iterate.atoms.stays) > task.operator.size:
             iterate = self._merged(task, iterate, pairs[coincide])
         else:
             iterate = _exact(task, iterate)
         if not coincide.all():
-            pairs, distances = close_ends(iterate.atoms, task.operator.resolution, self.close)
+            pairs, distances = close_ends(
+                task.pricing.unfolded(iterate.atoms), task.operator.resolution, self.close
+            )
         if (distances > self.same).any():
             trial = self._merged(task, iterate, pairs)
             before = iterate.objective(task)
