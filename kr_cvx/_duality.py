@@ -102,6 +102,7 @@ def certificate_of(
     """A candidate's certificate, from prices on which a proof of the demand was tried."""
     assert demand.within is not None
     u, slack = demand.within
+    prices = prices.as_reached()
     if prices.proven:
         bound = lower_bound(terms.loss, terms.pricing, u, slack, prices.proven)
     else:
