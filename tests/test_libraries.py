@@ -51,7 +51,9 @@ print(type(change) in atoms, f"{cp.Problem(cp.Minimize(change), [m[1] == 1]).sol
 def test_every_library_that_is_imported_is_declared():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
     needed, extras = (project["project"][key] for key in ("dependencies", "optional-dependencies"))
-    declared = {re.match(r"\w+", line)[0] for line in needed + extras["pandas"]}
+    declared = {
+        re.match(r"[\w-]+", line)[0].replace("-", "_") for line in needed + extras["pandas"]
+    }
     imported = set()
     for path in Path(kr.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

@@ -12,6 +12,7 @@ from typing import NoReturn
 from kr_cvx import __version__
 from kr_cvx._util.errors import SolverError
 from kr_cvx._util.limits import DEFAULTS, limits
+from kr_cvx._util.text import escaped
 
 COMMANDS = {
     "demo": "solve the paper's first experiment both ways, and draw it",
@@ -24,7 +25,7 @@ INTERRUPTED = 130
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"kr-cvx: error: {message}; see `{self.prog} --help`\n")
+        self.exit(2, f"kr-cvx: error: {escaped(message)}; see `{self.prog} --help`\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -83,4 +84,4 @@ def _limit(text: str) -> tuple[str, float]:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"kr-cvx: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"kr-cvx: {kind}: {escaped(' '.join(str(message).split()))}", file=sys.stderr)

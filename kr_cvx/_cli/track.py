@@ -92,6 +92,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--frame chooses the frame for --preview; add that, or leave it out")
     check_outputs([args.stack, args.mask, args.kernel_file], args.csv, args.plot or args.preview)
     stack, number = read_stack(args.stack, args.channel), args.frame or 0
+    if args.fwhm_z is not None and stack.is_depth:
+        stack = stack.as_volume()
     if not 0 <= number < len(stack):
         raise ValueError(f"--frame must lie between 0 and {len(stack) - 1}, not at {number}")
     for notice in stack.notices:

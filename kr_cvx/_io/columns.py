@@ -1,4 +1,4 @@
-"""Which columns of a table hold what, from the user's choice or from what their names mean."""
+"""Which columns of a table hold what: as the user chose, by order, or as their names settle it."""
 
 import numbers
 import re
@@ -7,45 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kr_cvx._io.names import POSITION, ROW_NUMBER, Meaning, comparable, is_named, is_sigma, meaning
 from kr_cvx._io.table import CUT_AT_COMMAS, SAMPLE, Table
 from kr_cvx._io.text import kind, quoted
 
 Columns = Sequence[str | int]
+Meanings = dict[int, Meaning]  # Of some columns, from left to right.
 
-_COUNTER = r"id|index|no\.?|number"
-_WEIGHT = r"mass(es)?|weights?"
-_SIGMA_WORD = (
-    r"sig|[yi]?sigmas?[yi]?|sig[yi]|σ[yi]?|su|esds?|sd|std(d?ev|err)?|deviation|[yi]?err(ors?)?|unc"
-    r"|uncertaint(y|ies)"
-)
-# What a name means: the first entry that fits the whole of it, or else any word, without its unit.
-_WHOLE_NAMES = {
-    "counter": rf"{_COUNTER}|#|n|point|pixels?|channel",
-    "miller": r"[hkl]",
-    "label": r"h ?k ?l|labels?|names?|elements?|species|ion|assignments?|phase|transition",
-    "error": r"e|[dδse]y|[dδ]i|s\.u\.?|(e\.)?s\.d\.?",
-    "position": r"(peak |line )?(pos(ition)?|cent(re|er))s?",
-    "spacing": r"d|d.?(spacing|value|hkl)",
-    "signal": r"i|i/i(0|o|max)|[iy].?obs",
-    "axis": r"x|q|m/z|2 ?th?",
-    "data": r"y|mass|weight",
-}
-_WORDS = {
-    "error": _SIGMA_WORD,
-    "data": r"subtracted|corrected",
-    "model": r"[iy]?calc(ulated)?|ritz|fit(ted)?|model",
-    "aside": r"dark|ref(erence)?|background|bkg|baseline|residuals?|diff(erence)?|fwhm|width|eta"
-    r"|mult(iplicity)?|status|notes?|flags?",
-    "signal": r"counts?|cps|int(ens(ity|ities)?)?|abs(orbance)?|transmi(ttance|ssion)|reflectance"
-    r"|flux|area|height|amplitude|strength",
-    "axis": r"angle|(two)?theta|θ|tth|wave(length|number)?s?|wl|lambda|λ|shift|energy"
-    r"|freq(uency)?|time|tof|ppm",
-    "sample": r"signal|sample|data|spectrum",
-}
-_NO_X = ("signal", "error", "miller", "label")
-# The meanings that suit y, the best first. "" is a name that says nothing known, or none.
-_Y = ("signal", "data", "sample", "", "model", "aside", "axis", "position", "counter", "error")
-_SIGNALS = _Y[: _Y.index("") + 1]
+_CHOOSE = "choose the columns by name or number"
+_WEIGHT = r"mass(es)?|weights?|w"
+_COORDINATE = r"[xyzt]( ?\d+| [a-zµμ]?m)?|lat(itude)?|lon(g|gitude)?|row|col(umn)?|position"
+_LIKE_X = (Meaning.AXIS, Meaning.COUNTER, Meaning.SPACING)
+_LIKE_Y = (Meaning.SIGNAL, Meaning.UNKNOWN)
 
 
 class LineColumns(NamedTuple):
@@ -55,113 +28,135 @@ class LineColumns(NamedTuple):
     labels: list[int]
 
 
-def meaning(table: Table, column: int) -> str:
-    """What a column's name says that it holds, as a key of `_WHOLE_NAMES` or `_WORDS`, or ""."""
-    name = _without_unit(table.name(column))
-    whole = (key for key, form in _WHOLE_NAMES.items() if re.fullmatch(form, _comparable(name)))
-    words = (key for key, form in _WORDS.items() if _has_word(name, form))
-    return next(whole, "") or next(words, "")
-
-
 def spectrum_columns(table: Table, columns: Columns | None, has_sigma: bool) -> list[int]:
     """x, y, and σ if the header says so, or the suffix does by `has_sigma`."""
     if columns is not None:
         return _chosen(table, columns, range(2, 4), "2 or 3")
-    x, *rest = _with_x_first(table, remedy := "choose the columns by name or number")
-    y = rest[0]
-    if table.headers:
-        varied = [k for k in rest if len(set(table.sampled(k))) > 1]
-        y, *rivals = _best(table, varied, _SIGNALS) or _best(table, rest, _Y) or [y]
-        rivals += [k for k in rest if meaning(table, k) in ("signal", "data")]
-        _note_rivals(table, "y", y, rivals)
-    if has_sigma or _is_sigma(table, y + 1, table.name(x)):
+    said = _meanings(table, _filled_columns(table))
+    if len(said) == 1:
+        raise ValueError("it has one column of numbers, but a spectrum needs x and y")
+    if has_sigma and said.get(2) is Meaning.UNKNOWN:
+        said[2] = Meaning.ERROR
+    main = _without_asides(said)
+    if not table.is_named or len(said) == 2:
+        x, y = _in_order(table, said)
+    elif len(main) == 2:
+        x, y = _in_order(table, main)
+    else:
+        x = _settled_x(table, said)
+        y = _settled(table, "y", _candidates(said, Meaning.SIGNAL, [Meaning.UNKNOWN], but=x))
+    if has_sigma or is_sigma(table, y + 1, x):
         if y + 1 in table.numeric:
             return [x, y, y + 1]
         table.notices.append(f"Column {y + 2} should hold sigma, but has no numbers.")
-    others = [k for k in rest if k != y and k in table.numeric]
-    if errors := [k for k in others if _is_sigma(table, k, table.name(x))]:
+    others = [k for k in said if k not in (x, y)]
+    if errors := [k for k in others if is_sigma(table, k, x)]:
         if len(others) == 1 and errors[0] != x + 1:  # After x it could be the error of x.
             return [x, y, *errors]
         table.notices.append(
-            f"{_called(table, errors[0])}, does not follow y, and was not read as sigma; {remedy}."
+            f"{_called(table, errors[0])}, does not follow y, and was not read as sigma; {_CHOOSE}."
         )
-    return _account_for_nameless(table, [x, y], remedy)
+    return _account_for_nameless(table, [x, y], _CHOOSE)
 
 
 def series_columns(table: Table, columns: Columns | None, has_sigma: bool) -> list[list[int]]:
     """x, y and perhaps σ for each spectrum. A further x serves the columns that follow it."""
     if columns is not None:
         x, *rest = _chosen(table, columns, range(2, table.width + 1), "2 or more")
-    elif has_sigma:
+    elif has_sigma or len(table.numeric) <= 2:
         return [spectrum_columns(table, None, has_sigma)]
     else:
-        x, *rest = _with_x_first(table, "choose the columns by name or number")
-        kept = (*_SIGNALS, "error")
-        rest = [k for k in rest if meaning(table, k) in kept or table.name(k) == table.name(x)]
+        said = _meanings(table, _filled_columns(table))
+        first_of_name = {table.name(k): k for k in reversed(said)}.values()
+        if Meaning.AXIS in said.values():
+            x = _settled_x(table, {k: said[k] for k in said if k in first_of_name})
+        else:
+            x = _in_order(table, said)[0]
+        kept = (*_LIKE_Y, Meaning.ERROR)
+        rest = [k for k in said if k != x and (said[k] in kept or table.name(k) == table.name(x))]
     spectra: list[list[int]] = []
     for k in rest:
         if table.name(x) and table.name(k) == table.name(x):
             x = k
-        elif spectra and len(spectra[-1]) == 2 and _is_sigma(table, k, table.name(x)):
+        elif spectra and len(spectra[-1]) == 2 and is_sigma(table, k, x):
             spectra[-1].append(k)
-        elif columns is not None or (k in table.numeric and meaning(table, k) != "error"):
+        elif columns is not None or meaning(table, k) is not Meaning.ERROR:
             spectra.append([x, k])
     return spectra or [spectrum_columns(table, None, has_sigma)]
 
 
 def line_columns(table: Table, columns: Columns | None, marked: set[int]) -> LineColumns:
     """A line list's columns. Those in `marked` have letters after numbers, as 120h or 2p has."""
-    worded = {k for k in range(table.width) if k in marked or k not in table.numeric}
-    labels = [
-        k
-        for k in range(table.width)
-        if meaning(table, k) in ("label", "miller") or (k in worded and not meaning(table, k))
-    ]
+    every = range(table.width)
+    labels = [k for k in every if meaning(table, k) is Meaning.LABEL]
+    unknown = [k for k in every if meaning(table, k) is Meaning.UNKNOWN]
+    worded = [k for k in unknown if k in marked or k not in table.numeric]
     if columns is not None:
         position, *rest = _chosen(table, columns, range(1, table.width + 1), "1 or more")
-        labels = [k for k in rest if k in labels or k not in table.numeric]
+        labels = [k for k in rest if k in labels + worded or k not in table.numeric]
         if len(values := [position, *(k for k in rest if k not in labels)]) > 2:
             raise ValueError("columns has three of numbers; give a position and an intensity")
         return LineColumns(values, labels)
-    labels = [k for k in labels if any(table.sampled(k))]
-    leading = [k for k in labels if not re.match(r"[\d+-]", _first_word(table, k))]
-    position, *rest = _with_x_first(table, "choose the columns", alone=True, skip=leading)
-    labels = [k for k in labels if k != position]
-    labels = [k for k in labels if meaning(table, k)] or labels
-    rest = [k for k in rest if k not in labels]
-    found = _best(table, [k for k in rest if k > position or meaning(table, k)], _SIGNALS)
-    if not found:
-        for k in rest[:1]:
-            reason = f"is called {quoted(table.name(k))}" * (k in table.numeric) or "has no numbers"
-            table.notices.append(f"Column {k + 1} {reason}, so it gives no intensities.")
-        return LineColumns([position], labels)
-    if table.name(found[0]) and not meaning(table, found[0]):
-        table.notices.append(f"{_called(table, found[0])}, was read as the intensity; check it.")
-    if table.headers:
-        _note_rivals(table, "the intensity", found[0], found[1:])
+    filled = _filled_columns(table)
+    # Before the position, a label must not look like a number that is damaged or marked.
+    first = next((k for k in filled if re.match(r"[\d+-]", _first_word(table, k))), filled[0])
+    worded = [k for k in worded if k in filled and k != first]
+    if not (rest := [k for k in filled if k not in labels + worded]):
+        raise _unsettled(table, "the position", _CHOOSE)
+    said = _meanings(table, rest)
+    values = _line_values(table, said)
+    labels = [k for k in labels if k in filled and k not in values] or worded
     remedy = "check that they are the position and the intensity"
-    return LineColumns(_account_for_nameless(table, [position, found[0]], remedy), labels)
+    return LineColumns(_account_for_nameless(table, values, remedy), labels)
+
+
+def _line_values(table: Table, said: Meanings) -> list[int]:
+    """The position, and the intensity if there is one."""
+    first = next(iter(said))
+    if not table.is_named or table.numeric == [first]:
+        return [first, *(k for k in said if k > first and k in table.numeric)][:2]
+    # In a list, the reference is a position too.
+    said = said | {k: Meaning.AXIS for k in said if is_named(table, k, "ref(erence)?")}
+    main = _without_asides(said)
+    pair = said if len(table.numeric) == 2 else main if Meaning.SIGNAL in main.values() else {}
+    if len(pair) == 2 and not is_named(table, first, ROW_NUMBER):
+        position, other = _in_order(table, pair)
+        intensities = [other] if said[other] in _LIKE_Y and other in table.numeric else []
+    else:
+        called = [k for k in said if is_named(table, k, POSITION)]
+        position = _settled(table, "the position", called) if called else _settled_x(table, said)
+        intensities = _candidates(said, Meaning.SIGNAL, [Meaning.UNKNOWN], but=position)
+        if [said[k] for k in intensities] not in ([], [Meaning.SIGNAL]):
+            raise _unsettled(table, "the intensity", _CHOOSE)
+    if not intensities and (others := [k for k in said if k != position]):
+        table.notices.append(f"{_called(table, others[0])}, gives no intensities.")
+    return [position, *intensities]
 
 
 def measure_columns(table: Table) -> list[int]:
     """The coordinates and the weight: every column of numbers that is no counter."""
-    filled, remedy = _filled_columns(table), "give the coordinates, then the weight"
-    labels = [k for k in filled if k not in table.numeric or _is_named(table, k, _COUNTER)]
+    filled, remedy = _filled_columns(table), "keep the coordinates, and one column named weight"
+    labels = [k for k in filled if k not in table.numeric or is_named(table, k, ROW_NUMBER)]
     table.notices += [f"Left out column {k + 1}, which holds labels." for k in labels]
-    if len(chosen := sorted(set(filled) - set(labels))) < 2:
+    if len(chosen := [k for k in filled if k not in labels]) < 2:
         raise ValueError(f"it has too few columns of numbers; {remedy}")
     named = range(max(map(len, table.headers), default=0))
-    weights = [k for k in named if _is_named(table, k, _WEIGHT)]
-    if weights and chosen[-1] not in weights:
-        fault = "is not the last column of numbers" if weights[0] in chosen else "has no numbers"
-        raise ValueError(f"{_called(table, weights[0])}, {fault}; {remedy}")
-    axes = [_comparable(name) for name in map(table.name, chosen[:-1]) if name]
-    if set(axes) <= set("xyz") and axes != sorted(axes):
-        table.notices.append(f"The coordinates were read in the file's order: {', '.join(axes)}.")
-    if _is_named(table, chosen[-1], "[yz]|lat(itude)?|lon(gitude)?|col(umn)?"):
-        name = quoted(table.name(chosen[-1]))
-        table.notices.append(f"The last column, {name}, was read as the weight, not a coordinate.")
-    return chosen
+    weights = [k for k in named if is_named(table, k, _WEIGHT)]
+    if weights and not set(weights) & set(chosen):
+        raise ValueError(f"{_called(table, weights[0])}, has no numbers; {remedy}")
+    others = [k for k in chosen if not is_named(table, k, _COORDINATE)]
+    if len(chosen) == 2 and not weights:
+        weights = others if len(others) == 1 else chosen[-1:]
+    elif not table.is_named:
+        weights = chosen[-1:]
+    elif len(others) < len(chosen):  # Beside named coordinates, a further column is no coordinate.
+        weights = others
+    weight = _settled(table, "the weight", weights, remedy)
+    coordinates = [k for k in chosen if k != weight]
+    axes = {k: re.match(r"[xyz]\b", comparable(table.name(k))) for k in coordinates}
+    if len(letters := {k: axis[0] for k, axis in axes.items() if axis}) == len(coordinates):
+        coordinates.sort(key=letters.__getitem__)
+    return [*coordinates, weight]
 
 
 def seems_cut_in_two(table: Table) -> bool:
@@ -177,61 +172,64 @@ def described(table: Table, columns: Sequence[int]) -> str:
     return f"{', '.join(names):.600}"
 
 
-def _with_x_first(
-    table: Table, remedy: str, alone: bool = False, skip: Sequence[int] = ()
-) -> list[int]:
-    """The columns that hold anything, led by x: the first, unless the names point to another.
+def _meanings(table: Table, columns: list[int]) -> Meanings:
+    """Those of the columns that could hold x or y.
 
-    `alone` says that x needs no y beside it, and `skip` lists labels that may precede it.
+    Text is passed over only where names tell, and an empty column with a name is missing data.
     """
-    filled = _filled_columns(table)
-    filled = [k for k in filled if k not in skip or k in table.numeric] or filled
-    first = filled[0]
-    # An empty column with a name is data that went missing, not spacing.
-    filled = sorted({*filled, *filter(table.name, range(first, filled[-1]))})
-    if len(filled) == 1 and not alone:
-        raise ValueError("it has one column of numbers, but a spectrum needs x and y")
-    named = _best(table, filled, ("position", "axis"))
-    if first in table.numeric and meaning(table, first) in ("", "spacing"):
-        # The first column yields only to an axis that stands before the signal.
-        signals = [k for k in filled[1:] if meaning(table, k) in _SIGNALS]
-        end = min(signals, default=table.width if alone else filled[-1])
-        named = [*(k for k in named if k < end), first, *(k for k in named if k > end)]
-    elif not named:
-        named = [_unnamed_x(table, filled, remedy, alone)]
-    x, *rivals = named + [k for k in filled if alone and meaning(table, k) == "model"]
-    rivals = [k for k in rivals if table.name(k) != table.name(x)]
-    _note_rivals(table, "the position" if alone else "x", x, rivals)
-    return [x, *(k for k in filled if k != x)]
-
-
-def _unnamed_x(table: Table, filled: list[int], remedy: str, alone: bool) -> int:
-    """The first column, if it can pass for x although its name does not say so."""
-    first, said = filled[0], meaning(table, filled[0])
-    if first not in table.numeric:
+    named = filter(table.name, range(columns[0], columns[-1]))
+    said = {k: meaning(table, k) for k in sorted({*columns, *named})}
+    first = columns[0]
+    if first not in table.numeric and Meaning.AXIS not in [said[k] for k in columns[1:]]:
         example = quoted(_first_word(table, first))
-        raise ValueError(f"column {first + 1} holds text, such as {example}; {remedy}")
-    if said in _NO_X or (alone and filled[1:] and _is_named(table, first, _COUNTER)):
-        name, fault = quoted(table.name(first)), "holds no positions" if alone else "is not x"
-        raise ValueError(f"column {first + 1} is called {name}, so it {fault}; {remedy}")
-    if said == "counter" and filled[2:] and meaning(table, filled[1]) == "":
-        table.notices.append(f"{_called(table, first)}, was read as x; check that it is.")
-    return first
+        raise ValueError(f"column {first + 1} holds text, such as {example}; {_CHOOSE}")
+    plain = (Meaning.AXIS, Meaning.SIGNAL)
+    kept = {k: said[k] for k in said if k in table.numeric or said[k] in plain}
+    return kept if len(kept) > 1 else said
 
 
-def _best(table: Table, columns: Sequence[int], meanings: Sequence[str]) -> list[int]:
-    """The columns of numbers whose meaning comes earliest in `meanings`."""
-    found = {k: meaning(table, k) for k in sorted(set(columns) & set(table.numeric))}
-    best = next((each for each in meanings if each in found.values()), None)
-    return [k for k in found if found[k] == best]
+def _without_asides(said: Meanings) -> Meanings:
+    return {k: said[k] for k in said if said[k] not in (Meaning.ERROR, Meaning.ASIDE)}
 
 
-def _note_rivals(table: Table, role: str, taken: int, rivals: Sequence[int]) -> None:
-    if rivals := sorted(set(rivals) - {taken}):
-        table.notices.append(
-            f"Took column {described(table, [taken])} as {role}, though it could also be column "
-            f"{described(table, rivals)}; choose the columns to read another."
-        )
+def _in_order(table: Table, said: Meanings) -> tuple[int, int]:
+    """x and y: the first two columns, unless their names plainly say the reverse."""
+    first, second = list(said)[:2]
+    if said[first] is Meaning.SIGNAL and said[second] in _LIKE_X:
+        return second, first
+    if said[first] is Meaning.SIGNAL and said[second] is not Meaning.SIGNAL:
+        raise _unsettled(table, "x", _CHOOSE)
+    return first, second
+
+
+def _settled_x(table: Table, said: Meanings) -> int:
+    """The one column named as an axis. Failing that, a lone spacing or channel number will do."""
+    found = _candidates(said, Meaning.AXIS, [Meaning.UNKNOWN, Meaning.SPACING])
+    if Meaning.AXIS not in said.values():
+        found += [k for k in said if said[k] is Meaning.COUNTER]
+        if any(said[k] is Meaning.UNKNOWN or is_named(table, k, ROW_NUMBER) for k in found):
+            found = []
+    return _settled(table, "x", found)
+
+
+def _candidates(
+    said: Meanings, wanted: Meaning, doubts: list[Meaning], but: int | None = None
+) -> list[int]:
+    """The columns of a meaning, and the doubtful ones that stand before the first of them."""
+    named = [k for k in said if said[k] is wanted and k != but]
+    end = min(named, default=np.inf)
+    return [k for k in said if said[k] in doubts and k < end and k != but] + named
+
+
+def _settled(table: Table, role: str, candidates: list[int], remedy: str = _CHOOSE) -> int:
+    if len(candidates) != 1:
+        raise _unsettled(table, role, remedy)
+    return candidates[0]
+
+
+def _unsettled(table: Table, role: str, remedy: str) -> ValueError:
+    listed = described(table, range(table.width))
+    return ValueError(f"the names do not settle which column is {role}, of {listed}; {remedy}")
 
 
 def _first_word(table: Table, column: int) -> str:
@@ -252,7 +250,7 @@ def _chosen(table: Table, columns: Columns, counts: range, how_many: str) -> lis
         found = (
             [k for k in every if column.lstrip("0") == str(k + 1)]
             or [k for k in every if column in table.names(k)]
-            or [k for k in every if _comparable(column) in map(_comparable, table.names(k))]
+            or [k for k in every if comparable(column) in map(comparable, table.names(k))]
         )
         if len(found) != 1:
             fault = "more than one column" if found else "no column"
@@ -290,36 +288,3 @@ def _account_for_nameless(table: Table, used: list[int], remedy: str) -> list[in
 
 def _called(table: Table, column: int) -> str:
     return f"Column {column + 1}, {quoted(table.name(column))}"
-
-
-def _comparable(name: str) -> str:
-    """A name without the differences of case and spacing that people overlook."""
-    return " ".join(name.casefold().replace("_", " ").split())
-
-
-def _without_unit(name: str) -> str:
-    return re.split(r"[(\[]", name)[0]
-
-
-def _words(name: str) -> set[str]:
-    return set(re.findall(r"[^\W\d_]+|%", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
-
-
-def _has_word(name: str, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in _words(name))
-
-
-def _is_named(table: Table, column: int, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, _comparable(_without_unit(n))) for n in table.names(column))
-
-
-def _is_sigma(table: Table, column: int, x_name: str = "") -> bool:
-    """Whether a column's name says that it holds the standard error of y, and not that of x."""
-    of_x = _words(_without_unit(x_name).partition("/")[0])
-    for name in table.names(column):
-        letters = re.sub(r"[\W_]", "", _without_unit(name).casefold())
-        error = _has_word(name, _SIGMA_WORD) or re.fullmatch(r"e|[dδse]y|[dδ]i|su|e?sd", letters)
-        other = _has_word(name, r"x|rel|relative|percent|%|squared|variance|flag|code")
-        if error and not other and not (of_x and of_x < _words(name)):
-            return True
-    return False

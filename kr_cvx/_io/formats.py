@@ -5,14 +5,14 @@ import io
 import re
 import zipfile
 from collections.abc import Iterable
-from contextlib import redirect_stdout
 
+from kr_cvx._io.jcamp import read_jcamp
 from kr_cvx._io.text import BLOCK, FEWER, decode, quoted
 from kr_cvx._util.errors import import_extra
 from kr_cvx._util.limits import check_size
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_JCAMP = re.compile(r"\n##(XYDATA|XYPOINTS|PEAK ?(TABLE|ASSIGNMENTS)|NTUPLES) *=", re.IGNORECASE)
+_JCAMP = re.compile(r"(?im)^[ \t]*##(XY ?(DATA|POINTS)|PEAK ?(TABLE|ASSIGNMENTS)|NTUPLES) *=")
 # How the formats that are not read begin. Those in text hold numbers that would pass for a table.
 _BINARY = {
     b"\x1f\x8b": "compressed with gzip",
@@ -68,7 +68,9 @@ def _from_workbook(data: bytearray) -> tuple[str, list[str]]:
             check_size("array_bytes", size, "it", FEWER)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(
+                skip_empty_area=False
+            )
             for name in book.sheet_names
         }
     except (zipfile.BadZipFile, calamine.CalamineError):
@@ -86,26 +88,5 @@ def _from_workbook(data: bytearray) -> tuple[str, list[str]]:
 
 
 def _from_jcamp(text: str) -> tuple[str, list[str]]:
-    """The first block that holds a spectrum or a table of peaks."""
-    jcamp = import_extra("jcamp", "formats", "Reading JCAMP-DX")
-    remedy = "export it again, or save the data as CSV"
-    try:
-        with redirect_stdout(io.StringIO()) as failed_checks:  # The library only prints them.
-            whole = jcamp.read(re.sub(r"\$\$.*", "", text).splitlines())
-    except MemoryError:
-        raise
-    except Exception as error:  # Its parser raises whatever it meets.
-        raise ValueError(f"it is JCAMP-DX that is damaged; {remedy}") from error
-    blocks = [block for block in whole.get("children", [whole]) if len(block["y"])]
-    if not blocks:
-        raise ValueError(f"it is JCAMP-DX in a form that is not read, such as NTUPLES; {remedy}")
-    block = blocks[0]
-    complete = len(block["x"]) == len(block["y"]) == block.get("npoints", len(block["y"]))
-    if not complete or "Y-Check" in failed_checks.getvalue():
-        raise ValueError(f"it is JCAMP-DX whose values fail their own checks; {remedy}")
-    notices = [f"Read the first of {len(blocks)} blocks."] if blocks[1:] else []
-    if "X-Check" in failed_checks.getvalue():
-        notices.append("The rows' x disagree with FIRSTX and LASTX, which were used.")
-    header = f"x ({block.get('xunits', '')})", f"y ({block.get('yunits', '')})"
-    rows = zip(block["x"].tolist(), block["y"].tolist(), strict=True)
-    return tabulated([[name.removesuffix(" ()") for name in header], *rows]), notices
+    names, values, notices = read_jcamp(text)
+    return tabulated([names, *values.tolist()]), notices

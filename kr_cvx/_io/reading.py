@@ -34,7 +34,7 @@ from kr_cvx._io.text import (
 )
 from kr_cvx._util.arrays import Array, Indices, frozen
 from kr_cvx._util.limits import memory_guard
-from kr_cvx._util.text import printable
+from kr_cvx._util.text import escaped, printable
 
 # A cell's number, and the sign after it by which atlases mark a line as hazy, wide, blended and so
 # on, or the uncertainty of its last digits.
@@ -120,7 +120,7 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
     ----------
     path : str or path
     columns : sequence of 2 or 3 names or numbers from 1, optional
-        By default the columns' names decide, and without names the first two are x and y. The
+        By default two columns are x and then y, and among more the names decide. The
         column after y is σ only if its name or the suffix ``.xye`` says so.
 
     Notes
@@ -129,14 +129,17 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
     sentence that says which columns were read. It is sorted by x. What follows also holds for
     `read_lines`, `read_measure` and the commands.
 
-    **Columns** go by what their names mean, in any case. Where several could be meant, a notice
-    names the others.
+    **Columns.** Two columns are x and then y, unless their names plainly say the reverse. Without
+    names, the first two are read. Of more named columns, x and y are read only if the names settle
+    them: one column is named for the role, and none of unknown meaning stands before it, or only
+    two are left beside σ and those passed over. Otherwise the error lists the columns.
 
-    - x or position: position, x, 2theta, angle, wavelength, shift, energy; else the first column.
-    - y or intensity: counts, intensity, I, absorbance, area, height; then y, mass, sample.
+    - x or position: position, x, 2theta, angle, wavelength, shift, energy, E, m/z; or else a lone
+      pixel, channel or d-spacing.
+    - y or intensity: y, counts, intensity, I, signal, absorbance, area, height, mass.
     - σ: sigma, σ, su, esd, std, error, uncertainty, dy; not x_err or error %.
     - Label: label, element, ion, assignment, hkl, or h, k and l together; else any text.
-    - Passed over: index, pixel, dark, reference, background, calculated, fwhm, d-spacing.
+    - Passed over: dark, reference, background, calculated, fwhm.
 
     **Formats.** A file's content decides its format, not its suffix.
 
@@ -145,7 +148,7 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
       row below it a spectrum. If the first column is such an axis too, the longer one is x.
     - Workbooks (.xlsx, .xls, .ods; extra ``formats``): the sheet with the most numbers, by
       python-calamine.
-    - JCAMP-DX (extra ``formats``): the first block of XYDATA, XYPOINTS or PEAK TABLE, by jcamp. One
+    - JCAMP-DX: the first block of XYDATA or XYPOINTS, or else of PEAK TABLE. One
       that fails its own checks is refused.
 
     XML, JSON, HDF5, FITS, CIF structures, GSAS's packed counts and the binary formats of Bruker,
@@ -161,8 +164,8 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
     - Comments: lines that start with ``#``, ``%``, ``!`` or ``//``; ``#`` or ``//`` after a row's
       numbers.
     - Blank rows, and blank cells in columns that are not read.
-    - Encodings: UTF-8, UTF-16 and UTF-32 with a byte-order mark; UTF-8 and UTF-16 without;
-      Windows-1252 and Latin-1.
+    - Encodings: UTF-8, UTF-16 and UTF-32 with a byte-order mark; UTF-8, Windows-1252 and
+      Latin-1 without.
     - Line ends of LF, CRLF or CR, and rows in ascending or descending order.
 
     **Notices.**
@@ -187,7 +190,7 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
     - A row with more or fewer values than the rest. Mark gaps with ``NaN``.
     - Both decimal marks; commas as both mark and separator; ``1.200`` beside ``900`` with
       semicolons or tabs. Save with decimal points and no thousands separators.
-    - A first column named like a signal, such as counts, and none named like x. Choose the columns.
+    - Names that do not settle x and y. Choose the columns.
     - A negative σ or intensity. Correct it.
     - An archive or another binary file. Save it as CSV.
     - A file above the limit ``file_bytes``, or the free memory. Keep the rows and columns that you
@@ -282,15 +285,16 @@ def read_lines(path: PathLike, columns: Columns | None = None) -> LineList:
 
 
 def read_measure(path: PathLike) -> Measure:
-    """Read a measure: a row for each point, with its coordinates and then its weight.
+    """Read a measure: a row for each point, with its coordinates and its weight.
 
     Rows and columns that are left out give a `FileWarning`.
 
     Notes
     -----
-    Columns of text, or named id, index, no or number, are left out. Coordinates that are named x, y
-    and z in another order are read as they stand, with a notice. See `read_spectrum` for the forms
-    of a file.
+    The weight is the last column if there are no names. Otherwise it is the one named weight or
+    mass, or the only one beside coordinates such as x, y and z. Columns of text, or named id,
+    index, no or number, are left out. Coordinates named x, y and z are put in that order. See
+    `read_spectrum` for the forms of a file.
 
     Examples
     --------
@@ -322,7 +326,7 @@ def _reading(path: PathLike) -> Iterator[tuple[TextLines, list[str]]]:
         except ValueError as error:
             cause = str(error)
             joined = cause.removeprefix("it") if cause.startswith("it is ") else f": {cause}"
-            raise type(error)(f"{file}{joined}") from None
+            raise type(error)(escaped(f"{file}{joined}")) from None
 
 
 @contextmanager
@@ -405,7 +409,7 @@ def _taken(table: Table, path: PathLike, roles: dict[str, list[int]]) -> str:
 
 def _notices(table: Table, path: PathLike) -> tuple[str, ...]:
     turned = " (rows and columns exchanged)" * table.turned
-    return tuple(f"{Path(path).name}{turned}: {notice}" for notice in table.notices)
+    return tuple(escaped(f"{Path(path).name}{turned}: {notice}") for notice in table.notices)
 
 
 def _announce(notices: Sequence[str]) -> None:

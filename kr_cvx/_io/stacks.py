@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from tokenize import TokenError
@@ -23,6 +24,8 @@ PICTURE_STARTS = (b"\x89PNG", b"\xff\xd8\xff", b"BM", b"P5")
 FRAME_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".jpg", ".jpeg", ".bmp", ".pgm")
 RGB, PALETTE = 2, 3  # TIFF's codes for pixels that are colours, and numbers of colours.
 FEWER = "crop the frames"
+AS_TIFF = "save the frames as TIFF"
+PNG_HEADER = 26  # Bytes, of which the last two give the bits of a sample and the kind of colour.
 
 
 class _Unsuitable(ValueError):
@@ -36,6 +39,13 @@ class FrameStack:
     shape: tuple[int, ...]  # (t, y, x) or (t, z, y, x).
     read: Callable[[Iterable[int]], Iterator[np.ndarray]]  # The frames of these numbers.
     notices: tuple[str, ...] = ()
+    is_depth: bool = False  # Whether the file calls the first axis Z, as ImageJ does by default.
+
+    def as_volume(self) -> "FrameStack":
+        """One frame, whose planes are these frames."""
+        return FrameStack(
+            (1, *self.shape), lambda numbers: (np.array(self) for _ in numbers), self.notices
+        )
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -133,6 +143,11 @@ def _open_picture(path: Path, channel: int | None) -> FrameStack:
     def frame(_: int) -> np.ndarray:
         try:
             with Image.open(path) as image:
+                if image.format == "PPM":
+                    _channel(path, channel, 1)
+                    return _pgm_values(path, image)
+                if image.format == "PNG":
+                    _check_png(path, image)
                 values = np.atleast_3d(
                     np.asarray(image.convert("RGB") if image.mode == "P" else image)
                 )
@@ -144,6 +159,30 @@ def _open_picture(path: Path, channel: int | None) -> FrameStack:
 
     first = frame(0)
     return FrameStack(_check_content(path, first.shape, first.dtype), lambda ks: map(frame, ks))
+
+
+def _pgm_values(path: Path, image: Any) -> np.ndarray:
+    """The numbers as they are stored. Pillow would stretch them to 8 or 16 bits."""
+    start = image.tile[0][2]
+    values = np.fromfile(path, "u1" if image.mode == "L" else ">u2", offset=start)
+    count = image.height * image.width
+    if len(values) < count:
+        raise _damaged(path)
+    if values[count:].tobytes().strip():
+        raise _Unsuitable(f"{path} is a PGM file that goes on after its first picture; {AS_TIFF}")
+    return values[:count].reshape(image.height, image.width).astype(values.dtype.type)
+
+
+def _check_png(path: Path, image: Any) -> None:
+    """Refuse the pictures whose numbers Pillow would change or leave out."""
+    with path.open("rb") as file:
+        bits, colours = file.read(PNG_HEADER)[-2:]
+    if image.n_frames > 1:
+        raise _Unsuitable(f"{path} is an animated PNG, which is not read; {AS_TIFF}")
+    if bits == 16 and colours:
+        raise _Unsuitable(f"{path} is a 16-bit PNG with colours or opacity; {AS_TIFF}")
+    if bits in (2, 4) and not colours:
+        raise _Unsuitable(f"{path} is a {bits}-bit PNG, which is not read; {AS_TIFF}")
 
 
 def _open_folder(folder: Path, channel: int | None) -> FrameStack:
@@ -179,7 +218,9 @@ def _open_folder(folder: Path, channel: int | None) -> FrameStack:
 
 def _open_tiff(path: Path, channel: int | None) -> FrameStack:
     tifffile = import_extra("tifffile", "tiff", "Reading a TIFF file")
-    with _damage_reported(path), tifffile.TiffFile(path) as tiff:
+    # By default, a look at three pages decides that all are stored alike.
+    opened = partial(tifffile.TiffFile, path, is_uniform=False)
+    with _damage_reported(path), opened() as tiff:
         len(tiff.pages)  # Follows the chain of pages to its end, which a cut file lacks.
         every, notices = tiff.series, list[str]()  # Each call that appends frames starts a series.
         planes = [_planes(path, series, channel, len(every) > 1, notices) for series in every]
@@ -191,26 +232,33 @@ def _open_tiff(path: Path, channel: int | None) -> FrameStack:
             raise _Unsuitable(f"{path} holds images of different shapes or types; save one series")
         ((depth, sides, dtype),) = kinds
         frames = [(k, chosen) for k, each in enumerate(planes) for chosen in each]
+        if every[0].kind == "generic":  # Such series sort the pages by how they are stored.
+            frames.sort(key=lambda frame: _page_of(every[frame[0]], np.min(frame[1])))
         shape = _check_content(path, (len(frames), *depth, *sides), dtype)
         for series in every:
             _check_pages(path, series)
+        is_depth = not depth and "Z" in every[0].axes
         if tiff.is_ome and len(every) > 1:
             notices.append(f"its {len(every)} series, which may be different places, were joined")
 
     def read(numbers: Iterable[int]) -> Iterator[np.ndarray]:
         with _damage_reported(path):
-            every = (tiff := tifffile.TiffFile(path)).series
+            every = (tiff := opened()).series
         with tiff:
             for k, chosen in (frames[number] for number in numbers):
                 with _damage_reported(path):
                     frame = np.array([_read_plane(every[k], plane) for plane in np.ravel(chosen)])
                 yield frame.reshape(shape[1:])
 
-    stack = FrameStack(
-        shape, read, tuple(f"{path}: {notice}." for notice in dict.fromkeys(notices))
-    )
+    said = tuple(f"{path}: {notice}." for notice in dict.fromkeys(notices))
+    stack = FrameStack(shape, read, said, is_depth)
     stack[0]  # A missing decoder shows now.
     return stack
+
+
+def _page_of(series: Any, plane: int) -> int:
+    """The number of the page in the file that holds a plane of a series."""
+    return series[int(plane) * math.prod(_plane_shape(series)) // series.keyframe.size].index
 
 
 def _plane_shape(series: Any) -> tuple[int, ...]:

@@ -94,6 +94,11 @@ class Table:
             cause = f"the rows have {self._extent} values under {names} names"
             raise ValueError(f"line {self.rows[0]}: {cause}, so {CUT_AT_COMMAS}")
 
+    @property
+    def is_named(self) -> bool:
+        """Whether a column has a name that is more than its number."""
+        return any(name and not name.isdigit() for row in self.headers for name in row)
+
     def names(self, column: int) -> list[str]:
         """What the header rows call a column, the likeliest name first."""
         return [row[column] for row in self.headers if column < len(row) and row[column]]

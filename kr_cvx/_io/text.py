@@ -5,10 +5,10 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from kr_cvx._util.limits import check_memory, check_size, memory_guard
 
@@ -18,13 +18,12 @@ Cell = tuple[int, int, str]  # A line's number, a column, and what is written th
 FEWER = "keep only the rows and columns that you need"
 RESAVE = "save the file with decimal points and no thousands separators"
 BLOCK = 2**20  # Bytes that are read at a time.
-PROBED_BYTES = 1000  # UTF-16 without a byte-order mark is told by the zeros among so many.
 QUOTED = 40  # Characters of a user's text that a message shows.
 
 WHITESPACE = " "  # As a separator: any run of spaces and tabs.
 SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 
-_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # UTF-32's mark begins with UTF-16's.
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]  # The wide ones need their mark.
 # NULs may pad the fields of a header, but not stand among numbers or beside other control codes.
 _BINARY = re.compile(r"[\x01-\x08\x0e-\x19]|^[^A-Za-z\n\0]*\0", re.MULTILINE)
 
@@ -69,20 +68,21 @@ def read_bytes(path: Path) -> bytearray:
 
 
 def decode(data: bytearray) -> str:
-    """The text of a file in any common encoding, with a line feed at the end of each line."""
-    wide = [encoding for encoding in _WIDE if data.startswith("\ufeff".encode(encoding))]
-    even, odd = data[:PROBED_BYTES:2], data[1:PROBED_BYTES:2]
-    if max(even.count(0), odd.count(0)) > len(even) / 2:
-        wide.append("utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be")
-    for encoding in wide[:1] or ["utf-8", "cp1252", "latin-1"]:
-        with suppress(UnicodeDecodeError):
-            text = data.removeprefix("\ufeff".encode()).decode(encoding)
-            # Old programs end a file with Ctrl-Z or NULs, and joined files keep their marks.
-            text = text.rstrip("\x1a\0").replace("\ufeff", "")
-            text = text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
-            if "\0" not in text or not _BINARY.search(text):
-                return text.replace("\0", "")
-    raise ValueError("it is binary, or text that is cut short or damaged; save the data as CSV")
+    """The text of a file in one of the `ENCODINGS`, with a line feed at the end of each line."""
+    # No table reads like a language, so the library is shown none of it to judge by. It then
+    # takes the first encoding in which all the bytes are valid.
+    found = from_bytes(
+        data, steps=1, chunk_size=0, cp_isolation=ENCODINGS, preemptive_behaviour=False
+    ).best()
+    # Old programs end a file with Ctrl-Z or NULs, and joined files keep their marks.
+    text = str(found).rstrip("\x1a\0").replace("\ufeff", "")
+    text = text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
+    if found is None or ("\0" in text and _BINARY.search(text)):
+        raise ValueError(
+            "it is binary, text that is cut short or damaged, or UTF-16 without a byte-order mark; "
+            "save the data as CSV in UTF-8"
+        )
+    return text.replace("\0", "")
 
 
 class TextLines:

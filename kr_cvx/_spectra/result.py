@@ -241,11 +241,7 @@ def as_text(header: list[str], rows: list[list[str]], notes: list[str], left: in
         for k, name in enumerate(header)
         if name not in ("label", "residual") or any(row[k] for row in rows)
     ]
-    # A label or a file's name may hold control characters, which a terminal would obey.
-    names, *body = (
-        [row[k] if row[k].isprintable() else ascii(row[k])[1:-1] for k in shown]
-        for row in [header, *rows]
-    )
+    names, *body = ([row[k] for k in shown] for row in [header, *rows])
     text = format_table(names, body, sum(k < left for k in shown)).splitlines()
     if any(notes):
         pairs = zip(text, ["note", "----", *notes], strict=True)

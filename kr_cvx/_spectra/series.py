@@ -15,7 +15,7 @@ from kr_cvx._spectra.result import LineFit, as_dicts, as_text, cells
 from kr_cvx._spectra.table import Records, records, trusted
 from kr_cvx._spectra.workflow import fit
 from kr_cvx._util.errors import ConvergenceWarning
-from kr_cvx._util.text import printable
+from kr_cvx._util.text import escaped, printable
 
 # Fits one spectrum. It takes the arguments of `fit` that concern the reference.
 Step = Callable[..., LineFit]
@@ -65,7 +65,7 @@ class LineSeries:
         ]
         header = ["spectrum", "line", "label", "status", "position", "shift", "mass", "fwhm"]
         text = [as_text(header, rows, table.note.tolist(), left=4), "", f"{self._counts()}."]
-        text += [f"{self.names[k]} failed: {error}" for k, error in self.failures.items()]
+        text += [escaped(f"{self.names[k]} failed: {error}") for k, error in self.failures.items()]
         return printable("\n".join(text + ["Interrupted before the last."] * self.interrupted))
 
     def to_dict(self) -> dict[str, Any]:
@@ -178,7 +178,7 @@ def follow(steps: Iterable[tuple[str, Step]], first: dict[str, Any]) -> LineSeri
     if failures and not any(fits) and not interrupted:
         raise failures[0]
     for message, category in said:
-        warnings.warn(message, category, stacklevel=3)
+        warnings.warn(escaped(message), category, stacklevel=3)
     kinds = FIELDS | {name: str if name == "note" else float for name in MEASURED}
     table = records(
         **{n: np.array([row[n] for row in known.rows], kind) for n, kind in kinds.items()}

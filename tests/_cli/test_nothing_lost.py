@@ -164,6 +164,18 @@ def test_control_characters_in_a_header_are_shown_as_escapes():
     assert r"an\x01gle\x1b[0m" in svg_text()
 
 
+def test_no_control_character_reaches_the_terminal(capsys):
+    evil = "a\x1b[2J\x07\u202e"
+    assert main(FIT.replace("fit ", f"fit {evil} ", 1).split()) == 1
+    with pytest.warns(UserWarning, match=r"Spectrum a\\x1b.* failed"):
+        series = kr.fit_series(
+            EXAMPLE.x, [[], EXAMPLE.y], names=[evil, evil], kernel=EXAMPLE.kernel, max_shift=9
+        )
+    for text in ("".join(capsys.readouterr()), str(series)):
+        assert r"a\x1b[2J" in text
+        assert not set(text) & set("\x1b\x07\u202e")
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
 @pytest.mark.parametrize(("name", "shown"), [("a\x02.npy", r"a\x02"), ("\udce9.npy", r"\udce9")])
 def test_so_are_those_in_a_files_name(name, shown):

@@ -41,6 +41,11 @@ def table(header, *columns, separator=","):
         ("2theta,Ycalc,Yobs,Background", [X, OTHER, Y, OTHER]),
         ("stamp,energy,intensity", [["12:00:01"] * 12, X, Y]),
         ("field,time", [X, Y]),
+        ("E (keV),Counts", [X, Y]),
+        ("Counts,E (keV)", [Y, X]),
+        ("mass,intensity", [X, Y]),
+        ("angle,counts,temperature", [X, Y, OTHER]),
+        ("channel,background,counts", [X, OTHER, Y]),
     ],
 )
 def test_a_spectrums_columns_go_by_what_their_names_mean(saved, header, columns):
@@ -51,18 +56,22 @@ def test_a_spectrums_columns_go_by_what_their_names_mean(saved, header, columns)
 
 
 @pytest.mark.parametrize(
-    ("header", "columns", "rival"),
+    "header",
     [
-        ("x,first,second", [X, Y, OTHER], "3 'second'"),
-        ("x,counts,absorbance", [X, Y, OTHER], "3 'absorbance'"),
-        ("wavelength,Raman shift,counts", [X, OTHER, Y], "2 'Raman shift'"),
-        ("run,angle,counts", [OTHER, X, Y], "1 'run'"),
+        "x,first,second",
+        "x,counts,absorbance",
+        "wavelength,Raman shift,counts",
+        "run,angle,counts",
+        "mz,share,mass",
+        "nm,eV,PL",
+        "index,a,b",
     ],
 )
-def test_where_several_columns_could_be_meant_a_notice_names_them(saved, header, columns, rival):
-    spectrum, said = outcome(kr.read_spectrum, saved(table(header, *columns)))
-    assert columns_of(spectrum) == [X, Y]
-    assert f"could also be column {rival}" in said
+def test_where_several_columns_could_be_meant_the_file_is_refused_with_their_list(saved, header):
+    path, names = saved(table(header, X, OTHER, Y)), header.split(",")
+    with pytest.raises(ValueError, match="1 '{}', 2 '{}', 3 '{}'; choose".format(*names)):
+        kr.read_spectrum(path)
+    assert columns_of(kr.read_spectrum(path, names[::2])) == [X, Y]
 
 
 @pytest.mark.parametrize("separator", [",", "\t", ";", " "])
@@ -105,6 +114,7 @@ def test_every_spectrum_of_a_file_is_read(saved):
             [[1, 0, 2], [0, 0, -1], [1, 4, 0], POSITIONS, INTENSITIES],
             ("1 0 1", "0 0 4", "2 -1 0"),
         ),
+        ("observed,calculated,intensity", [POSITIONS, [1, 2, 3], INTENSITIES], None),
         ("position,fwhm,height", [POSITIONS, [1, 2, 3], INTENSITIES], None),
     ],
 )
@@ -121,9 +131,8 @@ def test_a_label_may_stand_before_a_lone_position(saved):
 
 def test_a_line_lists_columns_can_be_chosen(saved):
     path = saved(table("observed,Ritz,rel,kind", [1, 2, 3], POSITIONS, INTENSITIES, "abc"))
-    _, said = outcome(kr.read_lines, path)
-    assert "could also be column 2 'Ritz'" in said
-    assert "'rel', was read as the intensity" in said
+    with pytest.raises(ValueError, match="do not settle"):
+        kr.read_lines(path)
     lines = kr.read_lines(path, ["ritz", "kind", 3])
     assert (lines.positions.tolist(), lines.intensities.tolist()) == (POSITIONS, INTENSITIES)
     assert lines.labels == tuple("abc")
@@ -188,6 +197,8 @@ JCAMP = """##TITLE=made up
     [
         "XYDATA=(X++(Y..Y))\n10 12 14 14 $$ a remark\n7-3+20",
         "XYDATA=(X++(Y..Y))\n10A2K%\n8A4j7K3\n6B0",
+        "XYDATA=(X++(Y..Y))\n10A2KA4c 2.0E+01",
+        "XYDATA=(X++(Y..Y))\n10A2A4T\n7cK3\n6@",
         "XYPOINTS=(XY..XY)\n10,12; 9,14; 8,14\n7,-3; 6,20",
     ],
 )
@@ -197,11 +208,26 @@ def test_jcamp_dx_is_read_in_each_packing(saved, data, capsys):
     assert (spectrum.x_label, capsys.readouterr().out) == ("x (1/CM)", "")
 
 
+def test_jcamp_dx_repeats_a_difference_ten_times_or_more(saved):
+    text = JCAMP.format("XYDATA=(X++(Y..Y))\n10@KS2\n6B4").replace("NPOINTS=5", "NPOINTS=13")
+    assert kr.read_spectrum(saved(text)).y.tolist() == list(range(12, -1, -1))
+
+
+def test_of_joined_jcamp_dx_blocks_the_first_spectrum_is_read(saved):
+    blocks = ["PEAK TABLE=(XY..XY)\n8,1", *(f"XYDATA=(X++(Y..Y))\n10 {k}W" for k in (2, 4))]
+    spectrum, said = outcome(kr.read_spectrum, saved("".join(map(JCAMP.format, blocks))))
+    assert spectrum.y.tolist() == [1] * 5
+    assert "first XYDATA of 3 blocks" in said
+
+
 @pytest.mark.parametrize(
     ("content", "name"),
     [
         (JCAMP.format("XYDATA=(X++(Y..Y))\n10 12 14 14"), "JCAMP-DX whose values fail"),
         (JCAMP.format("XYDATA=(X++(Y..Y))\n10A2K%\n8A5j7K3\n6B1"), "JCAMP-DX whose values fail"),
+        (JCAMP.format("XYDATA=(X++(Y..Y))\n20 1 2 3 4 5"), "disagrees with FIRSTX"),
+        (JCAMP.format("XYDATA=(X++(Y..Y))\n10 1 2 * 4 5"), "no number"),
+        (JCAMP.format("XYDATA=(X++(Y..Y))\n10As99999999999"), "more than NPOINTS"),
         (JCAMP.format("NTUPLES=NMR\n##DATA TABLE=(X++(R..R))\n10 1 2\n8 3 4"), "NTUPLES"),
         ('<?xml version="1.0"?>\n<counts>\n1 2\n3 4\n</counts>', "XML"),
         ("[[1,2],\n[3,4]]", "JSON"),

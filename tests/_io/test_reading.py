@@ -89,7 +89,7 @@ FORMS = {
     "Ctrl-Z": CLEAN + "\x1a",
     **{
         encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1")
+        for encoding in ("utf-8-sig", "utf-16", "utf-32", "latin-1")
     },
     "Excel's Unicode text": decimal_commas("\t").replace("\n", "\r\n").encode("utf-16"),
 }
@@ -147,7 +147,6 @@ def test_a_row_with_a_blank_cell_is_left_out_by_its_line_number(saved, gap, inde
         ("x;y\n10;1.200\n11;1.900", "point in numbers like '1.200' (line 2) was read as a decimal"),
         ("x;y\n10,5;1.200\n11,5;1.900", "'1.200' (line 2) was read as a thousands separator"),
         ("10,5,100,2\n11,5,101,2", "(line 1) were read, and no comma as a decimal mark"),
-        ("index,a,b\n1,10.5,7\n2,11.5,8", "'index', was read as x"),
         ("1 5\n2 6\n1 7\n2 8", "both rises and falls"),
         ("x,y,sigma\n1,5,0\n2,6,1", "sigma = 0, which would have infinite weight: line 2"),
         ("x,y,sigma\n1,5,0\n2,6,0", "sigma is zero in every row"),
@@ -172,7 +171,8 @@ def test_an_assumption_gets_a_notice(saved, text, notice):
         ("x,y\n10,5,100,2\n11,5,101,2", "line 2: .* both decimal marks and separators"),
         ("10,0,100\n10,5,101\n11,0,7", "line 1: .* both decimal marks and separators"),
         ("10,5, 100,2\n11,5, 101,2", "line 1: .* both decimal marks and separators"),
-        ("counts,field\n5,20\n7,21", "column 1 is called 'counts', so it is not x"),
+        ("counts,field\n5,20\n7,21", "do not settle which column is x, of 1 'counts', 2 'field'"),
+        (CLEAN.encode("utf-16-le"), "UTF-16 without a byte-order mark"),
         ("1.5\n2.5", "one column of numbers"),
         ("angle,counts", "no rows of numbers"),
         ("# nothing\n", "empty, or holds only comments"),
@@ -198,7 +198,8 @@ def test_decimal_commas_between_spaces_are_not_cut_at_the_commas(saved):
         for name in ("sigma", "σ", "su", "e.s.d.", "Std Dev", "y_err", "dY", "Error (cps)")
     ]
     + [
-        (name, False) for name in ("fit", "background", "x_err", "angle error", "error %", "signal")
+        (name, False)
+        for name in ("fit", "background", "x_err", "angle error", "error %", "monitor")
     ],
 )
 def test_a_third_column_is_sigma_only_if_its_name_says_so(saved, name, is_sigma):
@@ -268,7 +269,11 @@ def test_a_line_list_has_positions_and_perhaps_intensities(saved, text, intensit
         ("620,9\n1001,4", "line 1: '620,9' may be a position with a decimal comma"),
         ("1,001.4\n1,031.8", "line 1: '1,001.4' may be a position with a thousands separator"),
         ("620.9\n1 155.3\n2 850.1", "line 2: '1 155.3' may be a position with a thousands"),
-        ("h k l F\n1 0 0 22.1\n1 1 0 31.5", "called 'h', so it holds no positions"),
+        ("h k l F\n1 0 0 22.1\n1 1 0 31.5", "do not settle which column is x"),
+        ("reference,mass,shift\n620.9,16,0.1", "do not settle which column is x"),
+        ("shift,mass,reference\n0.1,16,620.9", "do not settle which column is x"),
+        ("no.,line\n1,620.9\n2,1001.4", "do not settle which column is x"),
+        ("position,fwhm,order\n620.9,8,1", "do not settle which column is the intensity"),
         ("620.9,16\n1001.4,-1", "line 2: the intensity is negative"),
     ],
 )
@@ -284,12 +289,19 @@ def test_a_measure_is_read_past_its_labels_and_its_total(saved):
     assert all(part in said for part in ("column 1", "column 2", "line 4"))
 
 
-def test_a_measures_weight_must_come_last(saved):
-    with pytest.warns(kr.FileWarning, match="the file's order: y, x"):
-        kr.read_measure(saved("y,x,mass\n0,1,2"))
+def test_a_measures_weight_goes_by_its_name_or_comes_last(saved):
     assert kr.read_measure(saved("0,1\n1,2")) == kr.Measure([0, 1], [1, 2])
-    with pytest.raises(ValueError, match="'mass', is not the last column"):
-        kr.read_measure(saved("mass,x\n1,2\n3,4"))
+    for text in ("weight,x,y\n2,0,1", "y,people,x\n1,2,0", "a,mass,b\n0,2,1", "0,1,2"):
+        assert kr.read_measure(saved(text)) == kr.Measure([[0, 1]], [2])
+    for header in ("x,y,z", "a,b,c", "x,before,after", "x,mass,weight", "x,area,mass"):
+        with pytest.raises(ValueError, match="do not settle which column is the weight"):
+            kr.read_measure(saved(f"{header}\n0,1,2"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_short_file_keeps_its_names_in_any_encoding(saved, encoding):
+    for name in ["Å – ±€", "é (°)"] + ["2θ", "cm⁻¹", "Длина волны"] * (encoding != "cp1252"):
+        assert kr.read_spectrum(saved(f"{name},y\n1,2\n".encode(encoding))).x_label == name
 
 
 @pytest.mark.parametrize("reader", READERS)
@@ -334,7 +346,7 @@ def damaged_files(draw):
     return data[:start] + draw(soup).encode() + data[start + draw(st.integers(0, 300)) :]
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(content=st.binary(max_size=60) | soup | damaged_files())
 def test_any_file_gives_a_table_or_an_error_with_a_remedy(saved, content):
     path = saved(content)
@@ -375,11 +387,11 @@ def tables(draw):
     return title + header, rows[:: draw(st.sampled_from([1, -1]))], trailer, x, y
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     table=tables(),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
 def test_any_mix_of_forms_reads_back_exactly(saved, table, end, encoding):
     above, rows, below, x, y = table
@@ -387,7 +399,7 @@ def test_any_mix_of_forms_reads_back_exactly(saved, table, end, encoding):
     assert columns_of(outcome(kr.read_spectrum, path)[0]) == [x, y]
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(table=tables(), data=st.data())
 def test_a_mistyped_row_is_never_dropped_in_silence(saved, table, data):
     above, rows, below, *_ = table

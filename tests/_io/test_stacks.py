@@ -1,7 +1,9 @@
 """Stacks as microscopes and programs save them. test_track_command.py has damaged ones."""
 
+import json
 import tracemalloc
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -26,6 +28,45 @@ def test_series_are_joined_in_order(cuts, compression):
     for part in np.split(STACK, cuts):
         tifffile.imwrite("s.tif", part, append=True, compression=compression, **GREY)
     np.testing.assert_array_equal(read_stack("s.tif"), STACK)
+
+
+@pytest.mark.parametrize("packed", [range(1, 12, 2), [3, 4]])
+def test_pages_that_are_stored_in_different_ways_keep_their_order(packed):
+    with tifffile.TiffWriter("s.tif") as file:
+        for number, frame in enumerate(STACK):
+            file.write(frame, compression="zlib" if number in packed else None, metadata=None)
+    np.testing.assert_array_equal(read_stack("s.tif"), STACK)
+
+
+@pytest.mark.parametrize("top", [100, 255, 4095, 65535])
+def test_a_pgm_file_keeps_its_numbers(tmp_path, top):
+    frame = (STACK[0] % top).astype(">u2" if top > 255 else "u1")
+    content = f"P5\n# camera\n7 9\n{top}\n".encode() + frame.tobytes()
+    (tmp_path / "f.pgm").write_bytes(content)
+    np.testing.assert_array_equal(read_stack("f.pgm"), [frame])
+    (tmp_path / "f.pgm").write_bytes(2 * content)
+    with pytest.raises(ValueError, match="goes on after its first picture"):
+        read_stack("f.pgm")
+
+
+def test_a_png_file_whose_numbers_would_change_is_refused_by_name(tmp_path):
+    (tmp_path / "colour.png").write_bytes(imagecodecs.png_encode(np.dstack(STACK[:3]).copy()))
+    first, *rest = map(Image.fromarray, STACK.astype(np.uint8))
+    first.save("animated.png", save_all=True, append_images=rest)
+    for name, cause in [("colour.png", "16-bit PNG with colours"), ("animated.png", "an animated")]:
+        with pytest.raises(ValueError, match=f"{cause}.*as TIFF"):
+            read_stack(name)
+
+
+def test_a_stack_along_z_is_a_volume_if_the_depth_of_a_spot_is_given(capsys):
+    z, y, x = np.indices((12, 14, 16))
+    volume = 50 * np.exp(-((z - 5) ** 2 / 4 + (y - 6) ** 2 / 2.25 + (x - 9) ** 2 / 2.25) / 2)
+    tifffile.imwrite("s.tif", volume.astype(np.float32), imagej=True, metadata={"axes": "ZYX"})
+    assert read_stack("s.tif").shape == volume.shape
+    command = "track s.tif --fwhm 3.5 --fwhm-z 4.7 --max-shift 3 --sigma 1 --json"
+    assert main(command.split()) == 0
+    (spot,) = json.loads(capsys.readouterr().out)["spots"]
+    assert [spot[axis] for axis in "zyx"] == pytest.approx([5, 6, 9], abs=0.01)
 
 
 @pytest.mark.parametrize("flavour", ["imagej", "ome"])
