@@ -20,6 +20,7 @@ from kr_cvx._operators.function import check_operator
 from kr_cvx._result.model_result import TOKEN
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, as_flag
+from kr_cvx._util.text import escaped
 
 _numbers = itertools.count(1)
 
@@ -180,7 +181,7 @@ class MeasureVariable(_Unknown):
         self._anchor.value = 0 if known else None
 
     def __repr__(self) -> str:
-        return self.name
+        return escaped(self.name)
 
 
 class Term(Atom):

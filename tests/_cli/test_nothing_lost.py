@@ -167,11 +167,12 @@ def test_control_characters_in_a_header_are_shown_as_escapes():
 def test_no_control_character_reaches_the_terminal(capsys):
     evil = "a\x1b[2J\x07\u202e"
     assert main(FIT.replace("fit ", f"fit {evil} ", 1).split()) == 1
+    m = kr.MeasureVariable(kr.Box(0, 1), name=evil)
     with pytest.warns(UserWarning, match=r"Spectrum a\\x1b.* failed"):
         series = kr.fit_series(
             EXAMPLE.x, [[], EXAMPLE.y], names=[evil, evil], kernel=EXAMPLE.kernel, max_shift=9
         )
-    for text in ("".join(capsys.readouterr()), str(series)):
+    for text in ("".join(capsys.readouterr()), str(series), str(m.mass)):
         assert r"a\x1b[2J" in text
         assert not set(text) & set("\x1b\x07\u202e")
 
