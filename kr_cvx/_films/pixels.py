@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from kr_cvx._geometry.domain import lattice
+from kr_cvx._peaks.detector import clipped, unmeasured
 from kr_cvx._peaks.model import NARROWEST
 from kr_cvx._peaks.noise import OUTLIER
 from kr_cvx._util.arrays import Array, Mask
@@ -13,8 +14,6 @@ from kr_cvx._workflows.parameters import DIFFERENCE_ORDER, estimate_noise
 
 LEAST_NOISE = 1e-4  # Of a frame's range. No real spot has the kernel's shape to more digits.
 DEFECT_BLUR = 0.8  # In pixels. Under a narrower kernel a faint spot looks like a defect.
-FULL_SCALES = 2.0 ** np.arange(8, 17, 2) - 1
-PILE = 4  # So many pixels at a frame's highest value, and fewer at the next, were clipped.
 SAMPLED = 2**14  # Pixels that are enough for a statistic of a frame.
 
 
@@ -36,7 +35,7 @@ class Pixels:
         padding = allowed & ~gaps & _padding(frame)
         used = allowed & ~gaps & ~padding
         frame, defects = _mended(_filled(frame, used) if padding.any() else frame, blur)
-        saturated = used & (_clipped(frame) | (sign < 0 and _clipped(-frame)))
+        saturated = used & (clipped(frame) | (sign < 0 and clipped(-frame)))
         kinds = {"NaN or infinite": gaps, "zero border": padding, "saturated": saturated}
         counts = {kind: int(np.count_nonzero(where)) for kind, where in kinds.items()}
         return cls(sign * frame, used & ~saturated, saturated, counts | {"hot or dead": defects})
@@ -75,26 +74,8 @@ def _padding(frame: Array) -> Mask:
     rim[(slice(1, -1),) * frame.ndim] = False
     if np.count_nonzero(zero & rim) < min(frame.shape) or zero.all():
         return np.zeros_like(zero)
-    zero = ndimage.binary_propagation(zero & rim, mask=zero)
-    beside = frame[ndimage.binary_dilation(zero) & ~zero]
-    step = np.median(np.abs(beside)) > OUTLIER * max(
-        _rough_noise(frame), LEAST_NOISE * np.ptp(frame)
-    )
-    # Among values of either sign, only padding gives a run of exact zeros.
-    unnatural = beside.min() < 0 < beside.max() and (beside != beside.round()).any()
-    return zero & (step or unnatural)
-
-
-def _clipped(frame: Array) -> Mask:
-    """The pixels at the highest value, if that is a camera's full scale or they pile up there."""
-    at_top = frame == (top := frame.max())
-    count = np.count_nonzero(at_top)
-    if count == 1 or count > frame.size / 2:
-        return np.zeros_like(at_top)
-    below = np.count_nonzero(frame == frame.max(where=~at_top, initial=-np.inf))
-    # Whole numbers and symmetry also give ties, but not a plateau.
-    plateau = ndimage.minimum_filter(at_top, 2, mode="constant").any()
-    return at_top & (top in FULL_SCALES or (count >= max(PILE, 2 * int(below)) and plateau))
+    noise = max(_rough_noise(frame), LEAST_NOISE * np.ptp(frame))
+    return unmeasured(frame, ndimage.binary_propagation(zero & rim, mask=zero), OUTLIER * noise)
 
 
 def _mended(frame: Array, blur: Array) -> tuple[Array, int]:

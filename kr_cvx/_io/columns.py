@@ -126,6 +126,9 @@ def _line_values(table: Table, said: Meanings) -> list[int]:
         called = [k for k in said if is_named(table, k, POSITION)]
         position = _settled(table, "the position", called) if called else _settled_x(table, said)
         intensities = _candidates(said, Meaning.SIGNAL, [Meaning.UNKNOWN], but=position)
+        # A relative intensity only repeats the one beside it.
+        relative = [k for k in intensities if is_named(table, k, r"rel(ative)?\b.+")]
+        intensities = [k for k in intensities if k not in relative] or relative
         if [said[k] for k in intensities] not in ([], [Meaning.SIGNAL]):
             raise _unsettled(table, "the intensity", _CHOOSE)
     if not intensities and (others := [k for k in said if k != position]):

@@ -63,7 +63,7 @@ class Fit:
         for part in chunks(len(peaks), 1, 32) if len(peaks) else ():
             own = rows[:, order[part]].ravel()
             near = np.unique(normal.gram[own].nonzero()[1])
-            block = _dense(normal.gram[near][:, near])
+            block = dense(normal.gram[near][:, near])
             scale = np.sqrt(block.diagonal())
             block = (
                 (block - normal.coupling[near] @ normal.coupling[near].T) / scale / scale[:, None]
@@ -81,11 +81,24 @@ class Fit:
         The first is in standard errors. Only what no small change of the fit can mimic counts.
         """
         normal, shared = self._linearised(0.0), curves @ self.model.basis
-        overlaps = _dense(curves @ normal.jacobian.T) - shared @ normal.coupling.T
+        overlaps = dense(curves @ normal.jacobian.T) - shared @ normal.coupling.T
         mimicked = [each @ normal.solve(each) for each in overlaps] if len(self.peaks) else 0
         squares = squared_norms(curves) - squared_norms(shared) - mimicked
         precision = np.sqrt(np.maximum(squares, EPS**2))
         return curves @ self.residual / precision, precision
+
+    def responses(self, curves: Array) -> Array:
+        """The step of the peaks that mimics each whitened row best; shape (rows, (d + 2)·n)."""
+        normal, flat = (
+            self._linearised(0.0),
+            curves - curves @ self.model.basis @ self.model.basis.T,
+        )
+        return np.array([normal.solve(normal.jacobian @ curve) for curve in flat])
+
+    def unexplained(self, curves: Array) -> Array:
+        """What no small change of the peaks and the background mimics of each whitened row."""
+        rest = curves - self.responses(curves) @ self._linearised(0.0).jacobian
+        return rest - rest @ self.model.basis @ self.model.basis.T
 
     def _linearised(self, precision: float) -> _NormalEquations:
         if precision not in self._cache:
@@ -125,7 +138,8 @@ class _NormalEquations:
         return lambda right: solve(right) + solved @ right @ mixed
 
 
-def _dense(matrix: Matrix) -> Array:
+def dense(matrix: Matrix) -> Array:
+    """The matrix as an array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 

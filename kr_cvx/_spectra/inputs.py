@@ -8,18 +8,19 @@ from numpy.typing import ArrayLike
 
 from kr_cvx._losses.background import polynomial_background
 from kr_cvx._operators.kernels import Kernel, check_kernel
-from kr_cvx._peaks.model import NARROWEST, WIDEST, WIDTH_SPREAD, fwhm_of
+from kr_cvx._peaks.model import WIDEST, WIDTH_SPREAD, fwhm_of
 from kr_cvx._peaks.noise import COUNTS
+from kr_cvx._spectra.ground import Ground
 from kr_cvx._spectra.lines import Lines, listing
 from kr_cvx._spectra.model import Doublet, DoubletModel, SpectrumModel
-from kr_cvx._spectra.noise import ROUGHLY, SHARPEST, Counted, Estimated, Stated, counting_noise
+from kr_cvx._spectra.noise import Counted, Estimated, Following, Stated, counting_noise
 from kr_cvx._spectra.result import LineFit
 from kr_cvx._spectra.samples import Samples
+from kr_cvx._spectra.screening import WIDTH_RANGE, narrowest, screened
 from kr_cvx._util.arrays import Array, Indices, Mask, as_array, as_count, sums
 from kr_cvx._workflows.parameters import as_sigma
 
 LEAST_POINTS = 8  # Beyond the background's terms: a peak, and something to judge it by.
-WIDTH_RANGE = 40.0  # A peak may be this many times narrower or wider than the kernel.
 BROADEST = 0.2  # Of the range of x. Anything wider is left to the background.
 COMB = 30  # This many evenly spaced lines that overlap may be the samples of a spectrum.
 UNRESOLVED = 0.5  # In FWHM. Lines this close merge, so a comb of them leaves no trace in the data.
@@ -72,12 +73,12 @@ def as_spectrum(
         columns,
         WIDTH_SPREAD,
         None if (factors[rows] == 1).all() else factors[rows],
-        narrowest=float(np.clip(ROUGHLY * SHARPEST * step / fwhm, 1 / WIDTH_RANGE, NARROWEST)),
+        narrowest=narrowest(step / fwhm),
         widest=float(np.clip(BROADEST * span / fwhm, WIDEST, WIDTH_RANGE)),
     )
     model = model if doublet is None else _with_doublet(model, Doublet.of(doublet))
-    terms = columns.shape[1] if background is not None and np.ndim(background) == 0 else None
-    return Samples(model, sign * y[rows], deviations, noise, kernel, terms)
+    ground = Ground(columns, supple=background is not None and np.ndim(background) == 0)
+    return screened(Samples(model, sign * y[rows], deviations, noise, kernel, ground))
 
 
 def _with_doublet(model: SpectrumModel, doublet: Doublet) -> DoubletModel:
@@ -97,7 +98,8 @@ def _as_noise(sigma: ArrayLike | None, y: Array, rows: Indices, sign: int) -> tu
         noise = Estimated.of(y[rows], sign)
         return noise.first(y[rows]), noise
     if not isinstance(sigma, str):
-        return as_sigma(sigma, len(y))[rows], Stated()
+        given = as_sigma(sigma, len(y))[rows]
+        return given, Following.of(y[rows], given, sign)
     if sigma != COUNTS:
         raise ValueError(f"sigma must be numbers, None or {COUNTS!r}, not {sigma!r}")
     if (y[rows] < 0).any():

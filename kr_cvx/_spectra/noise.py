@@ -18,6 +18,7 @@ OVERRATED = 0.85  # A noise below this share of the usual estimate replaces it.
 ROUGHLY = 0.7  # What is known only roughly, such as the kernel's width, may be this share of it.
 SHARPEST = 2.0  # In steps: the least FWHM at which a peak that is unlike the kernel is no spike.
 FOOT = 2.5  # In resolutions: how far from a peak's top its misfit is as large as there.
+FOLLOWS = 0.01  # The share by which rounding may keep a σ from rising with y.
 LONGEST_SPIKE, FLANK = 3, 4  # In samples. A spike is judged against the flank on each side.
 
 
@@ -29,6 +30,10 @@ class Stated:
         """σ after a fit that leaves the residual `left`, whose reduced χ² is `level`."""
         return sigma
 
+    def anew(self, y: Array, sigma: Array) -> tuple["Stated", Array]:
+        """The noise and σ for a part `y` of the samples, which had this σ."""
+        return self, sigma
+
 
 @dataclass(frozen=True)
 class Counted(Stated):
@@ -36,6 +41,29 @@ class Counted(Stated):
 
     def revised(self, sigma: Array, fitted: Array, left: Array, level: float) -> Array:
         return counting_noise(np.abs(fitted))
+
+
+@dataclass(frozen=True)
+class Following(Stated):
+    """A given σ that is a rising function of y, as √N is. It is read at the fitted value instead.
+
+    Otherwise the samples that fell low would have the most weight, and pull the fit down.
+    """
+
+    values: Array  # Ascending.
+    variances: Array
+    sign: int
+
+    @classmethod
+    def of(cls, y: Array, sigma: Array, sign: int) -> Stated:
+        """For a given σ. One that does not follow y is taken as it stands."""
+        order = np.lexsort((sigma, y))
+        highest = np.maximum.accumulate(sigma[order])
+        follows = (sigma[order] > (1 - FOLLOWS) * highest).all() and np.ptp(sigma) > 0
+        return cls(y[order], highest**2, sign) if follows else Stated()
+
+    def revised(self, sigma: Array, fitted: Array, left: Array, level: float) -> Array:
+        return np.sqrt(np.interp(self.sign * fitted, self.values, self.variances))
 
 
 @dataclass(frozen=True)
@@ -56,6 +84,10 @@ class Estimated(Stated):
         rounding = np.diff(np.unique(y)).min(initial=np.ptp(y)) / 2
         least = float(max(LEAST_NOISE * np.ptp(y), EPS**0.5 * np.abs(y).max(), rounding)) or 1.0
         return cls(least, max(estimate_noise(y), least), sign)
+
+    def anew(self, y: Array, sigma: Array) -> tuple[Stated, Array]:
+        noise = Estimated.of(y, self.sign)
+        return noise, noise.first(y)
 
     def first(self, y: Array) -> Array:
         """σ before any fit, from the smallest steps between samples."""

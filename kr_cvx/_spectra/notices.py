@@ -28,15 +28,18 @@ def about_data(y: Array, found: FoundPeaks, estimated: bool) -> list[str]:
             f"The data scatter like counts, whose noise need not be estimated; "
             f'use sigma="{COUNTS}" (--sigma {COUNTS}).'
         )
-    if _points_down(found.data):
+    data, dips = found.data, found.data.ground.dips
+    if len(dips) or _points_down(data):
+        places = f" at {listing(np.sort(dips.position[:, 0]), digits=4)} count as background, and"
         notices.append(
-            "The sharp features point against the peaks that were sought; use dips=True (--dips) "
-            "if, and only if, the lines point down."
+            f"The sharp features{places if len(dips) else ''} point against the peaks that were "
+            "sought; use dips=True (--dips) if, and only if, the lines point down."
         )
-    if len(found.data.spikes):
+    notices += [flaw.value.format(listing(places)) for flaw, places in data.aside.items()]
+    if data.stride > 1:
         notices.append(
-            f"No peak explains the data at {listing(np.array(found.data.spikes))}; "
-            "so sharp a spike was set aside."
+            "Neighbouring samples share their noise, as after interpolation or smoothing, so one "
+            f"in {data.stride} was fitted."
         )
     return notices
 
@@ -58,11 +61,13 @@ def about_model(found: FoundPeaks) -> list[str]:
             + ("which gives wrong areas; try" if model.kernel is given else "so the fit used")
             + f" a pseudo-Voigt with eta (--eta) near {eta:.1f}."
         )
-    if np.isfinite(found.data.spacing):
+    if np.isfinite(found.data.ground.spacing):
         notices.append(
             "The polynomial does not follow the background, so a spline with knots "
-            f"{found.data.spacing:.3g} apart was added; to choose it yourself, use --spline."
+            f"{found.data.ground.spacing:.3g} apart was added; to choose it yourself, use --spline."
         )
+    for skirt in found.data.ground.skirts:
+        notices.append(f"The peaks share {skirt.value}, which was fitted with the background.")
     if found.humps.any():
         places = np.sort(fit.peaks.position[found.humps, 0])
         notices.append(f"Broad, faint humps count as background, at {listing(places, digits=4)}.")

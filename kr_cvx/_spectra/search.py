@@ -28,7 +28,8 @@ from kr_cvx._result.solution import Solution
 from kr_cvx._spectra.model import SpectrumModel
 from kr_cvx._spectra.noise import spikes
 from kr_cvx._spectra.pairing import RESOLVED, UNLIKE, Pairing
-from kr_cvx._spectra.samples import Samples
+from kr_cvx._spectra.samples import Flaw, Samples
+from kr_cvx._spectra.screening import beyond_the_limit, covers, thinned
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.kinds import Method
@@ -75,11 +76,14 @@ class Search:
 
     def __call__(self, data: Samples, pairing: Pairing) -> FoundPeaks:
         """Survey the peaks, solve with the list as the reference, select, and refit."""
-        data, strong = self._strong_peaks(data)
-        data, survey, pairing = self._selected(*data.revised(strong), pairing)
+        surveyed, strong = self._strong_peaks(data)
+        if (thin := thinned(data, surveyed.left(strong.peaks))) is not data:
+            surveyed, strong = self._strong_peaks(thin)
+        data, survey, pairing = self._selected(*surveyed.revised(strong, self.z), pairing)
         solution, start = self.convex_step(data, survey.peaks, pairing)
         full = _with_sought(converge(data.fit(start), ROUGH)[0], pairing, CLEAR / 2)
         data, fit, pairing = self._selected(data, full, pairing)
+        data, fit = data.with_better_shape(fit)
 
         best, noise = data.model.kernel, Noise.of(data.against_noise(fit.peaks))
         if best is not data.given and not isinstance(data.given, PseudoVoigt):
@@ -93,7 +97,7 @@ class Search:
     def convex_step(self, data: Samples, survey: Peaks, pairing: Pairing) -> tuple[Solution, Peaks]:
         """The solution for the peaks that resemble the kernel, and all the peaks to go on from."""
         model, width = data.model, data.model.relative_width(survey)
-        unlike = (width < NARROWEST) | (width > WIDEST)
+        unlike = (width < NARROWEST) | (width > WIDEST) | covers(data, survey, [Flaw.SATURATED])
         masses = np.where(np.isnan(pairing.expected), pairing.areas(survey), pairing.expected)
         rest = model.single_lines(data.y - model.curve(survey[unlike]))
         solution = solve(
@@ -110,22 +114,26 @@ class Search:
         data = data.without(
             spikes(data.model, data.y, np.maximum(data.sigma, estimate_noise(data.y)))
         )
-        fit, least = data.fit(Peaks.none(1)), np.inf
+        fit, least = refit(data.fit(beyond_the_limit(data))), np.inf
         for _ in range(RANKS):
             model = data.model
-            probes, score = model.prominent(fit.residual, self.z)
-            least = min(least, score.max(initial=0)) / DYNAMIC_RANGE ** (1 / RANKS)
-            probes, score = probes[score > least], score[score > least]
+            probes, score = _standing_out(model, fit.residual, self.z)
+            least = min(least, np.abs(score).max(initial=0)) / DYNAMIC_RANGE ** (1 / RANKS)
+            probes, score = probes[np.abs(score) > least], score[np.abs(score) > least]
             # Of probes that overlap, the sharpest stays: a row of peaks looks like a broad one.
-            rank = np.argsort(np.lexsort((-score, np.log(model.relative_width(probes)).round())))
+            sharpness = np.log(model.relative_width(probes)).round()
+            rank = np.argsort(np.lexsort((-np.abs(score), sharpness)))
             i, j, _ = model.pairs(probes, RESOLVED * FWHM_PER_SIGMA)
-            chosen = _clear_of(model, probes, fit.peaks)
+            chosen = _clear_of(model, probes, fit.peaks + data.ground.dips)
             chosen[np.where(rank[i] > rank[j], i, j)] = False
             if chosen.any():
-                sizes = np.sqrt(squared_norms(model.images(probes[chosen])))
-                added = probes[chosen].scaled(score[chosen] / sizes)
-                data, fit = data.with_better_kernel(refit(fit.exchanged(np.arange(0), added)))
-        return data, fit
+                added = _sized(model, probes[chosen], score[chosen])
+                fit = refit(fit.exchanged(np.arange(0), added[added.mass > 0]))
+                data, fit = data.with_dips(fit, added[added.mass < 0], self.z)
+                data, fit = data.with_better_shape(fit)
+        # No later step looks for dips, so the weak ones must be found now.
+        probes, score = _standing_out(data.model, fit.residual, self.z)
+        return data.with_dips(fit, _sized(data.model, probes[score < 0], score[score < 0]), self.z)
 
     def _selected(self, data: Samples, full: Fit, pairing: Pairing) -> tuple[Samples, Fit, Pairing]:
         """The samples, the peaks and the pairing, revised in turn until they agree.
@@ -141,7 +149,7 @@ class Search:
             pairing = pairing.learn(data.model, fit.peaks)
             if turn == MOST_REVISIONS - 1:
                 break
-            before, (data, full) = data, data.revised(_with_sought(full, pairing, CLEAR))
+            before, (data, full) = data, data.revised(_with_sought(full, pairing, CLEAR), self.z)
             if data.resembles(before):
                 return data, refit(data.fit(fit.peaks)), pairing
         return data, fit, pairing
@@ -166,6 +174,29 @@ class Search:
         return Problem(
             operator, loss, norm, box, without_zeros(reference), columns, nonnegative=True
         )
+
+
+def _standing_out(model: SpectrumModel, residual: Array, z: float) -> tuple[Peaks, Array]:
+    """The prominent peaks and their scores, which are negative for dips.
+
+    The filter sees a dip on each side of a peak, and the reverse. So a dip counts only if it is
+    stronger than every peak around it, and those then do not count.
+    """
+    peaks, heights = model.prominent(residual, z)
+    dips, depths = model.prominent(-residual, z)
+    usual = model.relative_width(dips) < WIDEST
+    probes, score = peaks + dips[usual], np.append(heights, -depths[usual])
+    i, j, _ = model.pairs(probes, RESOLVED * FWHM_PER_SIGMA * 2)
+    peak, dip = np.array([i, j])[:, (score[i] > 0) & (score[j] < 0)]
+    kept = np.ones(len(probes), bool)
+    kept[dip[score[peak] > -score[dip]]] = False
+    kept[peak[kept[dip]]] = False
+    return probes[kept], score[kept]
+
+
+def _sized(model: SpectrumModel, probes: Peaks, score: Array) -> Peaks:
+    """The probes with the masses that their scores stand for."""
+    return probes.scaled(score / np.sqrt(squared_norms(model.images(probes))))
 
 
 def _clear_of(model: SpectrumModel, peaks: Peaks, others: Peaks) -> Mask:

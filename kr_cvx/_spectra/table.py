@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from kr_cvx._losses.background import polynomial_background
 from kr_cvx._peaks.matching import NONE
@@ -11,15 +12,17 @@ from kr_cvx._peaks.model import NARROWEST, fwhm_of
 from kr_cvx._peaks.noise import CLEAR, Noise, robust_deviation
 from kr_cvx._peaks.refit import Fit
 from kr_cvx._spectra.pairing import RESOLVED, Pairing, owners
+from kr_cvx._spectra.samples import Flaw
+from kr_cvx._spectra.screening import covers
 from kr_cvx._spectra.search import FoundPeaks
 from kr_cvx._util.arrays import Array, Indices, Mask
-from kr_cvx._workflows.parameters import NORMAL_QUARTILE
 
 Records = np.recarray[Any, Any]
 
 MARGIN = 2.0  # Standard errors above z, from which a line would surely have been seen.
 PEERS = 8  # The peaks that it takes to tell which one is unusual.
 ON_TREND = 0.01  # In widths. No list and no line shape can be trusted more closely.
+UNUSUAL = 4.0  # In standard deviations: how far a peak must be from its peers to get a note.
 AREA_DOUBT = 0.2  # The share of a peak's area by which it may differ from the list unremarked.
 
 
@@ -46,6 +49,8 @@ def tabulate(found: FoundPeaks, z: float) -> tuple[Records, Records]:
     }
     remarks = {name: np.append(holds, False)[own] for name, holds in notes.items()}
     remarks["edge"] |= (own == NONE) & (_from_ends(listed.position, x) < pairing.reach)
+    for name, holds in _obstacles(found).items():
+        remarks[name] = remarks.get(name, False) | ((own == NONE) & holds)
     remarks["ambiguous"] = pairing.ambiguous(peaks)
     position, error = paired.pop("position"), paired.pop("position_error")
     shift, shift_error = position - listed.position, np.hypot(error, listed.error)
@@ -112,12 +117,16 @@ def _peak_columns(found: FoundPeaks, noise: Noise) -> tuple[dict[str, Array], di
     plain = found.data.against_noise(peaks)
     fwhm, (variance, poor) = fwhm_of(model.kernel) * peaks.width, noise.near(fit, peaks)
     mass_error, position_error, width_error = fit.errors() * np.sqrt(variance)
+    if len(peaks) and (doubt := found.data.tail_doubt):
+        sway = doubt * fit.responses(model.whiten(found.data.tails(peaks))).reshape(3, -1)
+        mass_error, width_error = np.hypot([mass_error, width_error], sway[::2])
     # An unlisted peak or a spike that hides in a line shows only in its width and its shift.
     width = np.log(model.relative_width(peaks))
     unlike = np.abs(width) > -np.log(NARROWEST)
     unusual = np.sign(width) * unlike + _outliers(np.where(unlike, np.nan, width), width_error)
     notes = {
         "poor fit": poor | found.noise.near(plain, peaks)[1],
+        "saturated": covers(found.data, peaks, [Flaw.SATURATED]),
         "width at limit": np.any(model.at_limits(peaks), axis=0) & (peaks.spread > 0),
         "narrow": unusual < 0,
         "broad": unusual > 0,
@@ -131,6 +140,16 @@ def _peak_columns(found: FoundPeaks, noise: Noise) -> tuple[dict[str, Array], di
         "fwhm_error": fwhm * width_error,
     }
     return columns, notes
+
+
+def _obstacles(found: FoundPeaks) -> dict[str, Mask]:
+    """For each line, the notes on what could hide its peak where the trend puts it."""
+    data, places = found.data, found.pairing.predicted
+    probes = data.model.peaks(places[:, None], np.ones(len(places)))
+    return {
+        "poor fit": found.noise.near(data.against_noise(found.fit.peaks), probes)[1],
+        "gap": covers(data, probes, list(Flaw)),
+    }
 
 
 def _detrended(x: Array, values: Array) -> Array:
@@ -152,10 +171,17 @@ def _outliers(values: Array, errors: Array) -> Array:
     known = np.isfinite(values + errors)
     if known.sum() < PEERS:
         return np.zeros(len(values))
-    misses = np.where(known, values - np.median(values[known]), 0)
-    # The true values scatter by the least amount that leaves half the misses within a quartile.
-    excess = np.median((misses[known] / NORMAL_QUARTILE) ** 2 - errors[known] ** 2)
-    return np.sign(misses) * (np.abs(misses) > (CLEAR + 1) * np.sqrt(max(excess, 0) + errors**2))
+    seen, doubts = values[known], errors[known]
+    # The true values scatter by the least amount that chance could have made into these misses.
+    share = (1 - len(seen) ** -0.5) / 2
+    centre = np.median(seen)
+    for _ in range(2):
+        excess = np.quantile(((seen - centre) / ndtri((1 + share) / 2)) ** 2 - doubts**2, share)
+        deviations = np.sqrt(max(excess, 0) + errors**2)
+        weights = 1 / np.maximum(deviations[known], np.finfo(float).eps)
+        centre = np.quantile(seen, 1 / 2, weights=weights, method="inverted_cdf")
+    misses = np.where(known, values - centre, 0)
+    return np.sign(misses) * (np.abs(misses) > UNUSUAL * deviations)
 
 
 def _from_ends(position: Array, x: Array) -> Array:
@@ -182,7 +208,8 @@ def _host(fit: Fit, pairing: Pairing, line: Indices, missing: int) -> int:
     surplus, doubt = peaks.mass - pairing.expected[theirs], AREA_DOUBT * peaks.mass
     in_reach = np.abs(peaks.position[:, 0] - place) <= pairing.reach
     holds_both = (surplus > np.maximum(expected / 2, doubt)) & in_reach
-    hidden = holds_both | (unresolved & ~(surplus + doubt < expected))
+    too_small = peaks.mass * np.exp(2 * pairing.area_scatter) < pairing.expected[theirs] + expected
+    hidden = holds_both | (unresolved & ~too_small)
     return int(paired[hidden][distance[hidden].argmin()]) if hidden.any() else NONE
 
 

@@ -223,7 +223,7 @@ def fit(
         background=sign * (ground + model.curve(found.fit.peaks[found.humps])),
         solution=found.solution,
         notices=tuple(remarks),
-        spikes=np.array(found.data.spikes),
+        spikes=np.sort(np.concatenate([[], *found.data.aside.values()])),
         calibration=calibration,
         line_shape=LineShape(model.kernel, getattr(model, "doublet", None), sign),
     )

@@ -115,6 +115,7 @@ def test_every_spectrum_of_a_file_is_read(saved):
             ("1 0 1", "0 0 4", "2 -1 0"),
         ),
         ("observed,calculated,intensity", [POSITIONS, [1, 2, 3], INTENSITIES], None),
+        ("angle,area,relative_intensity", [POSITIONS, INTENSITIES, [1, 2, 3]], None),
         ("position,fwhm,height", [POSITIONS, [1, 2, 3], INTENSITIES], None),
     ],
 )

@@ -207,7 +207,8 @@ def test_counts_with_one_estimated_sigma_get_a_notice():
 
 def test_smoothed_noise_gives_no_new_peaks():
     noise = gaussian_filter1d(np.random.default_rng(0).normal(size=len(X)), 1)
-    assert_at(fit(spectrum([10, 20], [100, 60], noise=0) + noise, [9.5, 19.5]), [10, 20])
+    with pytest.warns(UserWarning, match="share their noise"):
+        assert_at(fit(spectrum([10, 20], [100, 60], noise=0) + noise, [9.5, 19.5]), [10, 20])
 
 
 def test_a_varying_width_is_followed():
