@@ -62,6 +62,11 @@ class Allocation:
     weights: Array
     factor: Array  # Cholesky's, of that matrix.
     share: ClassVar = 0.05  # Of the tolerance: what the search may leave, and a proof may add.
+    least_violation: ClassVar = 5e-12
+
+    def closes(self, bound: Bound, tol: float) -> bool:
+        """Whether the gap is within the tolerance or, as at an optimum of zero, as small as can be."""
+        return self.value - bound.value <= self.allowed(tol) / self.share * self.design.side
 
     @staticmethod
     def of(design: Design, points: Array, weights: Array) -> Allocation | None:
@@ -91,7 +96,7 @@ class Allocation:
 
     def allowed(self, tol: float) -> float:
         """The violation that costs the bound a share of a relative tolerance."""
-        return max(self.share * tol * abs(self.value) / self.design.side, 64 * EPS)
+        return max(self.share * tol * abs(self.value) / self.design.side, self.least_violation)
 
     def demand(self, margin: float) -> Demand:
         """A proof about that q, with the rounding of its u."""

@@ -23,8 +23,19 @@ from kr_cvx._pricing.claims import Claim
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.monomials import monomials
 from kr_cvx._pricing.pieces import PiecedCells, Pieces
-from kr_cvx._pricing.proof import EXACT, POINT, WIDEST, NoProof, Prover, covering, finite
+from kr_cvx._pricing.proof import (
+    EXACT,
+    PAIR_BYTES,
+    POINT,
+    WIDEST,
+    NoProof,
+    Prover,
+    covering,
+    finite,
+)
+from kr_cvx._pricing.ridges import TurnedCells
 from kr_cvx._util.arrays import EPS, Array, Mask
+from kr_cvx._util.limits import check_memory
 
 # A remainder this large stands for none. No level comes near it, so it never closes a cell.
 UNBOUNDED, HIGHEST_LEVEL = 1e100, 1e30
@@ -39,6 +50,7 @@ class FormulaProver(Prover):
     degrees: ClassVar = {1: 10, 2: 6, 3: 4, 4: 4, 5: 4}  # By dimension, and beyond those:
     least_degree: ClassVar = 3
     most_roots: ClassVar = 256  # Unless two along each axis are more.
+    most_turned: ClassVar = 4
     most_dimensions: ClassVar = 16
     # Children take over polynomials whose remainder is this share of the margin, or of rounding.
     inherited: ClassVar = 0.25
@@ -232,6 +244,19 @@ class FormulaProver(Prover):
             for claim in claims:
                 claim.concede(step)
                 claim.prune(cells, True)
+
+    def _is_crowded(self, cells: Cells, items: int) -> bool:
+        """Never, since one depth takes so small a share of the budget."""
+        return False
+
+    def _afford(self, work: float, held: float = 0.0) -> None:
+        """Concessions keep it within its budget, so only the memory can fail."""
+        check_memory(PAIR_BYTES * max(work, held), "the proof", "proof=False skips it")
+
+    def _within_walls(self, cells: Cells) -> Cells:
+        # In more dimensions the turned box is too much larger than the cell.
+        is_turned = 1 < len(cells.half) <= self.most_turned
+        return super()._within_walls(TurnedCells(**cells.fields()) if is_turned else cells)
 
     def _parts_of(self, cells: Cells) -> Cells:
         whole = self._within_walls(cells)

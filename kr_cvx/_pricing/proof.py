@@ -164,7 +164,7 @@ class Prover:
         while waiting:
             claims, cells, exact = waiting.pop()
             items = max(len(claim.open) for claim in claims)
-            if items > 1 and max(_held(cells), GROWTH * items) > CROWDED:
+            if self._is_crowded(cells, items):
                 for half in map(_open, zip(*(c.halves(cells) for c in claims), strict=True)):
                     waiting.append((half, _restrict(cells, half), exact))
             else:
@@ -174,6 +174,9 @@ class Prover:
                     claim.level = highest  # Or else each half would find violators of its own.
                 waiting += left
         return highest
+
+    def _is_crowded(self, cells: Cells, items: int) -> bool:
+        return items > 1 and max(_held(cells), GROWTH * items) > CROWDED
 
     def _pruned(
         self, claims: list[Claim], cells: Cells, exact: bool

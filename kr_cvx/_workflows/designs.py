@@ -59,9 +59,7 @@ def solve_design(
     result = _result(
         model, found, master, measure, status, method, agcg_name(method), log.history()
     )
-    is_closed = master.bound and master.iterate.value - master.bound.value <= method.tol * abs(
-        master.iterate.value
-    )
+    is_closed = master.bound and master.iterate.closes(master.bound, method.tol)
     return result if status in STOPS or (is_closed and math.isfinite(result.objective)) else None
 
 
