@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import ClassVar
 
@@ -59,9 +59,13 @@ class Descents:
             if status not in (Status.STALLED, Status.INACCURATE) or master.is_pinned:
                 return status
             better = master.better_units() if len(self.masters) < Scaled.most_changes else None
-            if better is None or not better.is_far_from(scaled):
+            if better is not None and better.is_far_from(scaled):
+                scaled = better
+            elif self.method.sliding and any(f.unknown.operator.has_formula for f in scaled.frames):
+                # A slide overshoots a kink or a step that lies across no axis.
+                self.method = replace(self.method, sliding=False)
+            else:
                 return status
-            scaled = better
             starts = master.atoms_in_use()
 
     def _master(self, scaled: Scaled, starts: Sequence[Atoms | None]) -> ConicMaster:
