@@ -147,6 +147,7 @@ class Extension:
         self._weight = weight
         self._c = [weight * conic.c]
         self._curvatures = [np.zeros(len(conic.c))]
+        self._couplings: list[tuple[Indices, Indices, Array]] = []
         self._b = [conic.b]
         self._cones = list(conic.cones)
         self._entries = [(conic.A.row, conic.A.col, conic.A.data)]
@@ -178,6 +179,11 @@ class Extension:
         i, j, values = (each.ravel() for each in np.broadcast_arrays(rows, columns, factors))
         self._entries.append((i, j, -values))
 
+    def add_curvature(self, columns: Indices, hessian: Any) -> None:
+        """Add xᵀ·hessian·x/2 on some columns, for a sparse and positive semidefinite matrix."""
+        entries = sparse.coo_array(hessian)
+        self._couplings.append((columns[entries.row], columns[entries.col], entries.data))
+
     def add_to_objective(self, costs: Array) -> None:
         """Add costs on the program's own columns."""
         self._c[0] = self._c[0] + costs
@@ -205,13 +211,14 @@ class Extension:
         solver: str = "CLARABEL",
         verbose: bool = False,
         enough: float = 0.0,
+        ridge: float = backend.Settings.ridge,
     ) -> Answer:
         """The answer of a solver, for an objective of about this size."""
         conic = self._conic
         size = float(np.clip(size, 1 / self.widest, self.widest))
         p, c, a, b = self._arrays(size)
         settings = backend.Settings(
-            solver, accuracy or self.accuracy, True, deadline(), verbose, enough
+            solver, accuracy or self.accuracy, True, deadline(), verbose, enough, ridge
         )
         if solver == "CLARABEL":
             last, interrupted = backend.clarabel_solve(
@@ -269,9 +276,9 @@ class Extension:
         own = self._conic.P
         curvatures = np.concatenate(self._curvatures)
         curved = np.flatnonzero(curvatures)
-        entries = np.append(self._weight * own.data, curvatures[curved]) / size
-        places = np.append(own.row, curved), np.append(own.col, curved)
-        return sparse.csc_array((entries, places), shape=(len(c),) * 2), c, a, b
+        parts = [(own.row, own.col, self._weight * own.data), (curved, curved, curvatures[curved])]
+        i, j, values = map(np.concatenate, zip(*parts, *self._couplings, strict=True))
+        return sparse.csc_array((values / size, (i, j)), shape=(len(c),) * 2), c, a, b
 
     def _outside(self, s: Array, at_most: Array) -> Array:
         """How far s is from the cones: `at_most`, or exactly for linear and second-order ones."""

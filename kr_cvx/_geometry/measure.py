@@ -102,6 +102,10 @@ class Measure:
         points = np.vstack([self.points, other.points])
         return without_zeros(Measure(points, np.append(self.weights, other.weights)))
 
+    def __radd__(self, other: int) -> Measure:
+        """For `sum`, which starts from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     def __sub__(self, other: Measure) -> Measure:
         return self + -other if isinstance(other, Measure) else NotImplemented
 

@@ -2,58 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._geometry.measure import distinct_points
+from kr_cvx._cvxpy.flows import Program
 from kr_cvx._grid.nodes import nodes_kind
-from kr_cvx._grid.tails import Factorising
+from kr_cvx._grid.tails import Blur, Factorising
 from kr_cvx._pricing.pricing import Pricing
-from kr_cvx._util.arrays import Array, sums
+from kr_cvx._util.arrays import Array
 
 
+@dataclass(frozen=True)
 class OnNodes:
-    """The `change` of the weights from the first reference's, in a unit of `mass`.
+    """A measure on distinct points that begin with its reference's, in a unit of `mass`."""
 
-    Attributes
-    ----------
-    held : ndarray
-        The first reference's weights, in the user's unit.
-    blur : Blur
-        The data that the change gives, from the `responses` at the nodes.
-    costs, flows : list
-        The norm of the measure less each reference, as CVXPY expressions, and their constraints.
-    """
+    pricing: Pricing
+    points: Array
+    responses: sparse.csr_array
+    mass: float
+    chain: bool
 
-    def __init__(
-        self,
-        pricings: Sequence[Pricing],
-        points: Array,
-        responses: sparse.csr_array,
-        mass: float,
-        chain: bool,
-    ) -> None:
-        """The points are distinct, hold every reference's, and begin with those of the first."""
-        self.points = points
-        self.held = np.zeros(len(points))
-        self.blur = Factorising()(responses, points)
-        self.change = cp.Variable(len(points), name="change")
-        self.costs: list[cp.Expression] = []
-        self.flows: list[cp.Constraint] = []
-        for number, pricing in enumerate(pricings):
-            reference = pricing.reference
-            if number == 0:
-                self.held[: len(reference)] = reference.weights
-                order = np.arange(len(points))
-                change = self.change
-            else:  # A transport takes its own reference's points first.
-                at = distinct_points(np.vstack([points, reference.points]))[1][len(points) :]
-                order = np.append(at, np.delete(np.arange(len(points)), at))
-                offset = self.held - sums(at, reference.weights, len(points))
-                change = self.change[order] + offset[order] / mass
-            cost, flows = nodes_kind(pricing).transport(pricing, points[order], change, mass, chain)
-            self.costs.append(cost)
-            self.flows += flows
+    @cached_property
+    def change(self) -> cp.Variable:
+        """The weights less the reference's."""
+        return cp.Variable(len(self.points), name="change")
+
+    @cached_property
+    def held(self) -> Array:
+        """The reference's weights, in the user's unit."""
+        weights = self.pricing.reference.weights
+        return np.pad(weights, (0, len(self.points) - len(weights)))
+
+    @cached_property
+    def blur(self) -> Blur:
+        """The data that the change gives."""
+        return Factorising()(self.responses, self.points)
+
+    def transport(self) -> Program:
+        """The norm of the change as a CVXPY expression, and its constraints."""
+        kind = nodes_kind(self.pricing)
+        return kind.transport(self.pricing, self.points, self.change, self.mass, self.chain)

@@ -17,14 +17,14 @@ from kr_cvx._cvxpy.conic import Answer, Extension, Reply
 from kr_cvx._geometry.measure import Measure, distinct_points, without_zeros
 from kr_cvx._grid.attempts import Attempts
 from kr_cvx._grid.builder import OnNodes
-from kr_cvx._grid.grid import Grid, grid_points
+from kr_cvx._grid.grid import Grid
 from kr_cvx._grid.nodes import sparse_responses
+from kr_cvx._grid.ties import TieFlows, shared_nodes
 from kr_cvx._outline.candidates import Candidate, Examiner, Finding
 from kr_cvx._outline.outline import Judge, Multipliers, Outline
 from kr_cvx._outline.scaled import Frame, Scaled
 from kr_cvx._result.history import history_of
 from kr_cvx._result.status import Status, status_of
-from kr_cvx._unknown.unknown import Unknown
 from kr_cvx._util.arrays import Array
 from kr_cvx._util.limits import check_time
 
@@ -37,7 +37,8 @@ class NodeWeights:
     def __init__(self, program: Extension, frame: Frame, nodes: Array, chain: bool) -> None:
         unknown = frame.unknown
         self.frame = frame
-        points = np.vstack([*(each.reference.points for each in unknown.pricings), nodes])
+        (pricing,) = unknown.pricings
+        points = np.vstack([pricing.reference.points, nodes])
         self.points = points[distinct_points(points)[0]]
         rows = sparse_responses(unknown.operator, self.points, 1 / frame.responses, ceiling=1.0)
         rows.data /= frame.responses[rows.indices]
@@ -45,19 +46,16 @@ class NodeWeights:
         self.units = 1 / np.where(largest > self.large, largest, 1)
         rows.data *= np.repeat(self.units, np.diff(rows.indptr))
         check_time()
-        built = OnNodes(
-            unknown.pricings[: len(unknown.norms)], self.points, rows, frame.mass, chain
-        )
+        built = OnNodes(pricing, self.points, rows, frame.mass, chain)
         self.held = built.held
 
-        t = cp.Variable(len(frame.t))
-        limits = [
-            cost / each.cost.alpha <= t[k]
-            for k, (cost, each) in enumerate(zip(built.costs, unknown.pricings, strict=False))
-        ]
-        if not unknown.norms:  # The last also gives a signed change its columns.
+        t = cp.Variable(1)
+        if unknown.norms:
+            cost, flows = built.transport()
+            limits = [cost / pricing.cost.alpha <= t, *flows]
+        else:  # The last also gives a signed change its columns.
             limits = [t == 0, built.change >= 0 if unknown.nonneg else 0 * built.change[0] == 0]
-        transport = Compiled(cp.Problem(cp.Minimize(0), [*limits, *built.flows]))
+        transport = Compiled(cp.Problem(cp.Minimize(0), limits))
         check_time()
         units = np.ones(len(transport.program.c))
         units[transport.columns(built.change)] = self.units
@@ -111,6 +109,11 @@ class OutlineProgram:
         self.extension = Extension(examiner.scaled.conic, weight, small=False)
         pairs = zip(examiner.scaled.frames, nodes, strict=True)
         self.parts = [NodeWeights(self.extension, frame, own, chain) for frame, own in pairs]
+        weights = [(each.points, each.columns, each.units * each.frame.mass) for each in self.parts]
+        self.ties = [
+            TieFlows(self.extension, examiner.scaled, number, weights, chain)
+            for number in range(len(examiner.scaled.outline.ties))
+        ]
 
     def candidate(self, answer: Answer, dust: float) -> Candidate:
         """An answer's measures less their dust, judged in the user's own terms."""
@@ -121,7 +124,9 @@ class OutlineProgram:
     def multipliers(self, answer: Answer) -> Multipliers:
         u = [answer.y[part.z_rows] for part in self.parts]
         tau = [answer.y[part.t_rows[0]] for part in self.parts]
-        return self.examiner.scaled.multipliers(answer, u, tau)
+        return self.examiner.scaled.multipliers(
+            answer, u, tau, [t.duals(answer) for t in self.ties]
+        )
 
     def directions(self, ray: Array) -> list[Measure]:
         return [Measure(part.points, part.change(ray)) for part in self.parts]
@@ -147,7 +152,7 @@ class OutlineOnGrid:
 
     def run(self, outline: Outline) -> Status:
         """The status on the grid's nodes."""
-        self._nodes = [_nodes_for(unknown, self.grid) for unknown in outline.unknowns]
+        self._nodes = shared_nodes(outline, self.grid)
         first = Scaled.first(outline)
         self._state_in(first)
         status = Attempts().run(self, self.grid.tol)
@@ -246,10 +251,3 @@ def solve_on_grid(
     return Finding(
         status, int(found is not None), history, stated.scaled, found, stated.multipliers
     )
-
-
-def _nodes_for(unknown: Unknown, grid: Grid) -> Array:
-    """The grid's nodes for a measure, unless its program would be too large."""
-    known = np.vstack([each.reference.points for each in unknown.pricings])
-    longest = max(unknown.pricings, key=lambda each: each.cost.reach)
-    return grid_points(grid, replace(longest, reference=Measure(known, np.ones(len(known)))))

@@ -50,7 +50,7 @@ class ProblemProgram:
 
         rows = nodes.responses.copy()
         rows.data *= (units.mass * twin.scale)[rows.indices]
-        built = OnNodes([terms.pricing], nodes.points, rows, units.mass, nodes.on_chain)
+        built = OnNodes(terms.pricing, nodes.points, rows, units.mass, nodes.on_chain)
         self._change = built.change
         unknowns: cp.Expression = built.change
         moments = []
@@ -67,8 +67,9 @@ class ProblemProgram:
         misfit = cp.Variable(terms.operator.size)
         offset = twin.scale * (terms.blurred_reference + background - twin.centre)
         self._fit = model + offset == misfit
-        objective = twin.cost(misfit) + units.mass / unit * built.costs[0]
-        self.cvxpy = cp.Problem(cp.Minimize(objective), [*built.flows, *moments, self._fit])
+        cost, flows = built.transport()
+        objective = twin.cost(misfit) + units.mass / unit * cost
+        self.cvxpy = cp.Problem(cp.Minimize(objective), [*flows, *moments, self._fit])
 
     @property
     def change(self) -> Array:

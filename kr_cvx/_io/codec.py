@@ -25,7 +25,7 @@ from kr_cvx._problem import Problem
 from kr_cvx._result.certificate import Certificate, CertificateOfMaximum
 from kr_cvx._result.core import Account
 from kr_cvx._result.history import History
-from kr_cvx._result.model_result import Entry
+from kr_cvx._result.model_result import Entry, Story
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Indices
 
@@ -80,9 +80,10 @@ ADDED: list[dict[type, str]] = [
     },
     {
         StoredResult: "status method tol iterations objective history certificate accounts "
-        "tokens variables duals x y",
+        "tokens variables duals x y norms ties",
         Account: "name measure reference diracs dipoles u price resolution tabulated",
         Entry: "name token value",
+        Story: "diracs dipoles tied",
         CertificateOfMaximum: "objective lower_bound violation rigorous note rounding upper_bound",
         Complex: "real imag",
     },

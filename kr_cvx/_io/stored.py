@@ -82,6 +82,14 @@ class Stored:
         )
 
 
+def check_dipoles(dipoles: Dipoles, d: int) -> None:
+    """Refuse a file in which these are not moves in d dimensions."""
+    ends = (dipoles.mass.size, d)
+    require(
+        dipoles.mass.ndim == 1 and dipoles.source.shape == dipoles.target.shape == ends, "dipoles"
+    )
+
+
 def _check_account(account: Account) -> None:
     require(isinstance(account, Account), "measure")
     check_types(account, measure=Measure, reference=Measure, diracs=Measure, dipoles=Dipoles)
@@ -90,11 +98,7 @@ def _check_account(account: Account) -> None:
     require(np.isfinite(account.price), "price")
     require(is_vector(account.resolution) and (account.resolution > 0).all(), "resolution")
     d = len(account.resolution)
-    dipoles = account.dipoles
-    ends = (dipoles.mass.size, d)
-    require(
-        dipoles.mass.ndim == 1 and dipoles.source.shape == dipoles.target.shape == ends, "dipoles"
-    )
+    check_dipoles(account.dipoles, d)
     for name in "measure", "reference", "diracs":
         measure = getattr(account, name)
         require(measure.dimension == d or not len(measure), name)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._io.stored import Stored, check_types, is_vector, require
+from kr_cvx._geometry.measure import Dipoles, Measure
+from kr_cvx._io.stored import Stored, check_dipoles, check_types, is_vector, require
 from kr_cvx._result.core import Account, core_of
-from kr_cvx._result.model_result import Entries, Entry, ModelResult, entries_of
+from kr_cvx._result.model_result import Entries, Entry, ModelResult, Story, entries_of
 from kr_cvx._util.arrays import Array, frozen
 
 
@@ -24,6 +25,8 @@ class StoredResult(Stored):
     duals: Sequence[Entry]
     x: Array | None
     y: Array | None
+    norms: Sequence[Entry]
+    ties: Sequence[Array]
 
     @staticmethod
     def of(result: ModelResult) -> StoredResult:
@@ -39,11 +42,16 @@ class StoredResult(Stored):
             duals=entries.duals,
             x=entries.x,
             y=entries.y,
+            norms=entries.norms,
+            ties=entries.ties,
         )
 
     def restored(self) -> ModelResult:
         """The result, once every part has been checked."""
-        check_types(self, accounts=list, tokens=list, variables=list, duals=list)
+        check_types(
+            self, accounts=list, tokens=list, variables=list, duals=list, norms=list, ties=list
+        )
+        require(all(map(is_vector, self.ties)), "ties")
         require(self.certificate is not None, "certificate")
         assert self.certificate is not None
         core = self.core(tuple(self.accounts), self.certificate)
@@ -62,8 +70,10 @@ class StoredResult(Stored):
         )
         variables = tuple(map(_entry, self.variables))
         require(all(isinstance(each.value, np.ndarray) for each in variables), "variables")
+        duals = tuple(map(_entry, self.duals))
+        norms = tuple(_norm(entry, self.accounts) for entry in self.norms)
         entries = Entries(
-            tuple(measures), variables, tuple(map(_entry, self.duals)), self.x, self.y
+            tuple(measures), variables, duals, self.x, self.y, norms, tuple(self.ties)
         )
         return ModelResult(core, entries, ())
 
@@ -74,6 +84,16 @@ def _entry(entry: Entry) -> Entry:
     if isinstance(entry.value, list):  # The dual of a cone has a part for each argument.
         return replace(entry, value=tuple(map(_array, entry.value)))
     return entry if entry.value is None else replace(entry, value=_array(entry.value))
+
+
+def _norm(entry: Entry, accounts: Sequence[Account]) -> Entry:
+    require(isinstance(entry, Entry), "norm")
+    check_types(entry, name=str, token=str, value=Story)
+    story = entry.value
+    check_types(story, diracs=Measure, dipoles=Dipoles, tied=list)
+    require(all(type(k) is int and 0 <= k < len(accounts) for k in story.tied), "tied")
+    check_dipoles(story.dipoles, story.diracs.dimension)
+    return replace(entry, value=replace(story, tied=tuple(story.tied)))
 
 
 def _array(value: Any) -> Array:

@@ -54,8 +54,8 @@ class DesignModel:
         if matrix is None or (matrix.constant.any() and not total.is_equation):
             return None
 
-        z = np.arange(slots.z.size)
-        places = np.concatenate([*(z[slots._place(each)] for each in matrix.terms), z[-1:]])
+        z = np.arange(slots.unknown.operator.size)
+        places = np.concatenate([*(z[slots.place(each)] for each in matrix.terms), z[-1:]])
         placing = sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))))
         rows = sparse.vstack([matrix.slopes, matrix.constant.reshape(1, -1) / total.level])
         constant = sum(float(np.sum(own * each.value)) for own, each in terms if each.is_constant())

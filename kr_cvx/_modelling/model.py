@@ -77,7 +77,8 @@ class Model:
         self._translation: Translation | None = None  # The last, if the model has parameters.
         _check_rules(objective, listed)
         _check_unknowns(self._nodes())
-        _give_tokens([*self.measures, *variables_in(self._nodes()), *listed])
+        norms = [node for node in self._nodes() if isinstance(node, Distance)]
+        _give_tokens([*self.measures, *variables_in(self._nodes()), *listed, *norms])
 
     @classmethod
     def from_problem(cls, problem: Problem) -> Model:
@@ -212,15 +213,6 @@ def _check_unknowns(nodes: list[Any]) -> None:
         )
         if is_integer or isinstance(node, cp.constraints.FiniteSet):
             raise ValueError("the model has integer variables, so it is not convex; relax them")
-        if (
-            isinstance(node, Distance)
-            and node.measure.nonneg
-            and (node.definition[1].weights < 0).any()
-        ):
-            raise ValueError(
-                f"{node.name()}: the reference has negative weights; remove them, or use "
-                "nonneg=False"
-            )
     if not measures_in(nodes):
         raise ValueError("the model has no MeasureVariable; solve it with cvxpy.Problem")
 

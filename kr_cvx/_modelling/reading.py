@@ -40,8 +40,10 @@ class Sum:
                 constant += own * float(np.sum(term.value))
             elif not own > 0:
                 return None
+            elif isinstance(term, Distance):
+                norms.append((own * abs(term.factor), term))
             else:
-                (norms if isinstance(term, Distance) else others).append((own, term))
+                others.append((own, term))
         return Sum(constant, norms, others)
 
     @property
@@ -177,6 +179,8 @@ class Misfit:
         residual = self.residual
         norm, reference = distance.definition
         m = distance.measure
+        if m.nonneg and (reference.weights < 0).any():
+            return None
         try:
             loss: Loss = LeastSquares(residual.data, gamma, residual.scales**2)
             if self.corner is not None:

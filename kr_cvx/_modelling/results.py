@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from kr_cvx._geometry.measure import Measure, as_measure
+from kr_cvx._geometry.measure import Dipoles, Measure, as_measure
 from kr_cvx._modelling.translation import Translation
+from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._result.core import Account, core_of
-from kr_cvx._result.model_result import TOKEN, Entries, Entry, ModelResult, entries_of
+from kr_cvx._result.model_result import TOKEN, Entries, Entry, ModelResult, Story, entries_of
 from kr_cvx._util.arrays import Array, frozen
 
 
@@ -39,11 +40,11 @@ def accounts_for(
 
 def entries_for(
     model: Translation,
-    measures: Sequence[Measure],
+    accounts: Sequence[Account],
     variables: Sequence[Array],
     duals: Sequence[Any],
 ) -> Entries:
-    """The values under the names and tokens of the model's variables and constraints."""
+    """The values under the names and tokens of the model's variables, constraints and norms."""
 
     def entries(
         parts: Sequence[Any], names: Sequence[str], values: Sequence[Any]
@@ -56,10 +57,39 @@ def entries_for(
     own = [slots.measure for slots in model.slots]
     labels = [each.label or f"constraint {k}" for k, each in enumerate(model.constraints)]
     return Entries(
-        measures=entries(own, [each.name for each in own], measures),
+        measures=entries(own, [each.name for each in own], [a.measure for a in accounts]),
         variables=entries(model.variables, [each.name() for each in model.variables], variables),
         duals=entries(model.constraints, labels, duals),
+        norms=entries(
+            model.norms, [each.name() for each in model.norms], _stories(model, accounts)
+        ),
     )
+
+
+def _stories(model: Translation, accounts: Sequence[Account], dust: float = 1e-9) -> list[Story]:
+    """That of each of the model's `norms`, less what a solver has left in its last digits."""
+    number = {slots.measure: k for k, slots in enumerate(model.slots)}
+    found = []
+    for term in model.norms:
+        own = tuple(number[measure] for measure in term.measures)
+        if model.slots[own[0]].norms:
+            found.append(_multiple(accounts[own[0]], term.factor))
+            continue
+        argument = term.argument_at([accounts[k].measure for k in own])
+        parts = term.definition[0].decompose(argument)
+        sizes = zip(term.ratios.values(), (accounts[k].measure.weights for k in own), strict=True)
+        least = dust * abs(term.factor) * max(np.abs(c * w).max(initial=0) for c, w in sizes)
+        atoms, mass = Atoms.from_change(parts.diracs, parts.dipoles, term.measure.domain.dimension)
+        kept = np.flatnonzero(mass > least)
+        kept = kept[atoms[kept].in_order()]
+        found.append(Story(*atoms[kept].change(mass[kept]), own))
+    return found
+
+
+def _multiple(account: Account, factor: float) -> Story:
+    moves = account.dipoles
+    ends = (moves.source, moves.target) if factor > 0 else (moves.target, moves.source)
+    return Story(factor * account.diracs, Dipoles(*ends, abs(factor) * moves.mass))
 
 
 def _read_only(value: Any) -> Any:
@@ -108,14 +138,19 @@ def attached(result: ModelResult, model: Translation) -> ModelResult:
         [(len(each.u), each.measure.dimension) for each in core.accounts],
         [np.shape(each.value) for each in entries.variables],
         len(entries.duals),
+        [len(each) for each in entries.ties],
     )
     expected = (
         [(each.unknown.operator.size, each.unknown.domain.dimension) for each in model.slots],
         [each.shape for each in model.variables],
         len(model.constraints),
+        [1 + len(each.reference) for each in model.structure.ties],
     )
     for part, own, other in zip(
-        ("measures or operators", "variables", "constraints"), stored, expected, strict=True
+        ("measures or operators", "variables", "constraints", "norms"),
+        stored,
+        expected,
+        strict=True,
     ):
         if own != other:
             raise ValueError(
@@ -124,7 +159,9 @@ def attached(result: ModelResult, model: Translation) -> ModelResult:
             )
     measures = [each.measure for each in core.accounts]
     variables = [each.value for each in entries.variables]
-    keyed = entries_for(model, measures, variables, [each.value for each in entries.duals])
+    keyed = entries_for(model, core.accounts, variables, [each.value for each in entries.duals])
     return ModelResult(
-        core, replace(keyed, x=entries.x, y=entries.y), model.settings(measures, variables)
+        core,
+        replace(keyed, x=entries.x, y=entries.y, ties=entries.ties),
+        model.settings(measures, variables),
     )

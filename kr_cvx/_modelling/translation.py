@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +15,8 @@ from kr_cvx._cvxpy.evaluation import Evaluation, Outside, Sized, Undefined, dens
 from kr_cvx._cvxpy.internals import Negation, Sum, dual_value, known_nonnegative
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.conditioning import conditioned
+from kr_cvx._modelling.slots import norm_values, slots_and_ties
+from kr_cvx._modelling.structure import Structure
 from kr_cvx._modelling.variable import (
     Distance,
     Mass,
@@ -28,93 +29,8 @@ from kr_cvx._modelling.variable import (
 )
 from kr_cvx._outline.outline import Outline, Score
 from kr_cvx._result.model_result import Setting
-from kr_cvx._unknown.unknown import Measurement, Unknown
-from kr_cvx._util.arrays import Array, Mask
-
-
-class Slots:
-    """The terms of one measure variable, and the variables z and t that stand for them."""
-
-    def __init__(self, measure: MeasureVariable, terms: list[Term]) -> None:
-        self.measure = measure
-        self.terms = terms
-        operators = {
-            id(each.definition): each.definition for each in terms if isinstance(each, Measured)
-        }
-        norms: list[Any] = []
-        for term in terms:
-            if isinstance(term, Distance) and term.definition not in norms:
-                norms.append(term.definition)
-        self.unknown = Unknown(
-            measure.domain, measure.nonneg, tuple(operators.values()), tuple(norms)
-        )
-        self._rows = dict(zip(operators, self.unknown.rows, strict=False))
-        self.z = cp.Variable(self.unknown.rows[-1].stop)
-        self.t = cp.Variable(len(self.unknown.norms_or_variation))
-
-    def renewed(self) -> Slots:
-        """The same variables, with nothing remembered of the user's operators."""
-        twin = copy.copy(self)
-        twin.unknown = replace(self.unknown)
-        return twin
-
-    @property
-    def obstacle(self) -> str:
-        """What keeps this measure from being found without a grid, with the remedy."""
-        unknown = self.unknown
-        norms = dict.fromkeys(term.name() for term in self.terms if isinstance(term, Distance))
-        if len(unknown.norms) > 1:
-            return (
-                f"{self.measure} stands in {len(unknown.norms)} different norms, "
-                f"{' and '.join(norms)}, but without a grid a measure can carry one; "
-                "use model.solve(Grid(n))"
-            )
-        if not unknown.norms and not unknown.nonneg:
-            return (
-                f"{self.terms[0].name()}: {self.measure} is signed and has no norm, so nothing "
-                "limits its size; add norm(m) to the objective or a constraint, or use nonneg=True"
-            )
-        if not unknown.pricings[0].has_minimiser:
-            return (
-                f"{next(iter(norms))}: with beta = 0 and p = 1 a signed model may have no "
-                "minimiser; use beta > 0, p < 1, nonneg=True or model.solve(Grid(n))"
-            )
-        return ""
-
-    def stand_in(self, term: Term) -> cp.Expression:
-        """The expression in z and t that takes a term's place."""
-        if isinstance(term, Distance):
-            return known_nonnegative(self.t[self.unknown.norms.index(term.definition)])
-        value = self.z[self._place(term)]
-        return known_nonnegative(value) if term.is_nonneg() else value
-
-    def values_at(self, measured: Measurement) -> dict[int, Sized]:
-        """The value of each term, by its `id()`."""
-        noise = Evaluation.rounding * (measured.sizes + measured.lengths @ measured.slopes)
-        distances = []
-        for norm, reference in self.unknown.norms:
-            distance = np.float64(norm.distance(measured.measure, reference))
-            terms = norm.alpha * (measured.sizes[-1] + np.abs(reference.weights).sum())
-            distances.append(Sized(distance, distance, Evaluation.rounding * terms))
-        values = {}
-        for term in self.terms:
-            if isinstance(term, Distance):
-                values[id(term)] = distances[self.unknown.norms.index(term.definition)]
-            else:
-                at = self._place(term)
-                values[id(term)] = Sized(measured.z[at], measured.sizes[at], noise[at])
-        return values
-
-    def entries_in(self, constraints: list[cp.Constraint]) -> Mask:
-        """The entries of z whose terms stand in these constraints."""
-        found = np.zeros(self.z.size, dtype=bool)
-        for node in nodes_of(constraints):
-            if isinstance(node, Measured | Mass) and node.measure is self.measure:
-                found[self._place(node)] = True
-        return found
-
-    def _place(self, term: Term) -> slice | int:
-        return -1 if isinstance(term, Mass) else self._rows[id(term.definition)]
+from kr_cvx._unknown.unknown import Measurement
+from kr_cvx._util.arrays import Array
 
 
 class Translation:
@@ -130,13 +46,10 @@ class Translation:
         restated = conditioned([objective.args[0], *constraints])
         self._cost, *self._constraints = restated.parts
         self._is_singular = restated.is_singular
-        terms: dict[MeasureVariable, list[Term]] = {
-            measure: [] for measure in measures_in(self._nodes)
-        }
-        for node in nodes_of([self._cost, *self._constraints]):
-            if isinstance(node, Term):
-                terms[node.measure].append(node)
-        self.slots = [Slots(measure, own) for measure, own in terms.items()]
+        terms = [each for each in nodes_of(restated.parts) if isinstance(each, Term)]
+        self.slots, ties, self.tied = slots_and_ties(measures_in(self._nodes), terms)
+        self.structure = Structure([each.unknown for each in self.slots], ties)
+        self.norms = [node for node in self._nodes if isinstance(node, Distance)]
         self.variables = variables_in(self._nodes)
 
     @property
@@ -151,23 +64,67 @@ class Translation:
     @property
     def obstacle(self) -> str:
         """Why the model cannot be solved without a grid, with the remedy; empty if it can."""
-        return next(filter(None, (each.obstacle for each in self.slots)), "")
+        structure = self.structure
+        for family in structure.families:
+            if found := structure.obstacle(family):
+                return f"{self.tied[found[0]][0].name()}: {found[1]}; use model.solve(Grid(n))"
+        norms = [slots.norms for slots in self.slots]
+        for tie, member in structure.replaced.items():
+            norms[member] = self.tied[tie]
+        for slots, own, unknown in zip(self.slots, norms, structure.inner_unknowns, strict=True):
+            if not own and not unknown.nonneg:
+                return (
+                    f"{slots.terms[0].name()}: {slots.measure} is signed and has no norm, so "
+                    "nothing limits its size; add norm(m) to the objective or a constraint, or use "
+                    "nonneg=True"
+                )
+            if not unknown.pricings[0].has_minimiser:
+                return (
+                    f"{own[0].name()}: with beta = 0 and p = 1 a signed model may have no "
+                    "minimiser; use beta > 0, p < 1, nonneg=True or model.solve(Grid(n))"
+                )
+        return ""
 
     def renewed(self) -> Translation:
         """That at the parameters' present values, with all that CVXPY has compiled so far."""
         twin = copy.copy(self)
         twin.slots = [each.renewed() for each in self.slots]
+        twin.structure = Structure([each.unknown for each in twin.slots], self.structure.ties)
         for name in "_compiled", "outline":
             vars(twin).pop(name, None)
         return twin
 
     @cached_property
+    def _z(self) -> list[cp.Variable]:
+        return [cp.Variable(each.rows[-1].stop) for each in self.structure.inner_unknowns]
+
+    @cached_property
+    def _t(self) -> list[cp.Variable]:
+        """The norm of each unknown, and then each tie that is kept."""
+        return [cp.Variable(1) for _ in range(len(self.slots) + len(self.structure.kept))]
+
+    def _stand_ins(self) -> dict[int, cp.Expression]:
+        """The expression in z and t that takes the place of each term, by its `id()`."""
+        found = {}
+        for slots, z in zip(self.slots, self.structure.outer_z(self._z), strict=True):
+            for term in slots.terms:
+                value = z[slots.place(term)]
+                found[id(term)] = known_nonnegative(value) if term.is_nonneg() else value
+        norms = [slots.norms for slots in self.slots] + [self.tied[k] for k in self.structure.kept]
+        for tie, member in self.structure.replaced.items():
+            norms[member] = self.tied[tie]
+        for t, terms in zip(self._t, norms, strict=True):
+            found |= {id(term): known_nonnegative(abs(term.factor) * t[0]) for term in terms}
+        return found
+
+    @cached_property
     def _problem(self) -> cp.Problem:
-        stand_ins = {id(term): each.stand_in(term) for each in self.slots for term in each.terms}
+        stand_ins = self._stand_ins()
         cost = self._cost.tree_copy(stand_ins)
         constraints = [constraint.tree_copy(stand_ins) for constraint in self._constraints]
         # This also gives z its columns if no term uses them.
-        signs = [each.t + 0 * each.z[-1] >= 0 for each in self.slots]
+        signs = [t + 0 * z[-1] >= 0 for t, z in zip(self._t, self._z, strict=False)]
+        signs += [t >= 0 for t in self._t[len(self._z) :]]
         return cp.Problem(cp.Minimize(cost if self.sign > 0 else -cost), [*constraints, *signs])
 
     @cached_property
@@ -176,13 +133,20 @@ class Translation:
 
     @cached_property
     def outline(self) -> Outline:
+        structure = self.structure
+        t = [self._compiled.columns(each) for each in self._t]
+        in_constraints = set(map(id, nodes_of(self._constraints)))
+        entries = [each.entries_in(in_constraints) for each in self.slots]
         return Outline(
             program=self._compiled.program,
-            unknowns=[each.unknown for each in self.slots],
-            z=[self._compiled.columns(each.z) for each in self.slots],
-            t=[self._compiled.columns(each.t) for each in self.slots],
-            constrained=[each.entries_in(self._constraints) for each in self.slots],
+            unknowns=structure.inner_unknowns,
+            z=[self._compiled.columns(each) for each in self._z],
+            t=t[: len(self.slots)],
+            constrained=structure.inner_entries(entries),
             least=self.least,
+            families=structure.inner_families,
+            ties=[structure.ties[k] for k in structure.kept],
+            tied=np.array(t[len(self.slots) :], dtype=np.intp).reshape(-1),
         )
 
     def variables_at(self, x: Array) -> list[Array]:
@@ -196,6 +160,9 @@ class Translation:
         return [dual_value(each, values.get(each.id)) for each in self.constraints]
 
     def score(self, measurements: Sequence[Measurement], x: Array) -> Score:
+        if self.structure.substitutions:
+            measures = self.structure.outer_measures([each.measure for each in measurements])
+            return self.score_at(measures, self.variables_at(x))
         return self.score_of(measurements, self.variables_at(x))
 
     def score_at(self, measures: Sequence[Measure], variables: Sequence[Array]) -> Score:
@@ -212,6 +179,10 @@ class Translation:
         known: dict[int, Sized] = {}
         for slots, measured in zip(self.slots, measurements, strict=True):
             known |= slots.values_at(measured)
+        measures = [each.measure for each in measurements]
+        for tie, terms in zip(self.structure.ties, self.tied, strict=True):
+            mass = np.abs(tie.factors) @ [measurements[k].sizes[-1] for k in tie.members]
+            known |= norm_values(terms, tie(measures), mass)
         evaluation = Evaluation(self._by_id(variables), known)
         objective = None
         size = 0.0

@@ -5,66 +5,112 @@ from __future__ import annotations
 import itertools
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from kr_cvx._cvxpy.internals import REWRITES, Atom
+from kr_cvx._cvxpy.internals import REWRITES, Atom, Sum
 from kr_cvx._geometry.domain import Domain, check_domain
-from kr_cvx._geometry.measure import Measure, as_measure
+from kr_cvx._geometry.measure import Measure, as_measure, without_zeros
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.formulas import FormulaOperator
 from kr_cvx._operators.function import check_operator
 from kr_cvx._result.model_result import TOKEN
 from kr_cvx._transport import KRNorm
-from kr_cvx._util.arrays import Array, as_flag
+from kr_cvx._util.arrays import Array, as_flag, as_number
 from kr_cvx._util.text import escaped
 
 _numbers = itertools.count(1)
+_ages = itertools.count()
 
 
-class _Unknown:
-    """A measure variable less a known measure, which operators and norms take."""
+class MeasureExpression:
+    """Σ factor·variable + a known measure, which operators and norms take."""
 
     __array_ufunc__ = None  # Keeps NumPy from treating it as an element of an array.
-    _variable: MeasureVariable
-    _reference: Measure
 
-    def __sub__(self, other: Measure) -> _Change:
-        if isinstance(other, _Unknown):
-            raise TypeError(
-                "a sum or difference of two measure variables is not supported; combine "
-                "operator @ m1 and operator @ m2, or use kr_norm on fixed points"
+    def __init__(self, factors: dict[MeasureVariable, float], known: Measure) -> None:
+        self._factors = factors
+        self._known = known
+
+    @property
+    def _terms(self) -> list[tuple[MeasureVariable, float]]:
+        """The variables that have not cancelled, with their factors, the oldest first."""
+        terms = [(variable, factor) for variable, factor in self._factors.items() if factor]
+        return sorted(terms, key=lambda term: term[0]._age)
+
+    def __add__(self, other: object) -> MeasureExpression:
+        dimension = self._known.dimension
+        if isinstance(other, int) and other == 0:  # The start of `sum`.
+            return self
+        if not isinstance(other, MeasureExpression):
+            known = as_measure("what is added to or subtracted from a measure", other, dimension)
+            return MeasureExpression(self._factors, self._known + known)
+        if other._known.dimension != dimension:
+            raise ValueError(
+                f"{self} is {dimension}D and {other} is {other._known.dimension}D, so they cannot "
+                "be combined; give both domains the same dimension"
             )
-        known = as_measure("what is subtracted from a measure", other, self._reference.dimension)
-        return _Change(self._variable, self._reference + known)
-
-    def __add__(self, other: Measure) -> _Change:
-        return self - (-other if isinstance(other, Measure) else other)
+        factors = dict(self._factors)
+        for variable, factor in other._factors.items():
+            factors[variable] = factors.get(variable, 0.0) + factor
+        return MeasureExpression(factors, self._known + other._known)
 
     __radd__ = __add__
 
-    def __rsub__(self, other: Measure) -> _Negated:
-        return _Negated(self - other)
+    def __sub__(self, other: object) -> MeasureExpression:
+        return self + (-other if isinstance(other, Measure | MeasureExpression) else other)
+
+    def __rsub__(self, other: object) -> MeasureExpression:
+        return -self + other
+
+    def __neg__(self) -> MeasureExpression:
+        return self * -1
+
+    def __mul__(self, factor: float) -> MeasureExpression:
+        number = self._as_factor(factor)
+        factors = {variable: number * own for variable, own in self._factors.items()}
+        return MeasureExpression(factors, without_zeros(number * self._known))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> MeasureExpression:
+        if self._as_factor(divisor) == 0:
+            raise ValueError("divisor must not be zero")
+        return self * (1 / self._as_factor(divisor))
+
+    def _as_factor(self, value: Any) -> float:
+        if isinstance(value, cp.Expression | MeasureExpression | Measure) or np.ndim(value):
+            self._refuse()
+        return as_number("the factor of a measure", value)
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
-            f"{self._variable} is a measure and no array; use operator @ m, m.mass and "
-            "norm(m - reference), which can be scaled and compared, and nonneg=True for m >= 0"
+            f"{self} is a measure and no array, and only a plain number can scale it; use "
+            "operator @ m, m.mass and norm(m - reference), which can be scaled and compared, and "
+            "nonneg=True for m >= 0"
         )
 
-    __mul__ = __rmul__ = __truediv__ = __le__ = __ge__ = __getitem__ = __array__ = _refuse
+    __le__ = __ge__ = __getitem__ = __array__ = _refuse
 
     def __rmatmul__(self, operator: Operator) -> cp.Expression:
         if isinstance(operator, np.ndarray) or sparse.issparse(operator):
             raise TypeError("a matrix cannot measure a measure; write matrix @ (operator @ m)")
-        check_operator(operator, self._variable.domain)
-        measured = Measured(self._variable._anchor, self._variable, operator)
-        known = linear_map(operator).forward(self._reference)
-        return measured - known if len(self._reference) else measured
+        for variable in self._factors:
+            check_operator(operator, variable.domain)
+        terms = [(Measured(m._anchor, m, operator), factor) for m, factor in self._terms]
+        total = self._total(terms, lambda: linear_map(operator).forward(self._known))
+        shape = getattr(operator, "shape", ())
+        return total if isinstance(total, Measured) or len(shape) < 2 else ImageSum.of(total, shape)
+
+    def _total(self, terms: list[tuple[Any, float]], known: Callable[[], Any]) -> cp.Expression:
+        """Σ factor·term, plus the known measure's value."""
+        parts = [term if factor == 1 else factor * term for term, factor in terms]
+        if len(self._known) or not parts:
+            parts.append(cp.Constant(known()))
+        return sum(parts[1:], parts[0])
 
     def integrate(self, function: Callable[[Any], Any]) -> cp.Expression:
         """∫ function(x) dm(x), as an affine expression in the shape of the function's value.
@@ -79,23 +125,42 @@ class _Unknown:
         >>> m.integrate(lambda x: np.array([x, x >= 2])).value
         array([5., 1.])
         """
-        return integral(FormulaOperator(function, self._variable.domain), self)
+        formulas: dict[int, FormulaOperator] = {}
+        for variable in self._factors:
+            if id(variable.domain) not in formulas:
+                formulas[id(variable.domain)] = FormulaOperator(function, variable.domain)
+        terms = [(integral(formulas[id(m.domain)], m), factor) for m, factor in self._terms]
+        first = next(iter(formulas.values()))
+        return self._total(terms, lambda: np.reshape(first(self._known), first.shape))
 
     @property
     def mass(self) -> cp.Expression:
         """The total mass, as an affine expression."""
-        mass = Mass(self._variable._anchor, self._variable, None)
-        return mass - self._reference.weights.sum() if len(self._reference) else mass
+        terms = [(Mass(m._anchor, m, None), factor) for m, factor in self._terms]
+        return self._total(terms, self._known.weights.sum)
 
     def __kr_norm__(self, norm: KRNorm) -> cp.Expression:
-        outside = ~self._variable.domain.contains(self._reference.points)
-        if outside.any():
+        if not self._terms:
+            return cp.Constant(norm(self._known))
+        first, *others = (variable for variable, _ in self._terms)
+        outside = ~first.domain.contains(self._known.points)
+        if outside.any() and not others:
             raise ValueError(
-                f"reference has {outside.sum()} point(s) outside the domain of {self._variable}, "
-                f"such as {self._reference.points[outside][0].tolist()}; enlarge the domain or "
+                f"reference has {outside.sum()} point(s) outside the domain of {first}, "
+                f"such as {self._known.points[outside][0].tolist()}; enlarge the domain or "
                 "leave them out"
             )
-        return Distance(self._variable._anchor, self._variable, (norm, self._reference))
+        return Distance(sum((each._anchor for each in others), first._anchor), self, norm)
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{'-' if factor < 0 else '+'} {f'{abs(factor):g} * ' * (abs(factor) != 1)}{variable}"
+            for variable, factor in self._factors.items()
+        ]
+        if len(self._known):
+            sign = "+" if (self._known.weights > 0).all() else "-"
+            parts.append(f"{sign} <{len(self._known)} points>")
+        return " ".join(parts).removeprefix("+ ")
 
 
 def integral(formula: FormulaOperator, measure: Any) -> cp.Expression:
@@ -104,38 +169,13 @@ def integral(formula: FormulaOperator, measure: Any) -> cp.Expression:
     return flat if flat.shape == formula.shape else cp.reshape(flat, formula.shape, order="C")
 
 
-@dataclass(frozen=True, eq=False)
-class _Change(_Unknown):
-    _variable: MeasureVariable
-    _reference: Measure
-
-
-@dataclass(frozen=True, eq=False)
-class _Negated:
-    """reference − m."""
-
-    change: _Change
-
-    def __rmatmul__(self, operator: Operator) -> cp.Expression:
-        return -self.change.__rmatmul__(operator)
-
-    def integrate(self, function: Callable[[Any], Any]) -> cp.Expression:
-        return -self.change.integrate(function)
-
-    @property
-    def mass(self) -> cp.Expression:
-        return -self.change.mass
-
-    def __kr_norm__(self, norm: KRNorm) -> cp.Expression:
-        return self.change.__kr_norm__(norm)
-
-
-class MeasureVariable(_Unknown):
+class MeasureVariable(MeasureExpression):
     """An unknown measure on a domain, for a `Model`.
 
     ``operator @ m`` and ``m.mass`` are affine CVXPY expressions, and ``norm(m - reference)`` and
-    ``norm(m)`` are convex ones. ``operator @ m`` is flat; an image that is added to it or compared
-    with it is flattened too.
+    ``norm(m)`` are convex ones. Sums, differences and multiples of measure variables and known
+    measures take the same, as in ``norm(m - 2 * n)``. ``operator @ m`` is flat; an image that is
+    added to it or compared with it is flattened too.
 
     Parameters
     ----------
@@ -165,9 +205,10 @@ class MeasureVariable(_Unknown):
         self._domain = domain
         self._nonneg = as_flag("nonneg", nonneg)
         self.name = f"measure{next(_numbers)}" if name is None else str(name)
-        self._variable, self._reference = self, Measure.empty(domain.dimension)
+        super().__init__({self: 1.0}, Measure.empty(domain.dimension))
         # CVXPY takes an expression without a variable for a constant.
         self._anchor = cp.Variable(name=self.name)
+        self._age = next(_ages)
         self._value: Measure | None = None
         setattr(self, TOKEN, uuid.uuid4().hex)
 
@@ -216,6 +257,11 @@ class Term(Atom):
         self.measure, self.definition = measure, definition
         super().__init__(anchor)
 
+    @property
+    def measures(self) -> tuple[MeasureVariable, ...]:
+        """All that it is a function of. The first is its `measure`."""
+        return (self.measure,)
+
     def get_data(self) -> Any:
         return [self.measure, self.definition]
 
@@ -238,10 +284,11 @@ class Term(Atom):
         return False
 
     def numeric(self, values: list[Array]) -> Any:
-        return None if self.measure.value is None else self.at(self.measure.value)
+        measures = [each.value for each in self.measures]
+        return None if any(each is None for each in measures) else self.at(*measures)
 
-    def at(self, measure: Measure) -> Any:
-        """The function's value at a measure."""
+    def at(self, *measures: Any) -> Any:
+        """The function's value where its variables are these measures."""
         raise NotImplementedError
 
     def _grad(self, values: list[Array]) -> list[None]:
@@ -257,9 +304,8 @@ class Term(Atom):
 def _flattening(method: Callable[..., Any]) -> Callable[..., Any]:
     """The binary method, taking data in the operator's own shape too."""
 
-    def flattened(self: Measured, other: Any) -> Any:
-        shape = getattr(self.definition, "shape", None)
-        if shape is not None and len(shape) > 1 and getattr(other, "shape", None) == shape:
+    def flattened(self: Any, other: Any) -> Any:
+        if len(self.image) > 1 and getattr(other, "shape", None) == self.image:
             other = (
                 cp.vec(other, order="C") if isinstance(other, cp.Expression) else np.ravel(other)
             )
@@ -268,8 +314,10 @@ def _flattening(method: Callable[..., Any]) -> Callable[..., Any]:
     return flattened
 
 
-class Measured(Term):
-    """operator @ m."""
+class Flattened:
+    """A flat expression that may be added to, or compared with, data of the shape `image`."""
+
+    image: tuple[int, ...]
 
     __add__, __radd__, __sub__, __rsub__, __eq__, __le__, __ge__ = (
         _flattening(getattr(Atom, f"__{name}__"))
@@ -277,11 +325,32 @@ class Measured(Term):
     )
     __hash__ = Atom.__hash__
 
+
+class ImageSum(Flattened, Sum):  # type: ignore[valid-type, misc]
+    """An operator's image of several measures. Its copies are plain sums."""
+
+    @staticmethod
+    def of(total: cp.Expression, image: tuple[int, ...]) -> cp.Expression:
+        found = ImageSum([total])
+        found.image = image
+        return found
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> cp.Expression:
+        return Sum(self.args if args is None else args)
+
+
+class Measured(Flattened, Term):  # type: ignore[misc]
+    """operator @ m."""
+
+    @property
+    def image(self) -> tuple[int, ...]:  # type: ignore[override]
+        return getattr(self.definition, "shape", None) or ()
+
     def shape_from_args(self) -> tuple[int, ...]:
         return (self.definition.size,)
 
-    def at(self, measure: Measure) -> Array:
-        return linear_map(self.definition).forward(measure)
+    def at(self, *measures: Measure) -> Array:
+        return linear_map(self.definition).forward(*measures)
 
     def name(self) -> str:
         return f"{type(self.definition).__name__} @ {self.measure}"
@@ -293,15 +362,31 @@ class Mass(Term):
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.measure.nonneg, False
 
-    def at(self, measure: Measure) -> np.float64:
-        return measure.weights.sum()
+    def at(self, *measures: Measure) -> np.float64:
+        return measures[0].weights.sum()
 
     def name(self) -> str:
         return f"{self.measure}.mass"
 
 
 class Distance(Term):
-    """norm(m − reference)."""
+    """The norm of an `argument`, which is factor·(m + Σ ratio·other − reference).
+
+    Its `definition` has the norm and that reference.
+    """
+
+    def __init__(self, anchor: cp.Expression, argument: MeasureExpression, norm: KRNorm) -> None:
+        self.argument = argument
+        measure, self.factor = argument._terms[0]
+        self.ratios = {each: own / self.factor for each, own in argument._terms}
+        super().__init__(anchor, measure, (norm, argument._known / -self.factor))
+
+    @property
+    def measures(self) -> tuple[MeasureVariable, ...]:
+        return tuple(self.ratios)
+
+    def get_data(self) -> Any:
+        return [self.argument, self.definition[0]]
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return True, False
@@ -309,13 +394,16 @@ class Distance(Term):
     def is_atom_concave(self) -> bool:
         return False
 
-    def at(self, measure: Measure) -> np.float64:
-        norm, reference = self.definition
-        return np.float64(norm.distance(measure, reference))
+    def at(self, *measures: Measure) -> np.float64:
+        return np.float64(self.definition[0](self.argument_at(measures)))
+
+    def argument_at(self, measures: Sequence[Measure]) -> Measure:
+        """The argument's value where its variables are these measures."""
+        terms = zip(self.argument._terms, measures, strict=True)
+        return sum((factor * measure for (_, factor), measure in terms), self.argument._known)
 
     def name(self) -> str:
-        norm, reference = self.definition
-        return f"{norm}({self.measure}{f' - <{len(reference)} points>' * bool(len(reference))})"
+        return f"{self.definition[0]}({self.argument})"
 
 
 def nodes_of(tree: Any) -> Iterator[Any]:
@@ -332,7 +420,7 @@ def nodes_of(tree: Any) -> Iterator[Any]:
 
 def measures_in(nodes: Iterable[Any]) -> list[MeasureVariable]:
     """The measure variables of these nodes, in the order in which they occur."""
-    return list(dict.fromkeys(node.measure for node in nodes if isinstance(node, Term)))
+    return list(dict.fromkeys(m for node in nodes if isinstance(node, Term) for m in node.measures))
 
 
 def variables_in(nodes: Sequence[Any]) -> list[cp.Variable]:

@@ -196,6 +196,8 @@ class Examiner:
             sizes[frame.z] = frame.scaled(measured.sizes)
             distances = frame.unknown.distances(measured.measure)
             x[frame.t] = sizes[frame.t] = distances / self.scaled.conic.units.columns[frame.t]
+        tied = self.scaled.outline.tied
+        x[tied] = sizes[tied] = self.scaled.tie_values([each.measure for each in measurements])
         system = self.scaled.conic.system
         versions = chain([x], self.mending.versions(system, x, sizes))
         return next((each for each in versions if self.own_terms.holds(system, each, sizes)), None)

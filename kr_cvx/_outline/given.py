@@ -33,6 +33,8 @@ def completed(
         values.append(frame.unknown.operator.forward(measure))
         values.append(frame.unknown.distances(measure))
     fixed = np.concatenate(values) / scaled.conic.units.columns[columns]
+    columns = np.append(columns, scaled.outline.tied)
+    fixed = np.append(fixed, scaled.tie_values(measures))
     examiner = Examiner(scaled, judge, feasible)
     nowhere = [np.empty((0, frame.unknown.domain.dimension)) for frame in scaled.frames]
     nothing = [np.zeros(len(frame.z)) for frame in scaled.frames]
@@ -53,4 +55,5 @@ def completed(
             candidate = examiner.candidate(measures, answer, nothing, nowhere)
             if candidate.is_feasible:
                 break
-    return candidate, scaled.multipliers(answer, nothing, [0.0] * len(nothing))
+    ties = [np.zeros(1 + len(tie.reference)) for tie in scaled.outline.ties]
+    return candidate, scaled.multipliers(answer, nothing, [0.0] * len(nothing), ties)

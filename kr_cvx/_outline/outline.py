@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from kr_cvx._cvxpy.compiled import ConicProgram
+from kr_cvx._unknown.ties import Family, Tie
 from kr_cvx._unknown.unknown import Measurement, Unknown
 from kr_cvx._util.arrays import Array, Indices, Mask
 
@@ -15,7 +16,7 @@ from kr_cvx._util.arrays import Array, Indices, Mask
 class Outline:
     """A compiled model, in which nothing ties z and t to measures yet.
 
-    `z` and `t` have the columns of each unknown.
+    `z` and `t` have the columns of each unknown, and `tied` has the column of each tie.
     """
 
     program: ConicProgram
@@ -24,6 +25,9 @@ class Outline:
     t: list[Indices]
     constrained: list[Mask]  # The entries of each z that a constraint holds.
     least: float  # A lower bound on the minimised objective, from its sign alone.
+    families: list[Family]
+    ties: list[Tie]
+    tied: Indices
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,12 @@ class Judge(Protocol):
 class Multipliers:
     """The duals of a solved outline, in the user's units.
 
-    y is that of its rows at the point x. Each measure has u for its z, and τ for its first t.
+    y is that of its rows at the point x. Each measure has u for its z, and τ for its t.
+    Each tie has its τ, and then what a unit of mass gains at each point of its reference.
     """
 
     x: Array
     y: Array
     u: list[Array]
     tau: list[float]
+    ties: list[Array]

@@ -12,6 +12,7 @@ from kr_cvx._cvxpy.conic import Answer, Conic
 from kr_cvx._cvxpy.scaling import FirstUnits, SharedUnit, Units, units_at
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._outline.outline import Multipliers, Outline
+from kr_cvx._unknown.ties import Family
 from kr_cvx._unknown.unknown import Measurement, Unknown
 from kr_cvx._util.arrays import Array, Indices
 
@@ -57,14 +58,7 @@ class Scaled:
     def first(outline: Outline) -> Scaled:
         """In the units that the model's own numbers suggest."""
         places = list(zip(outline.unknowns, outline.z, outline.t, strict=True))
-        shared = [
-            SharedUnit(
-                np.append(z, t),
-                np.append(unknown.heights.peaks, _alphas(unknown)),
-                unknown.largest_reference_weight,
-            )
-            for unknown, z, t in places
-        ]
+        shared = [each for family in outline.families for each in _shared_units(outline, family)]
         units = FirstUnits()(outline.program, shared)
         columns = units.columns.copy()
         for unknown, z, _ in places:
@@ -83,10 +77,20 @@ class Scaled:
             needed = np.max(sizes[frame.z] / frame.unknown.heights.seen)
             reference = frame.unknown.largest_reference_weight
             masses.append(max(needed, reference, self.shrink * frame.mass))
+        ties = self.outline.ties
+        tied = np.ones(len(ties))
+        for family in (each for each in self.outline.families if each.ties):
+            own = np.take(masses, family.members) / family.scales
+            common = max(own.max(), family.largest_weight(ties))
+            for member, scale in zip(family.members, family.scales, strict=True):
+                masses[member] = common * scale
+            for number in family.ties:
+                tied[number] = common * family.scale(ties[number]) * ties[number].norm.alpha
         units = units_at(self.outline.program, sizes, old, self.shrink)
 
         growth = max(1, *(mass / each.mass for mass, each in zip(masses, self.frames, strict=True)))
         columns = np.minimum(units.columns, np.maximum(growth * old.columns, sizes))
+        columns[self.outline.tied] = tied
         lengths = []
         for frame, measured, mass in zip(self.frames, measurements, masses, strict=True):
             columns[frame.z] = np.minimum(units.columns[frame.z], mass * frame.unknown.heights.seen)
@@ -136,8 +140,22 @@ class Scaled:
     def is_far_from(self, other: Scaled) -> bool:
         return self.conic.units.distance(other.conic.units) > self.far
 
-    def multipliers(self, answer: Answer, u: Sequence[Array], tau: Sequence[float]) -> Multipliers:
-        """An answer's duals, with those of each scaled z and first t, in the user's units."""
+    def tie_units(self, number: int) -> Array:
+        """Those of a tie's `Multipliers`, which count for its t and for its first member's mass."""
+        tie = self.outline.ties[number]
+        t = self.conic.units.columns[self.outline.tied[number]]
+        masses = np.full(len(tie.reference), self.frames[tie.members[0]].mass)
+        return self.objective_unit / np.append(t, masses)
+
+    def tie_values(self, measures: Sequence[Measure]) -> Array:
+        """The ties' columns at these measures."""
+        values = np.array([tie(measures) for tie in self.outline.ties])
+        return values / self.conic.units.columns[self.outline.tied]
+
+    def multipliers(
+        self, answer: Answer, u: Sequence[Array], tau: Sequence[float], ties: Sequence[Array]
+    ) -> Multipliers:
+        """An answer's duals, with those of each scaled z, t and tie, in the user's units."""
         unit = self.objective_unit
         return Multipliers(
             x=self.conic.point(answer.x),
@@ -147,6 +165,7 @@ class Scaled:
                 float(unit * own / self.conic.units.columns[frame.t[0]])
                 for frame, own in zip(self.frames, tau, strict=True)
             ],
+            ties=[own * self.tie_units(number) for number, own in enumerate(ties)],
         )
 
     def along(self, x: Array, directions: Sequence[Measure]) -> tuple[Array, Array]:
@@ -162,7 +181,30 @@ class Scaled:
             sizes[frame.z] = frame.scaled(terms)
             norms = [norm(direction) for norm, _ in frame.unknown.norms_or_variation]
             x[frame.t] = sizes[frame.t] = norms / self.conic.units.columns[frame.t]
+        tied = self.outline.tied
+        norms = [tie.norm(tie.combination(directions)) for tie in self.outline.ties]
+        x[tied] = sizes[tied] = norms / self.conic.units.columns[tied]
         return x, sizes
+
+
+def _shared_units(outline: Outline, family: Family) -> list[SharedUnit]:
+    """One for each member, or one for all if they are tied."""
+    own = [
+        SharedUnit(
+            np.append(outline.z[member], outline.t[member]),
+            np.append(outline.unknowns[member].heights.peaks, _alphas(outline.unknowns[member])),
+            outline.unknowns[member].largest_reference_weight,
+        )
+        for member in family.members
+    ]
+    if not family.ties:
+        return own
+    ties = [outline.ties[number] for number in family.ties]
+    columns = [*(each.columns for each in own), outline.tied[list(family.ties)]]
+    multiples = [each.multiples * scale for each, scale in zip(own, family.scales, strict=True)]
+    multiples.append([tie.norm.alpha * family.scale(tie) for tie in ties])
+    hint = family.largest_weight(outline.ties)
+    return [SharedUnit(np.concatenate(columns), np.concatenate(multiples), hint)]
 
 
 def _alphas(unknown: Unknown) -> Array:

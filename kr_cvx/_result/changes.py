@@ -1,5 +1,7 @@
 """The table of what moved, appeared and vanished."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -18,14 +20,22 @@ def credit(reference: Measure, resolution: Array, points: Array) -> Indices:
     return np.where(distance <= 1, nearest, -1)
 
 
+def _place(resolution: Array, point: Array, sign: str = "") -> str:
+    decimals = max(0, 4 - int(np.floor(np.log10(resolution.min()))))
+    text = ", ".join(f"{x:{sign}z.{decimals}f}" for x in point)
+    return text if len(point) == 1 else f"({text})"
+
+
+def format_points(resolution: Array, measure: Measure) -> str:
+    """The table of a measure's points."""
+    order = np.lexsort(measure.points.T[::-1])
+    rows = [[_place(resolution, measure.points[i]), f"{measure.weights[i]:.6g}"] for i in order]
+    return format_table(["at", "mass"], rows, left=0) if rows else "It has no mass."
+
+
 def format_changes(reference: Measure, resolution: Array, diracs: Measure, dipoles: Dipoles) -> str:
     """One table for each kind of change that occurred."""
-    decimals = max(0, 4 - int(np.floor(np.log10(resolution.min()))))
-
-    def place(point: Array, sign: str = "") -> str:
-        text = ", ".join(f"{x:{sign}z.{decimals}f}" for x in point)
-        return text if len(point) == 1 else f"({text})"
-
+    place = partial(_place, resolution)
     line = credit(reference, resolution, dipoles.source)
     shift = dipoles.target - dipoles.source
     order = np.lexsort((*dipoles.target.T[::-1], *dipoles.source.T[::-1], line))
@@ -44,7 +54,11 @@ def format_changes(reference: Measure, resolution: Array, diracs: Measure, dipol
     vanished = [[place(point), f"{-mass:.6g}"] for point, mass in spots if mass < 0]
     sections = [
         ("Moved", ["reference", "from", "to", "shift", "mass"], credited),
-        ("Moved, from no reference point", ["from", "to", "shift", "mass"], apart),
+        (
+            "Moved" + ", from no reference point" * bool(len(reference)),
+            ["from", "to", "shift", "mass"],
+            apart,
+        ),
         ("Appeared", ["at", "mass"], appeared),
         ("Vanished", ["at", "mass"], vanished),
     ]

@@ -19,7 +19,7 @@ from kr_cvx._result.status import Status
 from kr_cvx._transport import KRNorm
 from kr_cvx._util.arrays import Array, Value, set_fields
 from kr_cvx._util.errors import import_extra
-from kr_cvx._util.text import printable
+from kr_cvx._util.text import escaped, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +38,11 @@ class Account(Value):
     price: float  # What a unit of the norm costs. Where mass appears, q = price·α.
     resolution: Array
     tabulated: bool  # Whether any of its operators is a spline through a table.
+
+    @property
+    def table(self) -> str:
+        """What moved, appeared and vanished."""
+        return format_changes(self.reference, self.resolution, self.diracs, self.dipoles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +155,14 @@ class Result(Value, ABC):
         if any(each.tabulated for each in accounts):
             heading += "\nThis result is about the spline through a table, "
             heading += "not the function that was sampled."
-        parts = [heading]
-        for each in accounts:
-            if len(accounts) > 1:
-                parts.append(f"== {each.name} ==")
-            parts.append(format_changes(each.reference, each.resolution, each.diracs, each.dipoles))
-        return printable("\n\n".join(parts))
+        return printable("\n\n".join([heading, *self._tables()]))
+
+    def _tables(self) -> list[str]:
+        """The summary's parts after its verdict."""
+        accounts = self._core.accounts
+        if len(accounts) == 1:
+            return [accounts[0].table]
+        return [part for each in accounts for part in (f"== {escaped(each.name)} ==", each.table)]
 
     def _verdict(self) -> str:
         known = {Status.OPTIMAL: "met its own test", Status.GIVEN: "taken as given"}

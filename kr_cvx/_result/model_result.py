@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from kr_cvx._geometry.measure import Dipoles, Measure
 from kr_cvx._problem import Problem
-from kr_cvx._result.core import Result, Scene
+from kr_cvx._result.changes import format_changes, format_points
+from kr_cvx._result.core import Account, Result, Scene
 from kr_cvx._transport import KRNorm
 from kr_cvx._unknown.unknown import Unknown
 from kr_cvx._util.arrays import Array, Value, as_points, lengths
-from kr_cvx._util.text import printable
+from kr_cvx._util.text import escaped, printable
 
 # The attribute by which a result knows a variable or a constraint, also in a copy or a pickle.
 TOKEN = "kr_cvx_token"
@@ -30,6 +31,18 @@ class Entry(Value):
 
 
 @dataclass(frozen=True, eq=False)
+class Story(Value):
+    """What appeared, vanished and moved under one norm, to give its argument.
+
+    `tied` has the numbers of its measures, unless it is the one norm of a lone measure.
+    """
+
+    diracs: Measure
+    dipoles: Dipoles
+    tied: Sequence[int] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Entries(Value):
     """The values of a solve, each kind in the order in which the model has them."""
 
@@ -39,6 +52,8 @@ class Entries(Value):
     # The point and the duals of the compiled model, if there was one. They serve to certify it.
     x: Array | None = None
     y: Array | None = None
+    norms: tuple[Entry, ...] = ()  # Each has a `Story`.
+    ties: tuple[Array, ...] = ()  # Their duals; see `Multipliers`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +113,42 @@ class ModelResult(Result):
         return known[self._find(key, known, "key", "variables and constraints")].value
 
     def diracs(self, measure: object = None) -> Measure:
-        """What appeared (+) and vanished (−). Among several measures, name one."""
-        return self._core.accounts[self._number(measure)].diracs
+        """What appeared (+) and vanished (−) under a norm, given the expression ``norm(...)``.
+
+        A measure stands for its norm, if it has only one. Among several measures, name one.
+        """
+        return self._story(measure).diracs
 
     def dipoles(self, measure: object = None) -> Dipoles:
-        """What moved."""
-        return self._core.accounts[self._number(measure)].dipoles
+        """What moved, in the same way."""
+        return self._story(measure).dipoles
+
+    def _story(self, key: object) -> Story | Account:
+        norms = self._entries.norms
+        is_name = isinstance(key, str) and any(each.name == key for each in norms)
+        if is_name or (hasattr(key, "is_convex") and self._core.accounts):
+            return norms[self._find(key, norms, "the key", "norms, without a factor")].value
+        return self._core.accounts[self._number(key)]
+
+    def _tables(self) -> list[str]:
+        """As in `Result`. Measures that are tied show their points, and their norms the changes."""
+        stories = [each for each in self._entries.norms if each.value.tied]
+        if not stories:
+            return super()._tables()
+        tied = {number for each in stories for number in each.value.tied}
+        accounts = self._core.accounts
+        found = []
+        for number, each in enumerate(accounts):
+            found.append(f"== {escaped(each.name)} ==")
+            found.append(
+                format_points(each.resolution, each.measure) if number in tied else each.table
+            )
+        for entry in stories:
+            story = entry.value
+            resolution = accounts[story.tied[0]].resolution
+            found.append(f"== {escaped(entry.name)} ==")
+            found.append(format_changes(Measure.empty(), resolution, story.diracs, story.dipoles))
+        return found
 
     def dual(self, points: ArrayLike, measure: object = None) -> Array:
         """The dual function q at points of shape (n,) or (n, d): what a unit of mass there gains.

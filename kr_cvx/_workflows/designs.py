@@ -139,5 +139,5 @@ def _result(
         accounts=accounts_for(model, [measure], [duals.u], [duals.price]),
         proof=proof,
     )
-    entries = entries_for(model, [measure], [], [found.total.dual(duals)])
+    entries = entries_for(model, core.accounts, [], [found.total.dual(duals)])
     return ModelResult(core, entries, model.settings([measure], []))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -75,6 +76,7 @@ def given_result(
     ):
         return result
     outline = parts.outline
+    measures = parts.structure.inner_measures(measures)
     solved = None if parts.obstacle else solve_outline(outline, parts, method, measures, Log())
     if solved is not None and solved.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
@@ -131,6 +133,10 @@ class _Audit:
     proof: bool | None
     agreement: float = 1e-6  # Of a constraint's dual value with the duals of its compiled rows.
 
+    @cached_property
+    def _inner(self) -> list[Measure]:
+        return self.model.structure.inner_measures(self.measures)
+
     def certificate(self) -> Certificate:
         scaled = Scaled.first(self.model.outline)
         multipliers = self._multipliers()
@@ -146,7 +152,7 @@ class _Audit:
             candidate = self._candidate(scaled)
             evidence = OutlineEvidence(scaled, candidate, multipliers, self.result.tol, self.proof)
             found.append(evidence.certificate())
-            better = scaled.at(candidate.x / scaled.conic.units.columns, self.measures)
+            better = scaled.at(candidate.x / scaled.conic.units.columns, self._inner)
             if found[-1].relative_gap <= self.result.tol or not better.is_far_from(scaled):
                 break
             scaled = better
@@ -159,7 +165,7 @@ class _Audit:
 
     def _candidate(self, scaled: Scaled) -> Candidate:
         """The result's own values, if the best variables for its measures bear them out."""
-        best = completed(scaled, self.model, self.measures)[0]
+        best = completed(scaled, self.model, self._inner)[0]
         values = [each.value for each in entries_of(self.result).variables]
         score = self.score()
         has_attributes = all(
@@ -196,7 +202,9 @@ class _Audit:
             x = entries.x
             y = entries.y
         accounts = core_of(self.result).accounts
-        return Multipliers(x, y, [each.u for each in accounts], [each.price for each in accounts])
+        u = [each.u for each in accounts]
+        own = Multipliers(x, y, u, [each.price for each in accounts], list(entries.ties))
+        return self.model.structure.inner_duals(own)
 
     def _duals_agree(self, y: Array) -> bool:
         if np.isnan(y).any():

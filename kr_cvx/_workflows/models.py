@@ -7,12 +7,11 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from kr_cvx._geometry.measure import Measure
 from kr_cvx._grid.grid import Grid, grid_name
 from kr_cvx._grid.of_outline import solve_on_grid
 from kr_cvx._gridless.agcg import AGCG, agcg_name
@@ -68,18 +67,36 @@ def solve_model(
             own = Log(_on_scale(callback, reduction.shortcut.scale), began)
             if result := solve_reduced(parts, reduction, method, starts[0], own):
                 return result
-        finding = solve_outline(parts.outline, parts, method, starts, Log(watching, began))
+        log = Log(_with_outer_measures(watching, parts), began)
+        inner = parts.structure.inner_starts(starts)
+        finding = solve_outline(parts.outline, parts, method, inner, log)
         return result_of_finding(parts, finding, agcg_name(method), method.tol, method.proof)
     finding = _on_grid(parts, method, progress, began)
     if (found := finding.candidate) is not None:
         last = {name: column[-1] for name, column in vars(finding.history).items()}
-        report_last(watching, Step(**last, find_measures=lambda: found.measures))
+        report_last(
+            watching,
+            Step(**last, find_measures=partial(parts.structure.outer_measures, found.measures)),
+        )
     return result_of_finding(parts, finding, grid_name(method), method.tol)
 
 
 def _on_scale(callback: Callback | None, scale: Scale) -> Callback | None:
     """A callback for steps of what is minimised, from one for the user's objective."""
     return None if callback is None else lambda step: callback(scale.step(step))
+
+
+def _with_outer_measures(callback: Callback | None, model: Translation) -> Callback | None:
+    """A callback for steps of the solver's unknowns, from one for the user's measures."""
+    if callback is None:
+        return None
+
+    def watch(step: Step) -> object:
+        return callback(
+            replace(step, find_measures=lambda: model.structure.outer_measures(step.measures))
+        )
+
+    return watch
 
 
 def _on_grid(model: Translation, grid: Grid, progress: bool, began: float) -> Finding:
@@ -99,7 +116,6 @@ def result_of_solution(model: Translation, shortcut: Shortcut, solution: Solutio
     scale = shortcut.scale
     own = core_of(solution)
     price = abs(scale.factor)
-    measures: Sequence[Measure] = [solution.measure]
     u = np.append(price * dual_vector(solution), 0)
     known = own.known_certificate
     core = replace(
@@ -114,7 +130,7 @@ def result_of_solution(model: Translation, shortcut: Shortcut, solution: Solutio
         model.slots[0].unknown, shortcut.problem.loss.data.ravel(), solution.fitted.ravel()
     )
     return ModelResult(
-        core, entries_for(model, measures, variables, []), (setting,), shortcut.problem
+        core, entries_for(model, core.accounts, variables, []), (setting,), shortcut.problem
     )
 
 
@@ -144,10 +160,11 @@ def result_of_finding(
     else:
         evidence = scale.certificate(found.certificate(finding.bound, model.least))
     objective = scale(found.value if found.is_feasible else math.inf)
-    accounts = accounts_for(model, found.measures, duals.u, duals.tau)
+    measures = model.structure.outer_measures(found.measures)
+    duals = model.structure.outer_duals(duals)
+    accounts = accounts_for(model, measures, duals.u, duals.tau)
     core = Core(status, name, tol, finding.iterations, objective, history, accounts, evidence)
     variables = model.variables_at(found.x)
-    entries = entries_for(model, found.measures, variables, model.duals_at(duals.y))
-    return ModelResult(
-        core, replace(entries, x=duals.x, y=duals.y), model.settings(found.measures, variables)
-    )
+    entries = entries_for(model, accounts, variables, model.duals_at(duals.y))
+    entries = replace(entries, x=duals.x, y=duals.y, ties=tuple(duals.ties))
+    return ModelResult(core, entries, model.settings(measures, variables))

@@ -136,7 +136,7 @@ def _result(
         proof=proof,
     )
     multipliers = [each.dual(duals) for each in reduction.restrictions]
-    entries = entries_for(model, measures, variables, multipliers)
+    entries = entries_for(model, core.accounts, variables, multipliers)
     return ModelResult(core, entries, model.settings(measures, variables))
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +15,123 @@ from kr_cvx._gridless.conic.link import Link, PricedDual, Reading
 from kr_cvx._pricing.ascent import has_kink
 from kr_cvx._pricing.oracle import AtomOracle, Demand
 from kr_cvx._pricing.search import Prices
-from kr_cvx._util.arrays import EPS, Array
+from kr_cvx._util.arrays import EPS, Array, Indices
+
+# A solver cannot tell a smaller slope of a cut from none, which matters if t has no limit.
+FAINT = 1e-6
 
 
 @dataclass(frozen=True)
-class Cut:
-    """⟨weights, z⟩ ≤ slope·t + constant, for every measure, as far as the prices are known."""
+class Cut(ABC):
+    """An inequality that all measures of a part obey, as far as its prices are known:
 
-    link: Link
+    ⟨weights, z⟩ ≤ ⟨prices_of_t, t⟩ + overcharge·(the sum of its links' own t) + constant.
+    """
+
+    reading: Any
+    prices: Any
+
+    @property
+    @abstractmethod
+    def links(self) -> list[Link]: ...
+
+    @property
+    def z(self) -> Indices:
+        return np.concatenate([link.z for link in self.links])
+
+    @property
+    @abstractmethod
+    def t(self) -> Indices:
+        """The columns of the part's norms."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def prices_of_t(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def overcharge(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def constant(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def likely_t(self) -> float:
+        """A guess at the optimum's value of what is overcharged."""
+
+    @property
+    @abstractmethod
+    def excess(self) -> float:
+        """About how far below the duals' own value any measure can bring the objective."""
+
+    @property
+    @abstractmethod
+    def is_smooth(self) -> bool:
+        """Whether q has no kink at an atom."""
+
+    @property
+    @abstractmethod
+    def is_faint(self) -> bool:
+        """Whether a solver may take the slope in its links' own t for none."""
+
+    @abstractmethod
+    def demand(self, size: float) -> Demand:
+        """Margins that cost an objective of this size a share of the tolerance."""
+
+    @abstractmethod
+    def add_to(self, program: Extension, least_slope: float, size: float) -> None:
+        """Add the inequality, with at least this slope beside its largest weight.
+
+        A solver is most exact if its multiplier is near 1 for an objective of this size.
+        """
+
+    @abstractmethod
+    def duals(self) -> tuple[dict[int, tuple[Array, float]], dict[int, Array]]:
+        """By their numbers: those of each measure's z and own t, and those of each tie."""
+
+
+@dataclass(frozen=True)
+class AtomCut(Cut):
+    """⟨weights, z⟩ ≤ slope·t + constant, for a lone measure with this `number`."""
+
     reading: Reading
     prices: Prices
+    link: Link
+    number: int
+
+    @property
+    def links(self) -> list[Link]:
+        return [self.link]
+
+    @property
+    def t(self) -> Indices:
+        return np.array([self.link.t])
+
+    @property
+    def weights(self) -> Array:
+        return self.terms[0]
+
+    @property
+    def prices_of_t(self) -> Array:
+        return np.array([self.price_of_t])
+
+    @property
+    def constant(self) -> float:
+        return self.terms[2]
+
+    @property
+    def is_faint(self) -> bool:
+        weights, slope, _ = self.terms
+        return slope < FAINT * np.abs(weights).max()
+
+    def duals(self) -> tuple[dict[int, tuple[Array, float]], dict[int, Array]]:
+        return {self.number: (self.reading.duals.u * self.link.heights, self.price_of_t)}, {}
 
     @property
     def price(self) -> float:
@@ -31,7 +140,6 @@ class Cut:
         return self.prices.dual.price
 
     def demand(self, size: float) -> Demand:
-        """Margins that cost an objective of this size a share of the tolerance."""
         link = self.link
         alpha = link.exact.cost.alpha
         violation = self.prices.violation
@@ -44,7 +152,7 @@ class Cut:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether q has no kink at an atom. At a small price, rounding can look like one."""
+        """As in `Cut`. At a small price, rounding can look like one."""
         prices = self.prices
         if prices.smooth:
             return True
@@ -78,21 +186,15 @@ class Cut:
 
     @property
     def likely_t(self) -> float:
-        """A guess at the optimum's t."""
         return self.reading.cost + self.overcharge / self.terms[1]
 
     @property
     def excess(self) -> float:
-        """About how far below the duals' own value any measure can bring the objective."""
         weights, _, constant = self.terms
         own = float(self.reading.duals.profits @ self.link.held + weights @ self.link.fixed)
         return self.overcharge * self.likely_t + max(constant - own, 0)
 
     def add_to(self, program: Extension, least_slope: float, size: float) -> None:
-        """Add the inequality, with at least this slope beside its largest weight.
-
-        A solver is most exact if its multiplier is near 1 for an objective of this size.
-        """
         weights, slope, constant = self.terms
         largest = max(np.abs(weights).max(), slope)
         unit = min(largest, size)
@@ -103,31 +205,16 @@ class Cut:
 
 @dataclass(frozen=True)
 class Cuts:
-    """The duals of a solved program, as a cut for each measure."""
+    """The duals of a solved program, as a cut for each part."""
 
     answer: Answer
     each: list[Cut]
-
-    @staticmethod
-    def of(
-        answer: Answer, links: list[Link], readings: list[Reading], prices: Sequence[Prices]
-    ) -> Cuts:
-        return Cuts(answer, list(map(Cut, links, readings, prices)))
-
-    @staticmethod
-    def searched(
-        answer: Answer, links: list[Link], readings: list[Reading], oracle: AtomOracle
-    ) -> Cuts:
-        """Those from the local maxima that a search finds."""
-        return Cuts.of(
-            answer, links, readings, oracle.search(list(map(Link.searchable, links, readings)))
-        )
 
     def demands(self, size: float) -> list[Demand]:
         """Margins that together cost an objective of this size a share of the tolerance."""
         return [cut.demand(size / len(self.each)) for cut in self.each]
 
-    def at(self, prices: Sequence[Prices]) -> Cuts:
+    def at(self, prices: Sequence[Any]) -> Cuts:
         """The same, with more known of their prices."""
         return Cuts(
             self.answer,

@@ -6,14 +6,14 @@ import math
 from dataclasses import dataclass
 
 from kr_cvx._cvxpy.conic import Answer, Reply
-from kr_cvx._gridless.conic.cuts import Cuts
-from kr_cvx._gridless.conic.link import Link
+from kr_cvx._gridless.conic.part import searched_cuts
+from kr_cvx._gridless.conic.parts import parts_of
 from kr_cvx._gridless.conic.relaxation import Relaxation
 from kr_cvx._outline.candidates import Candidate
 from kr_cvx._outline.outline import Multipliers
 from kr_cvx._outline.scaled import Scaled
-from kr_cvx._pricing.oracle import AtomOracle
 from kr_cvx._result.certificate import Bound, Certificate
+from kr_cvx._trees.oracle import ForestOracle
 from kr_cvx._util.threads import one_blas_thread
 
 
@@ -37,19 +37,14 @@ class OutlineEvidence:
         scaled = self.scaled
         unit = scaled.objective_unit
         given = self.multipliers
-        links = [Link(frame, None, self.tol) for frame in scaled.frames]
-        readings = [
-            link.reading_of(measure, u * link.unit / unit, max(tau, 0) * link.unit / unit)
-            for link, measure, u, tau in zip(
-                links, self.candidate.measures, given.u, given.tau, strict=True
-            )
-        ]
+        parts = parts_of(scaled, None, self.tol)
+        readings = [part.reading_of(self.candidate.measures, given, unit) for part in parts]
         value = self.candidate.value / unit
         size = max(abs(value), self.least_size)
         x = given.x / scaled.conic.units.columns
         answer = Answer(
             Reply.SOLUTION, x, scaled.conic.scaled_duals(given.y), value, -math.inf, 0.0
         )
-        oracle = AtomOracle(self.proof)
-        cuts = Cuts.searched(answer, links, readings, oracle).proven(size, oracle)
-        return Relaxation(scaled, links, oracle).bound(cuts, size)
+        oracle = ForestOracle(self.proof)
+        cuts = searched_cuts(answer, parts, readings, oracle).proven(size, oracle)
+        return Relaxation(scaled, parts, oracle).bound(cuts, size)

@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from kr_cvx._cvxpy.conic import Answer, Extension, Reply
 from kr_cvx._geometry.measure import Measure
-from kr_cvx._gridless.conic.link import Link, Reading, Sliding, Tilt
+from kr_cvx._gridless.conic.link import Link, Tilt
+from kr_cvx._gridless.conic.part import Attachment, Cleaning, Part, in_order
 from kr_cvx._gridless.conic.pool import Pool
 from kr_cvx._outline.candidates import Candidate, Examiner
 from kr_cvx._outline.outline import Judge
 from kr_cvx._outline.scaled import Scaled
-from kr_cvx._pricing.atoms import Atoms
 from kr_cvx._util.arrays import EPS, Array
 
 
@@ -27,7 +28,7 @@ class Point:
     """
 
     answer: Answer
-    readings: list[Reading]
+    readings: list[Any]  # One for each part.
     directions: list[Measure]
 
     @property
@@ -56,7 +57,7 @@ class FiniteModel:
 
     scaled: Scaled
     judge: Judge
-    links: list[Link]
+    parts: list[Part]
     weight: float = 1.0
     price: float = 10.0
     size: float = 1.0
@@ -67,32 +68,56 @@ class FiniteModel:
         1e-8  # By so much, in the program's units, may a measure miss the constraints.
     )
 
+    fine_ridge: ClassVar = 1e-11
+    # From the boldest to the most careful.
+    cleanings: ClassVar = Cleaning(1e-5, 0.1), Cleaning(1e-5, 1e-3), Cleaning(0.0, 1e-3)
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """That of each measure."""
+        return in_order(self.parts, [part.links for part in self.parts])
+
     @cached_property
     def examiner(self) -> Examiner:
         return Examiner(self.scaled, self.judge, self.feasible)
 
     def solve(
-        self, pools: list[Atoms], sliding: list[Sliding] | None = None, enough: float = 0.0
+        self, pools: list[Any], sliding: list[Any] | None = None, enough: float = 0.0
     ) -> Point:
-        """The optimum on these atoms, of which the first may slide; see `Settings.enough`."""
-        conic = self.scaled.conic
-        program = Extension(conic, self.weight)
-        slopes = None if self.tilt is None else conic.A.T @ self.tilt
-        attached = []
-        for k, (link, atoms) in enumerate(zip(self.links, pools, strict=True)):
-            tilt = None if slopes is None else Tilt(-slopes[link.z], self.discount)
-            attached.append(
-                link.attach(program, atoms, self.price, sliding[k] if sliding else None, tilt)
-            )
-        if slopes is not None:
-            slopes[np.concatenate([link.z for link in self.links])] = 0
-            program.add_to_objective(slopes)
-        answer = self._untilted(program.solve(self.size, enough=enough))
+        """The optimum on each part's atoms, of which some may slide; see `Settings.enough`."""
+        program = Extension(self.scaled.conic, self.weight)
+        attached = self._attached(program, pools, sliding or [None] * len(pools))
+        answer = self._untilted(self._answer(program, enough))
         if answer.is_solution:
             return Point(answer, [each.read(answer, self.size) for each in attached], [])
         if answer.reply is Reply.RAY:
-            return Point(answer, [], [each.direction(answer.x) for each in attached])
+            directions = [each.along(answer) for each in attached]
+            return Point(answer, [], in_order(self.parts, directions))
         return Point(answer, [], [])
+
+    def _answer(self, program: Extension, enough: float) -> Answer:
+        """A network has so many paths that nearly tie that the usual ridge would blur them."""
+        if self.scaled.outline.ties:
+            answer = program.solve(self.size, enough=enough, ridge=self.fine_ridge)
+            if answer.is_solution and answer.lower > -np.inf and answer.error < self.feasible:
+                return answer
+        return program.solve(self.size, enough=enough)
+
+    def _attached(
+        self, program: Extension, pools: list[Any], sliding: list[Any]
+    ) -> list[Attachment]:
+        each = zip(self.parts, pools, sliding, strict=True)
+        if self.tilt is None:
+            return [part.attach(program, atoms, self.price, own) for part, atoms, own in each]
+        slopes = self.scaled.conic.A.T @ self.tilt
+        found: list[Attachment] = []
+        for part, atoms, own in each:
+            (link,) = part.links
+            tilt = Tilt(-slopes[link.z], self.discount)
+            found.append(link.attach(program, atoms, self.price, own, tilt))
+            slopes[link.z] = 0
+        program.add_to_objective(slopes)
+        return found
 
     def _untilted(self, answer: Answer) -> Answer:
         if self.tilt is None:
@@ -112,49 +137,46 @@ class FiniteModel:
         The curvatures come from the duals of `known`. A step errs like mass·step², so faint atoms
         may go further than the `radius`. If the step fails, the point comes back.
         """
-        pools = []
-        sliding = []
-        for link, reading, duals in zip(self.links, point.readings, known.readings, strict=True):
-            movers, masses = Pool(link).movers(reading)
-            radii = np.minimum(radius * np.sqrt(masses.max(initial=0) / masses), self.widest_radius)
-            sliding.append(Sliding(link.local_model(movers, duals), masses, radii))
-            pools.append(Atoms.join(movers, Pool(link).beside(movers, reading)))
-        if not any(len(each.mass) for each in sliding):
+        each = zip(self.parts, point.readings, known.readings, strict=True)
+        moving = [part.sliding(own, duals, radius, self.widest_radius) for part, own, duals in each]
+        if not any(sliding.count for _, sliding in moving):
             return point
-        proposal = self.solve(pools, sliding)
+        proposal = self.solve([pool for pool, _ in moving], [sliding for _, sliding in moving])
         return proposal if proposal.has_duals else point
 
     def measures(self, point: Point, keep_dust: bool = False) -> list[Measure]:
         """A solution's measures, in the user's units."""
-        pairs = zip(self.links, point.readings, strict=True)
-        return [link.measure_of(each, keep_dust) for link, each in pairs]
+        pairs = zip(self.parts, point.readings, strict=True)
+        return in_order(self.parts, [part.measures(each, keep_dust) for part, each in pairs])
 
     def candidate(self, point: Point, keep_dust: bool = False) -> Candidate:
         """A solution's measures, judged afresh in the user's own expressions."""
-        pairs = zip(self.links, point.readings, strict=True)
-        duals = [reading.duals.u * link.heights for link, reading in pairs]
+        pairs = zip(self.parts, point.readings, strict=True)
+        duals = in_order(self.parts, [part.duals(reading) for part, reading in pairs])
         spare = [Pool(link).first_points() for link in self.links]
         return self.examiner.candidate(self.measures(point, keep_dust), point.answer, duals, spare)
 
     def cleaned(self, point: Point) -> Iterator[Candidate]:
         """The optimum on a point's few atoms, with ever less joined and left out."""
         tried = []
-        for faint, within in Pool(self.links[0]).cleanings():
-            pools = self._cleaned_pools(point, faint, within)
-            counts = [(len(atoms), len(np.unique(atoms.points, axis=0))) for atoms in pools]
+        for cleaning in self.cleanings:
+            pools = self._cleaned_pools(point, cleaning)
+            counts = [part.outline_of(atoms) for part, atoms in zip(self.parts, pools, strict=True)]
             if counts not in tried:
                 tried.append(counts)
-                yield from self._again(pools, faint, within)
+                yield from self._again(pools, cleaning)
 
-    def _cleaned_pools(self, point: Point, faint: float, within: float) -> list[Atoms]:
-        pairs = zip(self.links, point.readings, strict=True)
-        return [Pool(link).cleaned(reading, faint, within) for link, reading in pairs]
+    def _cleaned_pools(self, point: Point, cleaning: Cleaning) -> list[Any]:
+        pairs = zip(self.parts, point.readings, strict=True)
+        return [part.cleaned(reading, cleaning) for part, reading in pairs]
 
-    def _again(self, pools: list[Atoms], faint: float, within: float) -> Iterator[Candidate]:
+    def _again(self, pools: list[Any], cleaning: Cleaning) -> Iterator[Candidate]:
         """Solve on these atoms, and once more unless all are used and fit."""
         point = self.solve(pools)
-        all_used = all((each.used | each.atoms.stays).all() for each in point.readings)
+        all_used = all(
+            part.is_lean(each) for part, each in zip(self.parts, point.readings, strict=False)
+        )
         if point.readings and not (all_used and point.miss <= self.feasible):
-            point = self.solve(self._cleaned_pools(point, faint, within))
+            point = self.solve(self._cleaned_pools(point, cleaning))
         if point.readings:
             yield self.candidate(point)

@@ -65,6 +65,10 @@ class Sliding:
     mass: Array
     radius: Array
 
+    @property
+    def count(self) -> int:
+        return len(self.mass)
+
 
 @dataclass(frozen=True)
 class Tilt:
@@ -339,9 +343,9 @@ class Attached:
         leverage = max(float(y[self.t_row][0] * cost) / size, 1.0)
         return Reading(atoms, mass, amount, loss, duals, float(slack), float(cost), leverage)
 
-    def direction(self, ray: Array) -> Measure:
-        """The change of the measure along a ray, in the user's units. No line has mass to give."""
+    def along(self, answer: Answer) -> list[Measure]:
+        """As in `Attachment`. No line has mass to give."""
         free = self.atoms.line == FREE
-        mass = np.maximum(ray[self.masses], 0) * self.units * self.link.unit
+        mass = np.maximum(answer.x[self.masses], 0) * self.units * self.link.unit
         atoms = self.atoms[free]
-        return Measure(atoms.points, atoms.sign * mass[free][atoms.owner])
+        return [Measure(atoms.points, atoms.sign * mass[free][atoms.owner])]

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +14,14 @@ from kr_cvx._cvxpy.conic import Reply
 from kr_cvx._gridless.conic.cuts import Cuts
 from kr_cvx._gridless.conic.finite import FiniteModel, Point
 from kr_cvx._gridless.conic.link import Link
-from kr_cvx._gridless.conic.pool import Pool
+from kr_cvx._gridless.conic.part import cuts_of
 from kr_cvx._gridless.conic.relaxation import Relaxation
 from kr_cvx._gridless.conic.tilting import Tilting
 from kr_cvx._gridless.log import Assessment, Log
 from kr_cvx._outline.candidates import Candidate
 from kr_cvx._outline.outline import Multipliers
 from kr_cvx._outline.scaled import Scaled
-from kr_cvx._pricing.atoms import Atoms
-from kr_cvx._pricing.dual import DualFunction
 from kr_cvx._pricing.oracle import Demand
-from kr_cvx._pricing.search import Prices
 from kr_cvx._result.certificate import Bound
 from kr_cvx._result.status import Status
 
@@ -80,7 +78,7 @@ class ConicMaster:
 
     model: FiniteModel
     relaxation: Relaxation
-    pools: list[Atoms]
+    pools: list[Any]  # The atoms of each part.
     best: Best
     log: Log
     sliding: bool = True
@@ -107,14 +105,15 @@ class ConicMaster:
     def start(self) -> Status | None:
         return self._fit(None)
 
-    def duals(self) -> Sequence[DualFunction]:
-        return list(map(Link.searchable, self.model.links, self._round.proposal.readings))
+    def duals(self) -> Sequence[Any]:
+        pairs = zip(self.model.parts, self._round.proposal.readings, strict=True)
+        return [part.searchable(reading) for part, reading in pairs]
 
-    def assess(self, prices: Sequence[Prices]) -> Assessment:
+    def assess(self, prices: Sequence[Any]) -> Assessment:
         model = self.model
         point = self._round.point
         proposal = self._round.proposal
-        self._cuts = cuts = Cuts.of(proposal.answer, model.links, proposal.readings, prices)
+        self._cuts = cuts = cuts_of(proposal.answer, model.parts, proposal.readings, prices)
         if self.nearest is None or point.miss <= max(model.feasible, self.nearest.miss):
             self.nearest = point
         if self.promising is None or cuts.promise >= self.promising.promise:
@@ -122,12 +121,14 @@ class ConicMaster:
         value = point.answer.value
         gap = max(value - cuts.promise, cuts.excess)
         self._is_slack_too_cheap = self._leaves_slack(gap)
-        atoms = sum(int(np.sum(each.used & ~each.atoms.stays)) for each in point.readings)
+        atoms = sum(
+            part.count(each) for part, each in zip(model.parts, point.readings, strict=True)
+        )
         unit = model.scaled.objective_unit
         measures = partial(model.measures, point)
         return Assessment(value * unit, gap * unit, atoms, measures, self._is_slack_too_cheap)
 
-    def demands(self, prices: Sequence[Prices]) -> Sequence[Demand] | None:
+    def demands(self, prices: Sequence[Any]) -> Sequence[Demand] | None:
         """As in `Master`, once the gap seems well within the tolerance, or within it once again."""
         if self._is_slack_too_cheap or self._is_zero():
             return None
@@ -135,7 +136,7 @@ class ConicMaster:
             return self._cuts.demands(self.model.size)
         return None
 
-    def verdict(self, prices: Sequence[Prices]) -> Status | None:
+    def verdict(self, prices: Sequence[Any]) -> Status | None:
         self.promising = self._cuts = self._cuts.at(prices)
         self._offer_bound(self._cuts, self.relaxation.bound(self._cuts, self.model.size))
         is_late = self._rounds_within_tol() > self.polishing
@@ -149,7 +150,7 @@ class ConicMaster:
             return Status.STALLED  # The constraints are met in these units, but not in their own.
         return None
 
-    def improve(self, prices: Sequence[Prices]) -> Status | None:
+    def improve(self, prices: Sequence[Any]) -> Status | None:
         if self._is_zero():
             self._offer_bound(self._cuts, Bound(0.0, ""))
             if self._settles():
@@ -176,11 +177,13 @@ class ConicMaster:
         point = self.nearest or self.last
         return None if point is None else scaled.at(point.answer.x, self.model.measures(point))
 
-    def atoms_in_use(self) -> list[Atoms]:
+    def atoms_in_use(self) -> list[Any]:
         point = self.nearest or self.last
         if point is None or not point.readings:
             return self.pools
-        return [each.atoms[each.used] for each in point.readings]
+        return [
+            part.in_use(own) for part, own in zip(self.model.parts, point.readings, strict=True)
+        ]
 
     def _next_round(self) -> Status | None:
         """Renew the pools and fit them. After a round without progress, atoms slide less far."""
@@ -189,17 +192,15 @@ class ConicMaster:
         has_progressed = self._has_progressed()
         factor = 2 if has_progressed else 1 / 4
         self._radius = np.clip(self._radius * factor, self.least_radius, self.model.widest_radius)
-        for k, cut in enumerate(self._cuts.each):
-            violators = cut.prices.violators(0)
-            new = [violators if self.insert_all else violators[:1]]
+        for k, (part, cut) in enumerate(zip(self.model.parts, self._cuts.each, strict=True)):
+            new = [part.violators(cut.prices, self.insert_all)]
             if proposal is not point:
-                new.append(cut.reading.atoms[cut.reading.used])
-            if (
-                proposal is not point and not has_progressed
-            ):  # These lower the objective for certain.
-                (certain,) = self.relaxation.oracle.search([cut.link.searchable(point.readings[k])])
-                new.append(certain.violators(0))
-            self.pools[k] = Pool(cut.link).renewed(new, point.readings[k])
+                new.append(part.in_use(cut.reading))
+            if proposal is not point and not has_progressed:
+                # These lower the objective for certain.
+                (certain,) = self.relaxation.oracle.search([part.searchable(point.readings[k])])
+                new.append(part.violators(certain, every=True))
+            self.pools[k] = part.renewed(new, point.readings[k])
         # Sliding pins down the slopes of q, so its duals give the better curvatures.
         return self._fit(proposal if has_progressed else None)
 
@@ -242,7 +243,7 @@ class ConicMaster:
         """Whether slack would be left at this price, whatever atoms were added."""
         model = self.model
         slack = self._round.proposal.slack
-        dearest = max(np.abs(cut.terms[0]).max() for cut in self._cuts.each)
+        dearest = max(np.abs(cut.weights).max() for cut in self._cuts.each)
         enough = max(model.price * slack / 2, self.best.tol * model.size)
         return slack > model.feasible and dearest > model.price / 2 and gap <= enough
 
@@ -261,6 +262,8 @@ class ConicMaster:
 
     def _pin(self, point: Point) -> bool:
         """Whether the gap closes along a ray of duals, if equations force the measures' points."""
+        if self.model.scaled.outline.ties:
+            return False
         prices = [FiniteModel.price * self.price_factor**k for k in range(self.pinned_prices)]
         models = [replace(self.model, price=price) for price in prices]
         tilting = Tilting.near(point, models, self.pools, self.relaxation)
@@ -326,10 +329,10 @@ class ConicMaster:
 class FeasibilityMaster(ConicMaster):
     """One whose model has no objective but its slack. OPTIMAL from it means: feasible."""
 
-    def demands(self, prices: Sequence[Prices]) -> None:
+    def demands(self, prices: Sequence[Any]) -> None:
         return None
 
-    def improve(self, prices: Sequence[Prices]) -> Status | None:
+    def improve(self, prices: Sequence[Any]) -> Status | None:
         if self._round.point.miss <= self.model.feasible:
             for candidate in self._candidates(all_kinds=True):
                 if candidate.is_feasible:

@@ -21,10 +21,8 @@ class Pool:
     first_spacing: float = 0.5  # Of the first Diracs, in the operator's resolutions.
     first_entries: int = 20_000  # If they would have more responses, there are none.
     near: float = 0.75  # Two atoms within this distance may straddle one maximum.
-    close: float = 0.1  # Ends within this one are tried as one point.
-    same: float = 1e-3  # Within this one they are, since any dip between them is rounding.
+    same: float = 1e-3  # Within this one two ends are one point, since any dip there is rounding.
     equal: float = 1e-6
-    faint: float = 1e-5  # An atom with less than this share of the largest may be dust.
     spare: int = 40  # Unused atoms keep the duals in check. So many stay, and one for each in use.
 
     def first_points(self) -> Array:
@@ -89,10 +87,6 @@ class Pool:
             dual.space.domain.project(ends)
         )
         return self._pressed(dual, merged, spread + self.same), sums(group, mass)
-
-    def cleanings(self) -> list[tuple[float, float]]:
-        """Arguments of `cleaned`, from the boldest to the most careful."""
-        return [(self.faint, self.close), (self.faint, self.same), (0.0, self.same)]
 
     def cleaned(self, reading: Reading, faint: float, within: float) -> Atoms:
         """The used atoms but the `faint`, with close ends joined, and no more than rows need."""

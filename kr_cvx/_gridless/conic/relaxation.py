@@ -7,19 +7,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from kr_cvx._cvxpy.conic import Extension, Reply
-from kr_cvx._gridless.conic.cuts import Cut, Cuts
+from kr_cvx._gridless.conic.cuts import FAINT, Cut, Cuts
 from kr_cvx._gridless.conic.link import Link
+from kr_cvx._gridless.conic.part import Part
 from kr_cvx._gridless.conic.signs import SignCut, SignCuts
 from kr_cvx._operators.base import Bounded
 from kr_cvx._outline.outline import Multipliers
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._pricing.oracle import AtomOracle
 from kr_cvx._result.certificate import Bound
+from kr_cvx._util.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,13 @@ class Relaxation:
     """An outline with cuts."""
 
     scaled: Scaled
-    links: list[Link]
+    parts: list[Part]
     oracle: AtomOracle
-    # A solver cannot tell a smaller slope of a cut from none, which matters if t has no limit.
-    faint: float = 1e-6
     few: int = 3  # Among more measures, one limit on the sum of their t serves for all.
+
+    @cached_property
+    def links(self) -> list[Link]:
+        return [link for part in self.parts for link in part.links]
 
     def bound(self, cuts: Cuts, size: float) -> Bound:
         """The bound from cuts on which a proof was tried, for an objective of about this size."""
@@ -49,23 +53,26 @@ class Relaxation:
 
         @cache
         def largest_sum() -> float:
-            return self._largest(dict.fromkeys(self.links, 1.0), level, None)
+            return self._largest(dict.fromkeys(self.links, 1.0), level, [])
 
         @cache
-        def largest_t(link: Link) -> float:
-            if len(self.links) > self.few and largest_sum() <= 1 / self.faint:
+        def largest_t(*links: Link) -> float:
+            if len(self.parts) > self.few and largest_sum() <= 1 / FAINT:
                 return largest_sum()
-            limit = self._largest({link: 1.0}, level, None)
-            if limit > 1 / self.faint and (seen := SignCuts(link, self.oracle.proof).on_mass()):
-                seen.add_to(program)
-                doubts.append(seen.doubt)
-                limit = self._largest({link: 1.0}, level, seen)
-            return limit
+            weights = dict.fromkeys(links, 1.0)
+            limit = self._largest(weights, level, [])
+            if limit <= 1 / FAINT:
+                return limit
+            seen = list(filter(None, (SignCuts(k, self.oracle.proof).on_mass() for k in links)))
+            for sign in seen:
+                sign.add_to(program)
+                doubts.append(sign.doubt)
+            return self._largest(weights, level, seen) if seen else limit
 
         for cut in cuts.each:
-            if self._is_faint(cut) and largest_t(cut.link) > 1 / self.faint:
-                cut.add_to(program, self.faint, size)
-                if sign := SignCuts(cut.link, self.oracle.proof).near(cut.reading.duals.u):
+            if cut.is_faint and largest_t(*cut.links) > 1 / FAINT:
+                cut.add_to(program, FAINT, size)
+                for sign in _signs_near(cut, self.oracle.proof):
                     sign.add_to(program)
                     doubts.append(sign.doubt)
                 has_price = False  # Its τ may be rounding.
@@ -80,8 +87,14 @@ class Relaxation:
 
     def multipliers(self, cuts: Cuts) -> Multipliers:
         """The duals from which the cuts were made."""
-        u = [cut.reading.duals.u * cut.link.heights for cut in cuts.each]
-        return self.scaled.multipliers(cuts.answer, u, [cut.price_of_t for cut in cuts.each])
+        measures: dict[int, tuple[Array, float]] = {}
+        ties: dict[int, Array] = {}
+        for cut in cuts.each:
+            own, tied = cut.duals()
+            measures |= own
+            ties |= tied
+        u, tau = zip(*(measures[number] for number in sorted(measures)), strict=True)
+        return self.scaled.multipliers(cuts.answer, u, tau, [ties[k] for k in sorted(ties)])
 
     def is_infeasible(self, cuts: Cuts, size: float) -> bool:
         """Whether a proof and a checked certificate show that no measure meets the constraints."""
@@ -91,10 +104,10 @@ class Relaxation:
         program = self._program(0.0)
         for cut in cuts.proven(size, oracle).each:
             if not cut.prices.doubt:
-                cut.add_to(program, self.faint, np.inf)
-                sign = SignCuts(cut.link, oracle.proof).near(cut.reading.duals.u)
-                if sign and not sign.doubt:
-                    sign.add_to(program)
+                cut.add_to(program, FAINT, np.inf)
+                for sign in _signs_near(cut, oracle.proof):
+                    if not sign.doubt:
+                        sign.add_to(program)
         return program.solve(1).reply is Reply.FARKAS
 
     def _improved(
@@ -103,7 +116,7 @@ class Relaxation:
         cuts: Cuts,
         size: float,
         level: float,
-        largest_t: Callable[[Link], float],
+        largest_t: Callable[..., float],
     ) -> float:
         """The bound by weak duality, if that is clearly better. It needs only a rough limit on t.
 
@@ -116,16 +129,16 @@ class Relaxation:
         value = self._dual_value(cuts, size, [])
         if value - sum(cut.overcharge * cut.likely_t for cut in overcharged) <= enough:
             return lower
-        if unlimited := [link for link in self.links if largest_t(link) > 1 / self.faint]:
+        if unlimited := [cut for cut in cuts.each if largest_t(*cut.links) > 1 / FAINT]:
             value = self._dual_value(cuts, size, unlimited)
-        loss = sum(cut.overcharge * largest_t(cut.link) for cut in overcharged)
+        loss = sum(cut.overcharge * largest_t(*cut.links) for cut in overcharged)
         if len(overcharged) > self.few and not unlimited:
             most = max(cut.overcharge for cut in overcharged)
-            weights = {cut.link: cut.overcharge / most for cut in overcharged}
-            loss = min(loss, most * self._largest(weights, level, None))
+            weights = {link: cut.overcharge / most for cut in overcharged for link in cut.links}
+            loss = min(loss, most * self._largest(weights, level, []))
         return max(lower, value - loss)
 
-    def _dual_value(self, cuts: Cuts, size: float, unlimited: list[Link]) -> float:
+    def _dual_value(self, cuts: Cuts, size: float, unlimited: list[Cut]) -> float:
         """The bound by weak duality, if no cut's slope passed its price of t.
 
         A limit on t is one on z, whose columns then need not balance exactly.
@@ -134,28 +147,27 @@ class Relaxation:
         prices = np.zeros(len(conic.c))
         balanced = np.ones(len(conic.c), dtype=bool)
         for cut in cuts.each:
-            link = cut.link
-            prices[link.z] = cut.terms[0]
-            prices[link.t] = -cut.price_of_t
-            balanced[link.z] = balanced[link.t] = link in unlimited
+            prices[cut.z] = cut.weights
+            prices[cut.t] = -cut.prices_of_t
+            is_unlimited = any(cut is each for each in unlimited)
+            balanced[cut.z] = balanced[[link.t for link in cut.links]] = is_unlimited
+            balanced[cut.t] = is_unlimited
         value = conic.dual_value(cuts.answer.x, cuts.answer.y, prices, size, balanced)
-        return value - sum(cut.terms[2] for cut in cuts.each)
-
-    def _is_faint(self, cut: Cut) -> bool:
-        weights, slope, _ = cut.terms
-        return slope < self.faint * np.abs(weights).max()
+        return value - sum(cut.constant for cut in cuts.each)
 
     def _program(self, weight: float) -> Extension:
         program = Extension(self.scaled.conic, weight)
         for link in self.links:
             _add_plain_cuts(program, link)
+        for part in self.parts:
+            part.add_plain_cuts(program)
         return program
 
-    def _largest(self, weights: dict[Link, float], level: float, seen: SignCut | None) -> float:
+    def _largest(self, weights: dict[Link, float], level: float, seen: list[SignCut]) -> float:
         """A limit on Σ weight·t where the objective is at most `level`; it may be infinite."""
         program, conic = self._program(0.0), self.scaled.conic
-        if seen:
-            seen.add_to(program)
+        for sign in seen:
+            sign.add_to(program)
         earned, row = program.variables(1, -1.0), program.equations(np.zeros(1))
         program.add(row, earned, 1.0)
         program.add(row, [link.t for link in weights], [-each for each in weights.values()])
@@ -164,6 +176,13 @@ class Relaxation:
             program.inequalities(np.array([level - conic.offset])), linear, -conic.c[linear]
         )
         return max(-program.bound(program.solve(1)), 0)
+
+
+def _signs_near(cut: Cut, proof: bool | None) -> list[SignCut]:
+    """For each of a cut's measures, any cut that holds at all masses and has about its weights."""
+    weights = np.split(cut.weights, np.cumsum([len(link.z) for link in cut.links])[:-1])
+    pairs = zip(cut.links, weights, strict=True)
+    return list(filter(None, (SignCuts(k, proof).near(own / k.heights) for k, own in pairs)))
 
 
 def _add_plain_cuts(program: Extension, link: Link) -> None:

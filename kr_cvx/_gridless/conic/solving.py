@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._gridless.conic.finite import FiniteModel
-from kr_cvx._gridless.conic.link import Link
 from kr_cvx._gridless.conic.master import Best, ConicMaster, FeasibilityMaster
-from kr_cvx._gridless.conic.pool import Pool
+from kr_cvx._gridless.conic.part import Part
+from kr_cvx._gridless.conic.parts import parts_of
 from kr_cvx._gridless.conic.relaxation import Relaxation
 from kr_cvx._gridless.log import Log
 from kr_cvx._gridless.loop import Stopping, descend
 from kr_cvx._outline.candidates import Finding
 from kr_cvx._outline.outline import Judge, Outline
 from kr_cvx._outline.scaled import Scaled
-from kr_cvx._pricing.atoms import Atoms
-from kr_cvx._pricing.oracle import AtomOracle
 from kr_cvx._result.status import Status, status_of
+from kr_cvx._trees.oracle import ForestOracle
+
+Start = Callable[[list[Part]], list[Any]]  # Gives the atoms from which each part starts, or None.
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Descents:
     def __post_init__(self) -> None:
         self.best = Best(self.method.tol)
 
-    def run(self, scaled: Scaled, starts: Sequence[Atoms | None]) -> Status:
+    def run(self, scaled: Scaled, start: Start) -> Status:
         """The status of the last run."""
         stopping = Stopping(
             self.method.max_iterations,
@@ -50,7 +51,7 @@ class Descents:
             distance=attrgetter("gap"),
         )
         while True:
-            master = self._master(scaled, starts)
+            master = self._master(scaled, start)
             self.masters.append(master)
             self.log.start_afresh()
             status = descend(master, master.relaxation.oracle, stopping, self.log)
@@ -66,20 +67,24 @@ class Descents:
                 self.method = replace(self.method, sliding=False)
             else:
                 return status
-            starts = master.atoms_in_use()
+            start = _from_atoms(master.atoms_in_use())
 
-    def _master(self, scaled: Scaled, starts: Sequence[Atoms | None]) -> ConicMaster:
+    def _master(self, scaled: Scaled, start: Start) -> ConicMaster:
         method = self.method
-        links = [Link(frame, method.density, method.tol) for frame in scaled.frames]
+        parts = parts_of(scaled, method.density, method.tol)
         return self.kind(
-            FiniteModel(scaled, self.judge, links, self.weight),
-            Relaxation(scaled, links, AtomOracle(method.proof)),
-            [Pool(link).first(start) for link, start in zip(links, starts, strict=True)],
+            FiniteModel(scaled, self.judge, parts, self.weight),
+            Relaxation(scaled, parts, ForestOracle(method.proof, density=method.density)),
+            [part.first(atoms) for part, atoms in zip(parts, start(parts), strict=True)],
             self.best,
             self.log,
             method.sliding,
             method.insert_all,
         )
+
+
+def _from_atoms(atoms: list[Any]) -> Start:
+    return lambda _: atoms
 
 
 class FeasibilityDescents(Descents):
@@ -91,7 +96,7 @@ class FeasibilityDescents(Descents):
 
 def feasibility(scaled: Scaled, judge: Judge, method: AGCG) -> Status:
     """OPTIMAL if a feasible point is found, INFEASIBLE if there is none, or NO_FEASIBLE_POINT."""
-    status = FeasibilityDescents(judge, method).run(scaled, [None] * len(scaled.frames))
+    status = FeasibilityDescents(judge, method).run(scaled, lambda parts: [None] * len(parts))
     return status if status in (Status.OPTIMAL, Status.INFEASIBLE) else Status.NO_FEASIBLE_POINT
 
 
@@ -104,10 +109,7 @@ def solve_outline(
 
     def work() -> Status:
         first = Scaled.first(outline)
-        pairs = zip(outline.unknowns, starts, strict=True)
-        status = descents.run(
-            first, [None if m is None else unknown.atoms_of(m)[0] for unknown, m in pairs]
-        )
+        status = descents.run(first, lambda parts: [part.atoms_of(starts) for part in parts])
         last = descents.masters[-1]
         if status == Status.UNBOUNDED:
             descents.masters.clear()
@@ -118,7 +120,7 @@ def solve_outline(
         if not best.candidate.is_feasible:
             rescue = FeasibilityDescents(judge, method)
             if (
-                rescue.run(last.model.scaled, last.pools) == Status.OPTIMAL
+                rescue.run(last.model.scaled, _from_atoms(last.pools)) == Status.OPTIMAL
                 and rescue.best.candidate
             ):
                 best.offer(rescue.best.candidate)

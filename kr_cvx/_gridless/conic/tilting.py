@@ -11,8 +11,9 @@ from itertools import chain
 
 import numpy as np
 
-from kr_cvx._gridless.conic.cuts import Cut, Cuts
+from kr_cvx._gridless.conic.cuts import AtomCut, Cut, Cuts
 from kr_cvx._gridless.conic.finite import FiniteModel, Point
+from kr_cvx._gridless.conic.part import searched_cuts
 from kr_cvx._gridless.conic.pinned import Equations, Pinning
 from kr_cvx._gridless.conic.relaxation import Relaxation
 from kr_cvx._outline.candidates import Candidate
@@ -42,13 +43,15 @@ class Tilting:
         point: Point, models: list[FiniteModel], pools: list[Atoms], relaxation: Relaxation
     ) -> Tilting | None:
         """That near a point, if any, from the first of the `models` that leaves no slack."""
-        links = models[0].links
+        links = [link for part in models[0].parts for link in part.links]
         equations = Equations.of(models[0])
         if equations is None:
             return None
         pinning = Pinning(equations)
         own = [links.index(link) for link in equations.links]
-        measures = models[0].measures(point)
+        measures = [
+            p.measures(r, False)[0] for p, r in zip(models[0].parts, point.readings, strict=True)
+        ]
         points = pinning.points([measures[k] for k in own])
         if points is None:
             return None
@@ -116,13 +119,14 @@ class Tilting:
                 break
             point = slid
             found.append(
-                Cuts.searched(point.answer, model.links, point.readings, self.relaxation.oracle)
+                searched_cuts(point.answer, model.parts, point.readings, self.relaxation.oracle)
             )
         return max(found, key=lambda each: each.promise, default=None)
 
 
 def _terms(cut: Cut) -> float:
     """The sum of the sizes of the terms of ⟨u, z⟩."""
+    assert isinstance(cut, AtomCut)
     link = cut.link
     sizes = link.exact.operator.forward_size(link.measure_of(cut.reading))
     return float(np.abs(cut.terms[0]) @ link.frame.scaled(sizes))

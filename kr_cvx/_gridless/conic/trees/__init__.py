@@ -1,0 +1,1 @@
+"""A tree of non-negative measures in the conic master: points, and flows between them."""
