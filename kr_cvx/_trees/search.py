@@ -27,6 +27,8 @@ class PathSearch:
     most_nodes: float = 2e4
     new_peaks: int = 3  # So many peaks are followed in each measure, and one for each point in use.
     apart: float = 1.5  # In steps of the lattice: nodes this close lie on one peak.
+    inserted: int = 12  # The paths through so many nodes of each measure are offered,
+    distinct: float = 0.04  # which lie so many steps of the lattice apart.
     accuracy: float = 0.02  # Of the largest gain. Patterns shrink until they would miss no more.
     finest: float = 2e-5
 
@@ -43,7 +45,10 @@ class PathSearch:
             points.append(np.vstack([extra[k], nodes]))
             gains[k] = np.append(gains[k], sample(dual.u[k]))
         sweep = Sweep(dual, self._moves(points), gains)
-        seeds = [self._peaks(sweep, k, self.new_peaks + len(active[k])) for k in range(count)]
+        seeds = [
+            self._peaks(sweep, k, self.new_peaks + len(active[k]), np.arange(len(x)), self.apart)
+            for k, x in enumerate(points)
+        ]
 
         seeds = [np.flatnonzero(own) for own in sweep.paths(seeds)[1]]
 
@@ -56,7 +61,8 @@ class PathSearch:
             ]
             step = step / self._shrink
             sweep, gains, seeds = self._zoomed(dual, centres, step)
-        return prices_at(sweep, gains, seeds[:count])
+        best = [self._peaks(sweep, k, self.inserted, seeds[k], self.distinct) for k in range(count)]
+        return prices_at(sweep, gains, best)
 
     def _on_best_path(self, sweep: Sweep) -> list[Indices]:
         return [np.flatnonzero(own) for own in sweep.best_path()[1]]
@@ -112,15 +118,15 @@ class PathSearch:
         points = self.tree.spaces[vertex].domain.project(np.vstack(parts))
         return points[distinct_points(points)[0]]
 
-    def _peaks(self, sweep: Sweep, vertex: int, most: int) -> Indices:
-        """The nodes of the best paths, none beside a better one."""
-        profits = sweep.profits[vertex].copy()
-        points = sweep.moves.points[vertex] / self._spacing
-        found = []
+    def _peaks(self, sweep: Sweep, vertex: int, most: int, nodes: Indices, apart: float) -> Indices:
+        """Those of some nodes that have the best paths, none beside a better one."""
+        profits = sweep.profits[vertex][nodes]
+        points = sweep.moves.points[vertex][nodes] / self._spacing
+        found: list[int] = []
         while len(found) < most and profits.max() > -np.inf:
             found.append(int(profits.argmax()))
-            profits[np.abs(points - points[found[-1]]).max(axis=1) <= self.apart] = -np.inf
-        return np.array(found, dtype=np.intp)
+            profits[np.abs(points - points[found[-1]]).max(axis=1) <= apart] = -np.inf
+        return nodes[found]
 
     def _zoomed(
         self, dual: TreeDual, centres: list[Array], step: Array

@@ -66,7 +66,7 @@ class LoneMeasure(Part[Atoms, Reading]):
     def count(self, reading: Reading) -> int:
         return int(np.sum(reading.used & ~reading.atoms.stays))
 
-    def renewed(self, new: list[Atoms], reading: Reading) -> Atoms:
+    def renewed(self, new: list[Atoms], reading: Reading, is_replaced: bool) -> Atoms:
         return self._pool.renewed(new, reading)
 
     def cleaned(self, reading: Reading, cleaning: Cleaning) -> Atoms:

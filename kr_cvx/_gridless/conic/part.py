@@ -93,8 +93,11 @@ class Part(ABC, Generic[Atoms, Read]):
         """How many of those a history shows."""
 
     @abstractmethod
-    def renewed(self, new: list[Atoms], reading: Read) -> Atoms:
-        """New atoms, and those of a reading that are worth keeping."""
+    def renewed(self, new: list[Atoms], reading: Read, is_replaced: bool) -> Atoms:
+        """New atoms, and those of a reading that are worth keeping.
+
+        It `is_replaced` if the new ones include its own after a slide that can be trusted.
+        """
 
     @abstractmethod
     def cleaned(self, reading: Read, cleaning: Cleaning) -> Atoms:

@@ -26,11 +26,11 @@ class NetworkPool:
     link: TreeLink
     near: float = 0.75  # Two sites within this distance may straddle one maximum.
     attracted: float = 0.5  # They do if Newton's step leaves only this share of their distance.
-    apart: float = 0.05
-    same: float = 1e-3  # An unused node this near one in use would cost a solver its accuracy.
+    apart: float = 0.05  # An unused node nearer to one in use would cost a solver its accuracy.
     equal: float = 1e-5  # Points this close are one.
-    partners: int = 3  # Each node has arcs to so many of the nearest, on each of its edges.
-    spare: int = 4  # Unused nodes keep the duals in check. So many stay for each measure.
+    partners: int = 5  # Each node has arcs to so many of the nearest, on each of its edges.
+    spare: int = 3  # Unused nodes keep the duals in check. So many stay for each measure.
+    crowd: int = 100
 
     def completed(self, parts: list[Network]) -> Network:
         """The leaves, these networks, and arcs between their near nodes."""
@@ -38,13 +38,20 @@ class NetworkPool:
         network = replace(network, points=self._snapped(network, self.equal)).distinct()[0]
         return self._with_near_arcs(network).distinct()[0]
 
+    def renewed(self, new: list[Network], reading: NetworkReading, is_replaced: bool) -> Network:
+        """As in `Part`. Among many nodes, those that have slid stand in for their old selves."""
+        if is_replaced and reading.used.sum() > self.crowd:
+            return self.completed(new[::-1])
+        old = reading.flow.network.only(self.survivors(reading), reading.used_arcs)[0]
+        return self.completed([*new[::-1], old])
+
     def survivors(self, reading: NetworkReading) -> Mask:
         """The nodes in use, and the unused ones that come nearest to paying."""
         kept = reading.used.copy()
         network = reading.flow.network
         keys = np.column_stack([network.points / self.link.lengths, network.vertex])
         unused = np.flatnonzero(KDTree(keys[kept]).query(keys)[0] > self.apart)
-        count = self.spare * len(self.link.links) + kept.sum() - len(self.link.held)
+        count = self.spare * len(self.link.links)
         kept[unused[np.argsort(reading.loss[unused])[:count]]] = True
         return kept
 
@@ -57,7 +64,7 @@ class NetworkPool:
         spare = reading.flow.network.only(self.survivors(reading) & ~reading.used)[0]
         both = Network.join(movers.network, spare)
         keys = np.column_stack([both.points / self.link.lengths, both.vertex])
-        kept = KDTree(keys[: len(movers.weights)]).query(keys)[0] > self.same
+        kept = KDTree(keys[: len(movers.weights)]).query(keys)[0] > self.apart
         kept[: len(movers.weights)] = True
         network = self._with_near_arcs(both.only(kept)[0])
         weights = np.pad(movers.weights, (0, len(network) - len(movers.weights)))

@@ -17,6 +17,7 @@ from kr_cvx._geometry.cost import Cost
 from kr_cvx._geometry.domain import walls_of
 from kr_cvx._geometry.measure import Measure, without_zeros
 from kr_cvx._gridless.conic.link import Link
+from kr_cvx._gridless.conic.trees.balances import Balances
 from kr_cvx._gridless.conic.trees.sites import Flow, Sites
 from kr_cvx._outline.scaled import Scaled
 from kr_cvx._trees.tree import Network, Tree, TreeDual
@@ -42,15 +43,22 @@ class NetworkReading:
     """What an answer says about a tree."""
 
     flow: Flow
-    used: Mask  # Of the nodes.
-    used_arcs: Mask
+    kept: Flow  # The same, less the dust that an interior point leaves everywhere.
     loss: Array  # For each node, about what a unit more there would cost.
     dual: TreeDual
     slack: float
 
+    @property
+    def used(self) -> Mask:
+        return self.kept.weights > 0
+
+    @property
+    def used_arcs(self) -> Mask:
+        return self.kept.flows > 0
+
     @cached_property
     def in_use(self) -> Flow:
-        return self.flow.only(self.used, self.used_arcs)
+        return self.kept.only(self.used, self.used_arcs)
 
 
 class TreeLink:
@@ -78,29 +86,20 @@ class TreeLink:
     ) -> AttachedNetwork:
         """Add a network that begins with the tree's leaves; see `Part.attach`."""
         tree = self.tree
-        nodes = network.nodes_of(len(tree))
+        balances = Balances(tree, network)
         first = len(self.held)
         weights = np.append(np.full(first, -1), program.variables(len(network) - first))
-
-        # On each edge, a node's weight is what its arcs carry and what is left unmatched.
-        sides = [nodes[vertex] for vertex in tree.ends.ravel()]
-        node = np.concatenate(sides)
-        edge = np.repeat(np.arange(len(sides)) // 2, list(map(len, sides)))
-        balances = program.equations(np.pad(self.held, (0, len(network) - first))[node])
-        program.add(balances[node >= first], weights[node[node >= first]], 1.0)
+        node = balances.node
+        rows = program.equations(np.pad(self.held, (0, len(network) - first))[node])
+        program.add(rows[node >= first], weights[node[node >= first]], 1.0)
         unmatched, unmatched_signs = program.nonnegative(len(node))
-        program.add(balances, unmatched, -1.0)
+        program.add(rows, unmatched, -1.0)
         flows, flow_signs = program.nonnegative(len(network.arcs))
-        keys = edge * len(network) + node
-        order = np.argsort(keys)
-        ends = order[
-            np.searchsorted(keys[order], network.edge[:, None] * len(network) + network.arcs)
-        ]
-        program.add(balances[ends], flows[:, None], -1.0)
+        program.add(rows[balances.of_arcs], flows[:, None], -1.0)
 
         budgets = program.inequalities(np.zeros(len(tree.ends)))
         program.add(budgets, self.t, 1.0)
-        program.add(budgets[edge], unmatched, -1.0)
+        program.add(budgets[balances.edge], unmatched, -1.0)
         program.add(budgets[network.edge], flows, -tree.costs_of(network))
 
         moments = np.empty((0, len(self.lengths)), dtype=np.intp)
@@ -108,7 +107,7 @@ class TreeLink:
             moments = self._let_slide(program, sliding, weights, budgets)
         z_rows = []
         slack = [np.arange(0)]
-        for link, own in zip(self.links, nodes, strict=False):
+        for link, own in zip(self.links, balances.nodes_of, strict=False):
             z_rows.append(self._measured(program, link, network, own, weights, sliding, moments))
             if price:
                 slack.append(program.nonnegative(2 * len(link.z), price)[0])
@@ -120,11 +119,10 @@ class TreeLink:
             link=self,
             network=network,
             weights=weights,
-            node=node,
             balances=balances,
+            rows=rows,
             unmatched=np.array([unmatched, unmatched_signs]),
             flows=np.array([flows, flow_signs]),
-            ends=ends,
             budgets=budgets,
             z_rows=z_rows,
             slack=np.concatenate(slack),
@@ -242,18 +240,16 @@ class AttachedNetwork:
     link: TreeLink
     network: Network
     weights: Indices  # Of each node but the leaves.
-    node: Indices  # That of each balance.
-    balances: Indices
+    balances: Balances
+    rows: Indices  # Of the balances.
     unmatched: Indices  # (2, balances): the columns, and the rows of their signs.
     flows: Indices  # (2, arcs): the same.
-    ends: Indices  # (arcs, 2): the balances of each arc.
     budgets: Indices
     z_rows: list[Indices]
     slack: Indices
     sliding: NetworkSliding | None
     moments: Indices
     dust: ClassVar = 1e-9  # Less mass is not in use, however little it costs.
-    accounted: ClassVar = 0.95
 
     def read(self, answer: Answer, size: float) -> NetworkReading:
         link, x, y = self.link, answer.x, answer.y
@@ -265,32 +261,19 @@ class AttachedNetwork:
         dust = self.dust * weights.max(initial=0)
         used_arcs = flows > np.maximum(arc_loss, dust)
         unmatched = x[self.unmatched[0]]
-        used = self._in_use(weights, flows * used_arcs, unmatched * (unmatched > np.maximum(least, dust)))
-        np.minimum.at(least, self.ends, arc_loss[:, None])
+        is_clear = unmatched > np.maximum(least, dust)
+        kept_weights, kept_flows = self.balances.kept(flows, unmatched, used_arcs, is_clear)
+        kept_weights[:first] = link.held
+        used = kept_weights > 0
+        np.minimum.at(least, self.balances.of_arcs, arc_loss[:, None])
 
         flow = Flow(self._moved(x, weights), weights, flows)
         profits = np.zeros(len(weights))
-        profits[self.node] = y[self.balances]
+        profits[self.balances.node] = y[self.rows]
         u = [y[rows] / each.heights for rows, each in zip(self.z_rows, link.links, strict=True)]
         dual = link.dual_of(u, y[self.budgets], profits[:first], flow.network.only(used)[0])
         slack = float(np.abs(np.diff(x[self.slack].reshape(-1, 2))).sum())
-        return NetworkReading(flow, used, used_arcs, sums(self.node, least, len(used)), dual, slack)
-
-    def _in_use(self, weights: Array, flows: Array, unmatched: Array) -> Mask:
-        """The nodes whose weight these flows account for, on each edge, with others in use.
-
-        What an interior point leaves on all others would pull at them with no counterpart.
-        """
-        used = weights > 0
-        while True:
-            carried = np.repeat(flows * used[self.network.arcs].all(axis=1), 2)
-            known = unmatched + sums(self.ends.ravel(), carried, len(unmatched))
-            is_short = known < self.accounted * weights[self.node]
-            left = used & (sums(self.node, is_short, len(used)) == 0)
-            left[: len(self.link.held)] = True
-            if np.array_equal(left, used):
-                return used
-            used = left
+        return NetworkReading(flow, Flow(flow.network, kept_weights, kept_flows), sums(self.balances.node, least, len(used)), dual, slack)
 
     def along(self, answer: Answer) -> list[Measure]:
         weights = np.where(self.weights < 0, 0, np.maximum(answer.x[self.weights], 0))

@@ -97,9 +97,8 @@ class TiedMeasures(Part[Network, NetworkReading]):
     def count(self, reading: NetworkReading) -> int:
         return int(reading.used[len(self.link.held) :].sum())
 
-    def renewed(self, new: list[Network], reading: NetworkReading) -> Network:
-        old = reading.flow.network.only(self._pool.survivors(reading), reading.used_arcs)[0]
-        return self._pool.completed([*new[::-1], old])
+    def renewed(self, new: list[Network], reading: NetworkReading, is_replaced: bool) -> Network:
+        return self._pool.renewed(new, reading, is_replaced)
 
     def cleaned(self, reading: NetworkReading, cleaning: Cleaning) -> Network:
         return self._pool.cleaned(reading, cleaning.faint, cleaning.within)
@@ -129,9 +128,8 @@ class TiedMeasures(Part[Network, NetworkReading]):
         )
         prices = np.array([each[0] for each in ties])
         dual = self.link.dual_of(u, prices, np.concatenate([each[1:] for each in ties]), network)
-        used = np.ones(len(network), dtype=bool)
         flow = Flow(network, scaled, np.empty(0))
-        return NetworkReading(flow, used, used[:0], np.zeros(len(used)), dual, 0.0)
+        return NetworkReading(flow, flow, np.zeros(len(network)), dual, 0.0)
 
 
 @dataclass(frozen=True)
