@@ -61,6 +61,11 @@ class Cut(ABC):
     def constant(self) -> float: ...
 
     @property
+    def dearest(self) -> float:
+        """The largest dual of any row that has slack."""
+        return float(np.abs(self.weights).max())
+
+    @property
     @abstractmethod
     def likely_t(self) -> float:
         """A guess at the optimum's value of what is overcharged."""

@@ -243,7 +243,7 @@ class ConicMaster:
         """Whether slack would be left at this price, whatever atoms were added."""
         model = self.model
         slack = self._round.proposal.slack
-        dearest = max(np.abs(cut.weights).max() for cut in self._cuts.each)
+        dearest = max(cut.dearest for cut in self._cuts.each)
         enough = max(model.price * slack / 2, self.best.tol * model.size)
         return slack > model.feasible and dearest > model.price / 2 and gap <= enough
 

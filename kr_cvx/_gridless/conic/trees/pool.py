@@ -30,7 +30,11 @@ class NetworkPool:
     equal: float = 1e-5  # Points this close are one.
     partners: int = 5  # Each node has arcs to so many of the nearest, on each of its edges.
     spare: int = 3  # Unused nodes keep the duals in check. So many stay for each measure.
+    least_spare: int = 40
     crowd: int = 100
+    roomy: int = 300
+    wary: float = 0.1
+    same: float = 1e-3
 
     def completed(self, parts: list[Network]) -> Network:
         """The leaves, these networks, and arcs between their near nodes."""
@@ -42,16 +46,16 @@ class NetworkPool:
         """As in `Part`. Among many nodes, those that have slid stand in for their old selves."""
         if is_replaced and reading.used.sum() > self.crowd:
             return self.completed(new[::-1])
-        old = reading.flow.network.only(self.survivors(reading), reading.used_arcs)[0]
+        old = reading.flow.network.only(self.survivors(reading))[0]
         return self.completed([*new[::-1], old])
 
-    def survivors(self, reading: NetworkReading) -> Mask:
-        """The nodes in use, and the unused ones that come nearest to paying."""
+    def survivors(self, reading: NetworkReading, has_room: bool = False) -> Mask:
+        """The nodes in use and the unused ones, or of those the nearest to paying."""
         kept = reading.used.copy()
         network = reading.flow.network
         keys = np.column_stack([network.points / self.link.lengths, network.vertex])
-        unused = np.flatnonzero(KDTree(keys[kept]).query(keys)[0] > self.apart)
-        count = self.spare * len(self.link.links)
+        unused = np.flatnonzero(KDTree(keys[kept]).query(keys)[0] > (self.same if has_room else self.apart))
+        count = None if has_room else self.spare * len(self.link.links) + self.least_spare
         kept[unused[np.argsort(reading.loss[unused])[:count]]] = True
         return kept
 
@@ -60,16 +64,13 @@ class NetworkPool:
     ) -> tuple[Network, NetworkSliding]:
         """As in `Part`."""
         tree = self.link.tree
-        movers = self._without_twins(reading.in_use, reading.dual, dual)
-        spare = reading.flow.network.only(self.survivors(reading) & ~reading.used)[0]
-        both = Network.join(movers.network, spare)
-        keys = np.column_stack([both.points / self.link.lengths, both.vertex])
-        kept = KDTree(keys[: len(movers.weights)]).query(keys)[0] > self.apart
-        kept[: len(movers.weights)] = True
-        network = self._with_near_arcs(both.only(kept)[0])
-        weights = np.pad(movers.weights, (0, len(network) - len(movers.weights)))
-        flows = np.pad(movers.flows, (0, len(network.arcs) - len(movers.flows)))
-        flow = Flow(network, weights, flows).at(network.points)
+        # Without the unused paths, duals that the others leave open could be any.
+        has_room = len(reading.used) <= self.roomy or radius < self.wary
+        flow = reading.kept.only(self.survivors(reading, has_room))
+        flow = self._without_twins(flow, reading.dual, min(self.near, 2 * radius))
+        network = self._with_near_arcs(flow.network)
+        flows = np.pad(flow.flows, (0, len(network.arcs) - len(flow.flows)))
+        flow = Flow(network, flow.weights, flows).at(network.points)
 
         # Mass cannot stay between nodes that may part.
         ends = Sites(tree, flow).of_node[flow.network.arcs]
@@ -94,12 +95,12 @@ class NetworkPool:
         hessian = sites.derivatives(dual, self.link.lengths)[1]
         return convexified(hessian, np.repeat(sites.mass * sites.sizes, d))
 
-    def _without_twins(self, flow: Flow, own: TreeDual, known: TreeDual) -> Flow:
+    def _without_twins(self, flow: Flow, own: TreeDual, near: float) -> Flow:
         """With one site for each maximum of the profit that sites surround."""
         unit = self.link.lengths
         flow = flow.at(self._snapped(flow.network, self.equal))
         sites = Sites(self.link.tree, flow)
-        pairs = self._alike(sites, self.near)
+        pairs = self._alike(sites, near)
         if not len(pairs):
             return flow
         gradient, hessian = sites.derivatives(own, unit)
@@ -116,8 +117,8 @@ class NetworkPool:
 
     def _alike(self, sites: Sites, within: float) -> Indices:
         """The pairs of close sites that lie in the same measures."""
-        vertex = sites.flow.network.vertex
-        kinds = np.column_stack([sites.sizes, sites.mean(vertex), sites.mean(vertex**2.0)])
+        vertex = sites.flow.network.vertex.astype(float)
+        kinds = np.column_stack([sites.sizes, sites.mean(vertex), sites.mean(vertex**2)])
         kind = distinct_points(kinds)[1] if sites.count else np.arange(0)
         keys = np.column_stack([sites.points / self.link.lengths, 10 * kind])
         return KDTree(keys).query_pairs(within, p=np.inf, output_type="ndarray")

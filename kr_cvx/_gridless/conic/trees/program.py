@@ -107,6 +107,9 @@ class TreeLink:
             moments = self._let_slide(program, sliding, weights, budgets)
         z_rows = []
         slack = [np.arange(0)]
+        if price:  # Too few nodes may also keep t from its least value.
+            slack.append(program.nonnegative(2 * len(budgets), price)[0])
+            program.add(budgets[:, None], slack[-1].reshape(-1, 2), [1.0, -1.0])
         for link, own in zip(self.links, balances.nodes_of, strict=False):
             z_rows.append(self._measured(program, link, network, own, weights, sliding, moments))
             if price:
@@ -171,7 +174,7 @@ class TreeLink:
         moments = program.variables(sites.count * d).reshape(-1, d)
         over_mass = sparse.diags_array(np.repeat(1 / sites.mass, d))
         program.add_curvature(moments.ravel(), over_mass @ sliding.hessian @ over_mass)
-        nodes = np.flatnonzero(sites.of_node >= 0)
+        nodes = np.flatnonzero(sites.of_used >= 0)
         site = sites.of_node[nodes]
         means = program.variables(sites.count)
         rows = program.equations(np.zeros(sites.count))

@@ -50,7 +50,10 @@ class UsedMoves:
 
 @dataclass(frozen=True)
 class Sites:
-    """Those of a flow. A node without weight, or with a known point in its site, is fixed."""
+    """Those of a flow. One that holds a known point is fixed.
+
+    A node without weight goes along with a site whose mass could stay on it.
+    """
 
     tree: Tree
     flow: Flow
@@ -58,13 +61,22 @@ class Sites:
     @cached_property
     def of_node(self) -> Indices:
         network = self.flow.network
-        stays = (self.flow.flows > 0) & np.equal(*network.points[network.arcs.T]).all(axis=1)
-        labels = components(len(network), *network.arcs[stays].T)
-        is_held = (network.vertex >= len(self.tree.spaces)) | (self.flow.weights == 0)
-        is_free = ~np.isin(labels, labels[is_held])
+        stays = np.equal(*network.points[network.arcs.T]).all(axis=1)
+        labels = components(len(network), *network.arcs[stays & (self.flow.flows > 0)].T)
+        is_known = network.vertex >= len(self.tree.spaces)
+        is_idle = (self.flow.weights == 0) & ~is_known
+        is_free = ~np.isin(labels, labels[is_known | is_idle])
         found = np.full(len(network), FIXED)
         found[is_free] = np.unique(labels[is_free], return_inverse=True)[1]
+        first, second = np.vstack([network.arcs[stays], network.arcs[stays, ::-1]]).T
+        while (joins := is_idle[second] & (found[second] == FIXED) & (found[first] != FIXED)).any():
+            found[second[joins]] = found[first[joins]]
         return found
+
+    @cached_property
+    def of_used(self) -> Indices:
+        """`of_node`, but FIXED for those without weight."""
+        return np.where(self.flow.weights > 0, self.of_node, FIXED)
 
     @property
     def count(self) -> int:
@@ -72,12 +84,12 @@ class Sites:
 
     @cached_property
     def sizes(self) -> Indices:
-        """The number of nodes of each."""
-        return np.bincount(self.of_node + 1, minlength=1)[1:]
+        """The number of nodes of each that have weight."""
+        return np.bincount(self.of_used + 1, minlength=1)[1:]
 
     def mean(self, values: Array) -> Array:
         """That of values at the nodes, for each site."""
-        return sums(self.of_node + 1, values, self.count + 1)[1:] / self.sizes
+        return sums(self.of_used + 1, values, self.count + 1)[1:] / self.sizes
 
     @cached_property
     def mass(self) -> Array:
@@ -138,7 +150,7 @@ class Sites:
         for space, u, nodes in zip(
             self.tree.spaces, dual.u, network.nodes_of(len(self.tree)), strict=False
         ):
-            if len(nodes := nodes[self.of_node[nodes] != FIXED]):
+            if len(nodes := nodes[self.of_used[nodes] != FIXED]):
                 _, slopes, curvatures = space.operator.adjoint(u, network.points[nodes], 2)
                 weights = self.flow.weights[nodes]
                 np.add.at(gradient, self.of_node[nodes], weights[:, None] * slopes)

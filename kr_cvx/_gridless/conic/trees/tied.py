@@ -167,6 +167,10 @@ class PathCut(Cut):
         return self.prices.most
 
     @property
+    def dearest(self) -> float:
+        return max(super().dearest, float(self.prices_of_t.max()))
+
+    @property
     def likely_t(self) -> float:
         is_own = self.reading.flow.network.vertex < len(self.links)
         return float(self.reading.flow.weights[is_own].sum()) + min(self.prices.violation, 1)
@@ -180,7 +184,7 @@ class PathCut(Cut):
         return Demand((max(margin, 64 * EPS * self.reading.dual.unit), 0.0))
 
     def add_to(self, program: Extension, least_slope: float, size: float) -> None:
-        largest = max(np.abs(self.weights).max(), self.prices_of_t.max(), self.overcharge)
+        largest = max(self.dearest, self.overcharge)
         unit = min(largest, size)
         row = program.inequalities(np.array([self.constant / unit]))
         program.add(row, self.z, -self.weights / unit)
