@@ -65,7 +65,9 @@ def drawn(shape, d, nonneg, form, seed):
     sources = int(random.integers(1, 3))
     truths = [kr.Measure(random.uniform(0.25, 0.75, (sources, d)), random.uniform(0.5, 2, sources))]
     for _, parent in edges:
-        moved = truths[parent].points + random.normal(0, 0.07, (sources, d)) * (random.random() < 0.8)
+        moved = truths[parent].points + random.normal(0, 0.07, (sources, d)) * (
+            random.random() < 0.8
+        )
         weights = truths[parent].weights * random.choice([1, 1, 0.7, 1.3], sources)
         truths.append(kr.Measure(moved.clip(0.2, 0.8), weights))
     operators = [_operator(random, d) for _ in truths]

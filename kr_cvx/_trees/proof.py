@@ -50,7 +50,7 @@ class PathProver:
     margin: float
     leeway: float = 0.05  # The margin is at least this share of what a path is known to gain.
     witnesses: int = 3  # The true gain is asked of the paths through so many nodes of a measure.
-    pairs_to_a_cell: float = 30.0  # Of the limit proof_cells, so many pairs count as one,
+    pairs_to_a_cell: float = 20.0  # Of the limit proof_cells, so many pairs count as one,
     cell_work: float = 10.0  # and an expansion as so many.
     fee: float = field(init=False)
     _budget: float = field(init=False)

@@ -57,7 +57,9 @@ class PathSearch:
             best = self._on_best_path(sweep)
             centres = [
                 np.vstack([own[np.union1d(chosen, more)], used])
-                for own, chosen, more, used in zip(sweep.moves.points, seeds, best, active, strict=True)
+                for own, chosen, more, used in zip(
+                    sweep.moves.points, seeds, best, active, strict=True
+                )
             ]
             step = step / self._shrink
             sweep, gains, seeds = self._zoomed(dual, centres, step)
@@ -139,7 +141,9 @@ class PathSearch:
             middles = np.vstack(self._around(k, centres))
             # On one lattice, the paths from several centres to one maximum become the same.
             around = origin + (np.rint((middles - origin) / step)[:, None] + self._pattern) * step
-            nodes = space.domain.project(np.hstack([middles[:, None], around]).reshape(-1, len(step)))
+            nodes = space.domain.project(
+                np.hstack([middles[:, None], around]).reshape(-1, len(step))
+            )
             first, numbers = distinct_points(nodes)
             points.append(nodes[first])
             patterns.append(numbers.reshape(-1, 1 + len(self._pattern))[: len(centres[k])])
@@ -149,7 +153,11 @@ class PathSearch:
             own[np.arange(len(own)), profits[own].argmax(axis=1)]
             for own, profits in zip(patterns, sweep.profits, strict=False)
         ]
-        return sweep, gains, seeds + [np.flatnonzero(own > 0) for own in sweep.profits[len(seeds) :]]
+        return (
+            sweep,
+            gains,
+            seeds + [np.flatnonzero(own > 0) for own in sweep.profits[len(seeds) :]],
+        )
 
 
 def prices_at(sweep: Sweep, gains: list[Array], seeds: list[Indices]) -> PathPrices:

@@ -52,6 +52,7 @@ class Sweep:
 
     few_pairs: ClassVar = 20_000  # So many cost less to price than to choose from.
     block: ClassVar = 64  # Beyond those, so many targets choose their sources together.
+    choosing: ClassVar = 8  # That costs as much as so many pairs for each source.
 
     def __init__(self, dual: TreeDual, moves: Moves, gains: list[Array], fee: float = 0.0) -> None:
         self.dual = dual
@@ -149,6 +150,7 @@ class Sweep:
             nearest = lengths(np.maximum(np.maximum(low, -high), 0))
             sure = max(np.max(own - tau * cost(lengths(np.maximum(high, -low)))), floor)
             kept = sources[own - tau * self.moves.least(cost, nearest) >= sure]
+            self.moves.pairs += self.choosing * len(sources)
             if len(kept):
                 found.append((order[part], kept))
         return found

@@ -200,7 +200,9 @@ class ConicMaster:
                 # These lower the objective for certain.
                 (certain,) = self.relaxation.oracle.search([part.searchable(point.readings[k])])
                 new.append(part.violators(certain, every=True))
-            self.pools[k] = part.renewed(new, point.readings[k], proposal is not point and has_progressed)
+            self.pools[k] = part.renewed(
+                new, point.readings[k], proposal is not point and has_progressed
+            )
         # Sliding pins down the slopes of q, so its duals give the better curvatures.
         return self._fit(proposal if has_progressed else None)
 

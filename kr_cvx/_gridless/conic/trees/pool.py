@@ -29,12 +29,14 @@ class NetworkPool:
     apart: float = 0.05  # An unused node nearer to one in use would cost a solver its accuracy.
     equal: float = 1e-5  # Points this close are one.
     partners: int = 5  # Each node has arcs to so many of the nearest, on each of its edges.
-    spare: int = 3  # Unused nodes keep the duals in check. So many stay for each measure.
-    least_spare: int = 40
-    crowd: int = 100
+    # Unused nodes keep the duals in check. All stay while the network is `roomy`, or steps are
+    # `wary`, unless they lie within `same` of one in use. Otherwise only so many stay.
     roomy: int = 300
     wary: float = 0.1
     same: float = 1e-3
+    spare: int = 3  # For each measure,
+    least_spare: int = 40  # and beyond those.
+    crowd: int = 100  # Of more nodes in use, only those that have slid go on to the next round.
 
     def completed(self, parts: list[Network]) -> Network:
         """The leaves, these networks, and arcs between their near nodes."""
@@ -46,15 +48,17 @@ class NetworkPool:
         """As in `Part`. Among many nodes, those that have slid stand in for their old selves."""
         if is_replaced and reading.used.sum() > self.crowd:
             return self.completed(new[::-1])
-        old = reading.flow.network.only(self.survivors(reading))[0]
+        old = reading.flow.network.only(self.survivors(reading, len(reading.used) <= self.roomy))[0]
         return self.completed([*new[::-1], old])
 
-    def survivors(self, reading: NetworkReading, has_room: bool = False) -> Mask:
+    def survivors(self, reading: NetworkReading, has_room: bool) -> Mask:
         """The nodes in use and the unused ones, or of those the nearest to paying."""
         kept = reading.used.copy()
         network = reading.flow.network
         keys = np.column_stack([network.points / self.link.lengths, network.vertex])
-        unused = np.flatnonzero(KDTree(keys[kept]).query(keys)[0] > (self.same if has_room else self.apart))
+        unused = np.flatnonzero(
+            KDTree(keys[kept]).query(keys)[0] > (self.same if has_room else self.apart)
+        )
         count = None if has_room else self.spare * len(self.link.links) + self.least_spare
         kept[unused[np.argsort(reading.loss[unused])[:count]]] = True
         return kept

@@ -276,7 +276,13 @@ class AttachedNetwork:
         u = [y[rows] / each.heights for rows, each in zip(self.z_rows, link.links, strict=True)]
         dual = link.dual_of(u, y[self.budgets], profits[:first], flow.network.only(used)[0])
         slack = float(np.abs(np.diff(x[self.slack].reshape(-1, 2))).sum())
-        return NetworkReading(flow, Flow(flow.network, kept_weights, kept_flows), sums(self.balances.node, least, len(used)), dual, slack)
+        return NetworkReading(
+            flow,
+            Flow(flow.network, kept_weights, kept_flows),
+            sums(self.balances.node, least, len(used)),
+            dual,
+            slack,
+        )
 
     def along(self, answer: Answer) -> list[Measure]:
         weights = np.where(self.weights < 0, 0, np.maximum(answer.x[self.weights], 0))
