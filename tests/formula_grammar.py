@@ -181,7 +181,7 @@ def each_operation():
 def breaches(tree, formula, centres, half, degree, random):
     """Which bounds of the formula's enclosures on these cells its exact values break, if any."""
     boxes = Interval(np.nextafter(centres - half, -np.inf), np.nextafter(centres + half, np.inf))
-    ranges = formula.ranges(boxes)
+    ranges = formula.ranges(boxes)[0]
     model = formula.enclosure(centres, half, boxes, degree)
     d = len(half)
     found = set()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ import numpy as np
 from kr_cvx._formulas.enclosures import TaylorModel
 from kr_cvx._formulas.intervals import Interval
 from kr_cvx._formulas.jets import Jet, Monomial
-from kr_cvx._formulas.nodes import Node
+from kr_cvx._formulas.nodes import Composed, Node
 from kr_cvx._util.arrays import Array, Mask, Value, chunks
 
+Watch = Callable[[Node, list[Any]], None]
 IN_CACHE = 2**15  # Entries of the largest array, so that a few of those stay in the cache.
 
 
@@ -82,12 +83,15 @@ class Formula(Value):
     def _last_uses(self) -> dict[Node, Node]:
         return {arg: node for node in self.nodes for arg in node.args}
 
-    def run(self, coordinates: Sequence[Any]) -> Any:
-        """Its value in the arithmetic of the coordinates."""
+    def run(self, coordinates: Sequence[Any], watch: Watch | None = None) -> Any:
+        """Its value in the arithmetic of the coordinates. `watch` sees each node's arguments."""
         values: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
             for node in self.nodes:
-                values[node] = node.apply([values[arg] for arg in node.args], coordinates)
+                args = [values[arg] for arg in node.args]
+                if watch is not None:
+                    watch(node, args)
+                values[node] = node.apply(args, coordinates)
                 for arg in node.args:
                     if self._last_uses[arg] is node:
                         values.pop(arg, None)
@@ -123,14 +127,16 @@ class Formula(Value):
         """Shape (n, size)."""
         return self.derivatives(points, 0)[0]
 
-    def ranges(self, boxes: Interval) -> Interval:
-        """Bounds of shape (n, size) on boxes of shape (n, d)."""
+    def ranges(self, boxes: Interval) -> tuple[Interval, Mask]:
+        """Bounds (n, size) on boxes (n, d), and where an argument may leave its function's domain."""
         low, high = np.empty((2, len(boxes.low), self.output.size))
+        grazes = np.zeros(len(low), dtype=bool)
         for part in self.parts(len(low)):
-            found = self.run(list(map(Interval, boxes.low[part].T, boxes.high[part].T)))
+            coordinates = list(map(Interval, boxes.low[part].T, boxes.high[part].T))
+            found = self.run(coordinates, partial(_note_edges, grazes[part]))
             low[part] = self.flat(found.low, len(low[part]))
             high[part] = self.flat(found.high, len(low[part]))
-        return Interval(low, high)
+        return Interval(low, high), grazes
 
     def enclosure(self, centres: Array, half: Array, boxes: Interval, degree: int) -> TaylorModel:
         """On the parts of the cells centres ± half within their boxes, in arrays (n, size).
@@ -154,6 +160,14 @@ class Formula(Value):
             bounds[:, part] = [self.flat(array, len(own)) for array in arrays]
         error, slope = np.where(np.isnan(bounds[:2]), np.inf, bounds[:2])
         return TaylorModel(Jet(terms, degree), error, slope, Interval(*bounds[2:]))
+
+
+def _note_edges(grazes: Mask, node: Node, args: list[Interval]) -> None:
+    """Mark the boxes on which a function's argument lies on both sides of its domain's end."""
+    if isinstance(node, Composed) and (inside := node.function.defined(args[0])) is not args[0]:
+        is_cut = (inside.low != args[0].low) | (inside.high != args[0].high)
+        crosses = is_cut & (inside.low < inside.high)
+        grazes |= crosses.reshape(len(crosses), -1).any(axis=1)
 
 
 def _place(derivative: Array, key: Monomial, term: Array) -> None:

@@ -126,8 +126,9 @@ class Surveyor:
                 inside = meets(boundary, centres, widths / 2 + shortest)
                 low, high, centres = low[inside], high[inside], centres[inside]
             extremes.add(domain.project(centres))
-            ranges = self.formula.ranges(Interval(low, high))
-            excess = extremes.excess(ranges)
+            ranges, grazes = self.formula.ranges(Interval(low, high))
+            # The formula may have no value on a small part of a box that grazes.
+            excess = np.maximum(extremes.excess(ranges), 2 * self.room * grazes)
 
             left -= len(low)
             shares = np.where(used & (widths > shortest), widths / sides, 0)

@@ -82,7 +82,8 @@ class Cost:
     def derivatives(self, shift: Array) -> tuple[Array, Array]:
         """The gradient (n, d) and the Hessian (n, d, d) in a move's vector; zero where that is."""
         length = lengths(shift)
-        slope, length = (length > 0) * self.slope(length), np.where(length > 0, length, 1)
+        is_long = length > SHORTEST_SQUARABLE  # A move across a step at zero may be shorter.
+        slope, length = is_long * self.slope(length), np.where(is_long, length, 1)
         unit = shift / length[:, None]
         bend = np.eye(shift.shape[1]) + (self.p - 2) * unit[:, :, None] * unit[:, None]
         return slope[:, None] * unit, (slope / length)[:, None, None] * bend
