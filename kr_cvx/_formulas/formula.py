@@ -47,7 +47,7 @@ def shared(output: Node) -> Node:
     return rewritten(output, lambda node: first.setdefault(_key(node), node))
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.shape, value.tobytes()
     if is_dataclass(value):  # A node's arguments are in a tuple, and so count by identity.
@@ -128,7 +128,7 @@ class Formula(Value):
         return self.derivatives(points, 0)[0]
 
     def ranges(self, boxes: Interval) -> tuple[Interval, Mask]:
-        """Bounds (n, size) on boxes (n, d), and where an argument may leave its function's domain."""
+        """Bounds (n, size) on boxes (n, d), and where an argument may leave its domain."""
         low, high = np.empty((2, len(boxes.low), self.output.size))
         grazes = np.zeros(len(low), dtype=bool)
         for part in self.parts(len(low)):

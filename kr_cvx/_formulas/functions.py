@@ -284,7 +284,7 @@ def _polynomial(function: Recurrent, k: int) -> Array:
     whole = Polynomial([1.0])
     for j in range(1, k):
         whole = function._next(whole, j)
-    return whole.coef / math.factorial(k)
+    return whole.coef.astype(float) / math.factorial(k)
 
 
 IDENTITY = Polynomial([0.0, 1.0])
@@ -340,7 +340,7 @@ class Expit(Tanh):
 
 @dataclass(frozen=True)
 class NormalIntegral(Recurrent):
-    """A function of `scipy.special` whose slope is height·exp(−rate·a²/2), with a rate of 1 or 2."""
+    """One of `scipy.special` whose slope is height·exp(−rate·a²/2), with a rate of 1 or 2."""
 
     name: str
     height: float

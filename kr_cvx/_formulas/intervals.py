@@ -142,7 +142,7 @@ class Interval:
 
 
 def _between(values: list[Array]) -> Interval:
-    """From the least to the largest. A NaN is 0·∞ or 0/0 at a corner, which its neighbours bound."""
+    """From the least to the largest. A NaN is 0·∞ or 0/0 at a corner, and others bound it."""
     low = reduce(np.fmin, values)
     high = reduce(np.fmax, values)
     is_lost = np.isnan(reduce(np.add, map(np.abs, values)))

@@ -114,7 +114,7 @@ class Jet:
         return Jet(terms, parts[0].degree)
 
     def is_positive(self, or_zero: bool) -> Jet:
-        return self.constant((self.value >= 0 if or_zero else self.value > 0) * 1.0)
+        return self.constant((self.value >= 0 if or_zero else self.value > 0).astype(float))
 
     def stepped(self, count: Callable[[Array], Array]) -> Jet:
         return self.constant(count(self.value) % 2.0)

@@ -5,6 +5,8 @@ That saves work, and digits: the entries of f·fᵀ cancel like the square of th
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from kr_cvx._formulas.nodes import (
@@ -23,12 +25,12 @@ from kr_cvx._util.arrays import EPS, Array
 
 def weighted_sum(node: Node, weights: Array, slack: Array) -> Node:
     """The number Σ weights·entries, for all flat weights within the slack."""
-    if isinstance(node, Gathered) and len(node.args) == 1:
+    if isinstance(node, Gathered) and _hides_nothing(node):
         (source,) = node.args
         index = node.index.ravel()
         rounding = (np.bincount(index)[index] - 1) * EPS
         slack = slack * (1 + rounding) + rounding * np.abs(weights)
-        totals = [np.bincount(index, each, source.size) for each in (weights, slack)]
+        totals: list[Any] = [np.bincount(index, each, source.size) for each in (weights, slack)]
         return weighted_sum(source, *totals)
     if isinstance(node, Times | Over) and node.size > 1:
         rest, factor = node.args
@@ -69,3 +71,13 @@ def _outer_factors(node: Node) -> tuple[Node, Node] | None:
         if column.shape == (rows, 1) and row.shape == (1, columns):
             return reshaped(column, (rows,)), reshaped(row, (columns,))
     return None
+
+
+def _hides_nothing(node: Gathered) -> bool:
+    """Whether it has one argument, which is finite wherever the node is."""
+    source = node.args[0]
+    is_used = np.bincount(node.index.ravel(), minlength=source.size) > 0
+    if len(node.args) > 1 or is_used.all() or not _outer_factors(source):
+        return len(node.args) == 1 and bool(is_used.all())
+    table = is_used.reshape(source.shape)
+    return bool(table.any(axis=0).all() and table.any(axis=1).all())

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kr_cvx._formulas.formula import Formula, rewritten
 from kr_cvx._formulas.intervals import Interval
@@ -18,7 +20,7 @@ from kr_cvx._formulas.nodes import (
     positions,
 )
 from kr_cvx._geometry.domain import Box
-from kr_cvx._util.arrays import EPS, Array, Indices, Mask, runs
+from kr_cvx._util.arrays import Array, Indices, Mask, runs
 from kr_cvx._util.limits import check_time
 
 
@@ -28,7 +30,6 @@ class Planes:
 
     kinks: tuple[Array, ...]  # The steps are among them.
     steps: tuple[Array, ...]
-    is_complete: bool  # Whether the formula is smooth between them, but for the ends of domains.
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,25 @@ class Stretches:
     def __getitem__(self, which: Mask | Indices) -> Stretches:
         return Stretches(self.entry[which], self.low[which], self.high[which])
 
+    @property
+    def steps(self) -> NDArray[np.uint64]:
+        """How many steps from one double to the next each is long."""
+        return (_ranks(self.high) - _ranks(self.low)).view(np.uint64)
+
     def split(self, ways: int) -> Stretches:
-        ends = self.low[:, None] + (self.high - self.low)[:, None] * np.linspace(0, 1, ways + 1)
+        """Into parts that hold equally many doubles. Empty parts are left out."""
+        lengths = (self.steps // np.uint64(ways)).astype(np.int64)
+        ranks: Any = _ranks(self.low)[:, None] + np.maximum(lengths, 1)[:, None] * np.arange(ways + 1)
+        ends = np.minimum(_doubles(ranks), self.high[:, None])
         ends[:, -1] = self.high
-        return Stretches(self.entry.repeat(ways), ends[:, :-1].ravel(), ends[:, 1:].ravel())
+        parts = Stretches(self.entry.repeat(ways), ends[:, :-1].ravel(), ends[:, 1:].ravel())
+        return parts[parts.low < parts.high]
+
+    @staticmethod
+    def in_order(parts: list[Stretches]) -> Stretches:
+        names = "entry", "low", "high"
+        every = Stretches(*(np.concatenate([getattr(each, n) for each in parts]) for n in names))
+        return every[np.lexsort((every.low, every.entry))]
 
     def joined(self) -> Stretches:
         """With those that touch made one. They are in order."""
@@ -59,17 +75,16 @@ class PlaneFinder:
     """Replaces each comparison that depends on one coordinate by the planes at which it changes."""
 
     box: Box
-    finest: float = 4 * EPS  # Relative to the coordinates: stretches are split down to this.
-    widest: float = 1e-12  # A change that rounding blurs over more than this is no plane.
+    blur: float = 4.0  # Bounds within this many times those at a point show only rounding.
+    widest: float = 1e-12  # Relative to the coordinates. A change that is more blurred is no plane.
     most_stretches: int = 4096  # For one entry, or for all if each has but a few.
     few_stretches: int = 32
     _found: list[tuple[Indices, Array, bool]] = field(default_factory=list)
-    _is_complete: bool = True
 
     def __call__(self, output: Node) -> tuple[Node, Planes]:
         output = rewritten(output, lambda n: self._replaced(n) if isinstance(n, Positive) else n)
         steps = [each for each in self._found if each[2]]
-        return output, Planes(self._by_axis(self._found), self._by_axis(steps), self._is_complete)
+        return output, Planes(self._by_axis(self._found), self._by_axis(steps))
 
     def _by_axis(self, found: list[tuple[Indices, Array, bool]]) -> tuple[Array, ...]:
         if not any(len(places) for _, places, _ in found):
@@ -84,7 +99,6 @@ class PlaneFinder:
         axis = depends.argmax(axis=0)
         is_plane = depends.sum(axis=0) <= 1
         changes = self._changes(node, axis, is_plane)
-        self._is_complete &= bool(is_plane.all())
         if not is_plane.any():
             return node
         places = _first_changed(node, changes)
@@ -104,18 +118,7 @@ class PlaneFinder:
         """Tiny stretches that hold all changes. Entries that have none such leave `is_plane`."""
         lower, upper = self.box.lower, self.box.upper
         extent = np.maximum(np.abs(lower), np.abs(upper))[axis]
-        left = Stretches(np.arange(node.size), lower[axis], upper[axis])[is_plane]
-        most = max(self.few_stretches, self.most_stretches // node.size)
-        while len(left.entry):
-            check_time()
-            left = left[_Entries(node, left.entry).is_undecided(left)]
-            is_plane[np.bincount(left.entry, minlength=node.size) > most] = False
-            left = left[is_plane[left.entry]]
-            if (left.high - left.low <= self.finest * extent[left.entry]).all():
-                break
-            left = left.split(16 if len(left.entry) < self.few_stretches else 2)
-
-        left = left.joined()
+        left = self._undecided(node, axis, is_plane).joined()
         if not len(left.entry):
             return left
         entries = _Entries(node, left.entry)
@@ -127,14 +130,43 @@ class PlaneFinder:
         is_plane[left.entry[~is_clear]] = False
         return left[changes & is_plane[left.entry]]
 
+    def _undecided(self, node: Positive, axis: Indices, is_plane: Mask) -> Stretches:
+        """Where the two sides agree to rounding, or change order from one double to the next."""
+        lower, upper = self.box.lower[axis], self.box.upper[axis]
+        left = Stretches(np.arange(node.size), lower, upper)[is_plane]
+        most = max(self.few_stretches, self.most_stretches // node.size)
+        found = [left[np.arange(0)]]
+        while len(left.entry):
+            check_time()
+            entries = _Entries(node, left.entry)
+            # They overlap, so that no pole can lie between two that are decided.
+            low = np.maximum(np.nextafter(left.low, -np.inf), lower[left.entry])
+            high = np.minimum(np.nextafter(left.high, np.inf), upper[left.entry])
+            whole = entries.difference(low, high)
+            point = entries.difference(left.low, left.low)
+            truth = whole.is_positive(node.or_zero)
+            is_open = truth.low != truth.high
+            with np.errstate(all="ignore"):
+                width = whole.high - whole.low
+                is_rounding = (width <= self.blur * (point.high - point.low)) & (width < np.inf)
+            is_final = is_rounding | (left.steps <= 1)
+            found.append(left[is_open & is_final])
+            left = left[is_open & ~is_final]
+            is_plane[np.bincount(left.entry, minlength=node.size) > most] = False
+            left = left[is_plane[left.entry]]
+            left = left.split(16 if len(left.entry) < self.few_stretches else 2)
+        every = Stretches.in_order(found)
+        return every[is_plane[every.entry]]
+
 
 class _Entries:
     """Some entries of a comparison, each at a coordinate of its own."""
 
-    def __init__(self, node: Node, flat: Indices) -> None:
+    def __init__(self, node: Positive, flat: Indices) -> None:
+        self._or_zero = node.or_zero
         self._made: dict[tuple[Node, bytes, bytes], Node] = {}
         self._count = len(flat)
-        self._formula = Formula.of(self._of(node, flat, np.arange(len(flat))))
+        self._formula = Formula.of(self._of(node.args[0], flat, np.arange(len(flat))))
 
     def _of(self, node: Node, flat: Indices, cases: Indices) -> Node:
         if isinstance(node, Coordinate):
@@ -144,15 +176,19 @@ class _Entries:
             self._made[key] = node.entries(flat, cases, self._of)
         return self._made[key]
 
+    def difference(self, low: Array, high: Array) -> Interval:
+        """Bounds on the one side less the other."""
+        found = self._formula.run([Interval(low[None], high[None])])
+        return Interval(*(self._formula.flat(end, 1)[0] for end in (found.low, found.high)))
+
     def at(self, places: Array) -> Mask:
-        return self._formula.flat(self._formula.run([Jet({(): places[None]}, 0)]).value, 1)[0] > 0
+        """The truth as NumPy has it. Where a side has no value, its bounds still have a say."""
+        plain = self._formula.run([Jet({(): places[None]}, 0)]).is_positive(self._or_zero)
+        truth = self.difference(places, places).is_positive(self._or_zero)
+        return truth.pick(True, False, self._formula.flat(plain.value, 1)[0] > 0).astype(bool)
 
-    def is_undecided(self, stretches: Stretches) -> Mask:
-        truth = self._formula.run([Interval(stretches.low[None], stretches.high[None])])
-        return self._formula.flat(truth.low != truth.high, 1)[0].astype(bool)
 
-
-def _first_changed(node: Node, changes: Stretches) -> Array:
+def _first_changed(node: Positive, changes: Stretches) -> Array:
     """In each stretch, the double at which the comparison differs from the one before it."""
     if not len(changes.entry):
         return np.empty(0)
@@ -160,14 +196,19 @@ def _first_changed(node: Node, changes: Stretches) -> Array:
     first = entries.at(changes.low)
     low = _ranks(changes.low)
     high = _ranks(changes.high)
-    while (high - low > 1).any():
-        middle = low + (high - low) // 2
-        is_same = entries.at(np.copysign(np.abs(middle).view(float), middle)) == first
+    while (high - 1 > low).any():
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        is_same = entries.at(_doubles(middle)) == first
         low = np.where(is_same, middle, low)
         high = np.where(is_same, high, middle)
-    return np.copysign(np.abs(high).view(float), high)
+    return _doubles(high)
 
 
 def _ranks(values: Array) -> Indices:
     """Whole numbers that count the doubles from zero."""
     return np.abs(values).view(np.int64) * np.where(values < 0, -1, 1)
+
+
+def _doubles(ranks: Indices) -> Array:
+    """The inverse of `_ranks`."""
+    return np.copysign(np.abs(ranks).view(float), ranks)

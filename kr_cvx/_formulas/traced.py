@@ -17,7 +17,7 @@ from kr_cvx._formulas.nodes import Known, Node, entrywise, gathered, known, posi
 
 
 class Untraceable(Exception):
-    """Names an operation that a formula cannot hold. No library takes it for an error of its own."""
+    """Names an operation that cannot be traced. No library takes it for an error of its own."""
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -291,7 +291,7 @@ def _pairwise(ufunc: np.ufunc, rows: Traced) -> Traced:
     while (count := rows.shape[-1]) > 1:
         half = count // 2
         paired = ufunc(rows[..., :half], rows[..., half : 2 * half])
-        rows = np.concatenate([paired, rows[..., 2 * half :]], axis=-1)
+        rows = _rearranged(np.concatenate, [paired, rows[..., 2 * half :]], axis=-1)
     return rows[..., 0]
 
 
@@ -310,7 +310,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 def _along(linear: Callable[..., Any], value: Any, axis: int, **options: Any) -> Traced:
     """A linear function along one axis, from what it does to the identity."""
-    a = np.moveaxis(traced(value), axis, -1)
+    a = _rearranged(np.moveaxis, value, axis, -1)
     return np.moveaxis(a @ linear(np.eye(a.shape[-1]), axis=1, **options), -1, axis)
 
 

@@ -198,6 +198,7 @@ def coarse_points(domain: Domain, most: int) -> Array:
     If those are more than `most`, the corners come first, and the others are drawn.
     """
     d = domain.dimension
+    steps: Any
     if 3**d <= most:
         steps = lattice([[0, 1, 2]] * d)
     else:

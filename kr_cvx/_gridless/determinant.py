@@ -65,7 +65,7 @@ class Allocation:
     least_violation: ClassVar = 5e-12
 
     def closes(self, bound: Bound, tol: float) -> bool:
-        """Whether the gap is within the tolerance or, as at an optimum of zero, as small as can be."""
+        """Whether the gap is within the tolerance or, at an optimum of zero, next to nothing."""
         return self.value - bound.value <= self.allowed(tol) / self.share * self.design.side
 
     @staticmethod
@@ -122,7 +122,7 @@ class Allocation:
 
 def _cholesky(matrix: Array) -> Array | None:
     try:
-        return np.linalg.cholesky((matrix + matrix.T) / 2)
+        return linalg.cholesky((matrix + matrix.T) / 2, lower=True, check_finite=False)
     except np.linalg.LinAlgError:
         return None
 
@@ -191,7 +191,7 @@ class WeightSolver:
         share = min(_longest(np.append(weights, signs), np.append(step[:count], signs_step)), 1)
         gap = weights @ signs
         left = (weights + share * step[:count]) @ (signs + share * signs_step) / gap
-        target = max(left**3 * gap, self.accuracy / 10) / count
+        target = max(float(left**3 * gap), self.accuracy / 10) / count
         return towards(target - share**2 * step[:count] * signs_step)
 
 

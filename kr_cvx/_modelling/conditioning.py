@@ -60,7 +60,7 @@ def _restated(node: Any, matrix: cp.Expression, w: Array) -> cp.Expression:
 
 @dataclass(frozen=True)
 class LinearMatrix:
-    """A matrix as constant + z·slopes, flattened, where z holds the values of one measure's terms."""
+    """A matrix as constant + z·slopes, flattened, where z holds one measure's terms."""
 
     terms: list[Term]
     constant: Array

@@ -350,7 +350,7 @@ class Cells:
         both.walls[:count, 1, axis] = both.walls[count:, 0, axis] = False
         # Each term's parts on a half add up to no more than it, and so do their slopes.
         rounding = (self.monomials.terms + 2) * EPS
-        slopes = both._sums(self.monomials.degrees * 1.0)
+        slopes = both._sums(self.monomials.degrees.astype(float))
         return replace(
             both,
             error=both.error + rounding * both._sums(np.ones(len(self.monomials))),

@@ -168,8 +168,8 @@ class DualFunction:
         if not self.space.operator.steps:
             return moved
         # A step holds an end that would lose by crossing it.
-        crosses = np.abs(self.space.apart(moved.ends) - self.space.apart(atoms.ends))
-        crosses = (crosses > self.space.domain.upper - self.space.domain.lower).any(axis=2)
+        jumps = np.abs(self.space.apart(moved.ends) - self.space.apart(atoms.ends))
+        crosses = (jumps > self.space.domain.upper - self.space.domain.lower).any(axis=2)
         if not crosses.any():
             return moved
         rises = atoms.sign * (self(moved.points)[0] - jets[0])

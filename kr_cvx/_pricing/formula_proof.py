@@ -54,7 +54,8 @@ class FormulaProver(Prover):
     most_dimensions: ClassVar = 16
     # Children take over polynomials whose remainder is this share of the margin, or of rounding.
     inherited: ClassVar = 0.25
-    per_depth: ClassVar = 1 / 16  # The share of what is left of the budget that one depth may take.
+    per_depth: ClassVar = 1 / 4  # The share of what is left of the budget that one depth may take.
+    least_cost: ClassVar = 12.0  # Of a cell. It keeps the cells of one depth below a gigabyte.
     small_load: ClassVar = 4e3  # Cells are halved up to three times at once, while this is all.
     entries_to_a_cell: ClassVar = 100.0  # So many coefficients of an expansion count as one cell,
     dearest_cell: ClassVar = 2e3  # up to so many.
@@ -198,7 +199,8 @@ class FormulaProver(Prover):
 
     def _cost(self, cells: Cells, is_settled: bool) -> float:
         """That of one child."""
-        return len(cells.monomials) / 16 + (0 if is_settled else self._expansion)
+        own = len(cells.monomials) / 16 + (0 if is_settled else self._expansion)
+        return max(own, self.least_cost)
 
     def _subdivided(self, claims: list[Claim], parents: Cells, exact: bool) -> tuple[Cells, bool]:
         is_settled = bool(self._is_settled(parents).all())
@@ -216,6 +218,7 @@ class FormulaProver(Prover):
             cells = replace(
                 cells,
                 error=(cells.error + cells.remainder) * (1 + 2 * EPS),
+                slope_error=cells.slope_error + parents.slope_of(cells.remainder),
                 remainders=0 * cells.remainders,
             )
         else:
@@ -268,7 +271,7 @@ class FormulaProver(Prover):
         if not len(pieces.owner):
             return whole
         walls = cells.walls[pieces.owner]
-        # The wider cells cover what rounding has shifted, and the step from a box to the next plane.
+        # Wider cells cover what rounding has shifted.
         half = cells.half + 4 * EPS * (np.abs(pieces.centres).max(axis=0) + cells.half)
         parts = self._within_walls(self._expanded(pieces.centres, walls, half, pieces.boxes))
         self._budget -= len(parts) * self._expansion

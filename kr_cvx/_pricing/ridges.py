@@ -28,7 +28,9 @@ class TurnedCells(Cells):
         matrices = second @ self.coefficients[: second.shape[-1]]
         values, vectors = np.linalg.eigh(matrices.T)
         degrees = self.monomials.degrees
-        weights = (degrees > 2) + (degrees > 0) * EIGEN_ROUNDING * len(self.half) ** 2
+        weights = (
+            np.where(degrees > 2, 1.0, 0.0) + (degrees > 0) * EIGEN_ROUNDING * len(self.half) ** 2
+        )
         return values, vectors, self._sums(weights) + self.allowance + self.remainder
 
     def highest(self, which: Indices, sign: int, tilt: Array | None = None) -> Array:

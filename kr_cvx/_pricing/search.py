@@ -85,7 +85,7 @@ def search(
     wanted: float,
 ) -> Prices:
     """The work behind `Pricing.search`."""
-    scan = lattice.scan(dual.u)
+    scan: Sampled = lattice.scan(dual.u)
     if last and scan.is_within(UNCHANGED * dual.space.cost.alpha, last.scan):
         scan, starts = last.scan, Atoms.join(dual.active, last.atoms)
     else:

@@ -66,6 +66,7 @@ ON_A_LINE = [
     lambda x: sum(np.sin(k * x) for k in range(5)) + np.sum([x, x**2]) + np.ones_like(x),
     lambda x: special.erf(x) + special.ndtr(x - DATA) + special.logit(x / 3) + np.hypot(x, DATA),
     lambda x: np.log2(x) + np.square(x) + np.reciprocal(x) + np.radians(x) + np.float64(2) * x,
+    lambda x: np.log(x + np.array([1, 2, -5]))[:2],
     Dose(0.7),
     accumulated,
 ]
@@ -93,10 +94,13 @@ IN_SPACE = [
 def test_a_traced_formula_has_the_values_and_the_shape_of_a_plain_call(function, domain):
     operator = kr.FormulaOperator(function, domain)
     points = np.random.default_rng(0).uniform(0.1, 2, (20, domain.dimension))
-    plain = np.array([function(x if len(x) > 1 else x[0]) for x in points], dtype=float)
+    with np.errstate(invalid="ignore"):
+        plain = np.array([function(x if len(x) > 1 else x[0]) for x in points], dtype=float)
     assert operator.shape == plain.shape[1:]
     values = operator.derivatives(points, 0)[0]
     assert values == pytest.approx(plain.reshape(20, -1), rel=1e-12, abs=1e-13)
+    u = np.cos(np.arange(operator.size))
+    assert operator._map.adjoint(u, points, 0)[0] == pytest.approx(values @ u, abs=1e-11)
 
 
 def with_a_branch(x):

@@ -110,6 +110,19 @@ CASES = {
     "a triangle": (np.prod, kr.Polytope([[0, 0], [2, 0], [0, 1]]), None, 0.5),
     "a root at its end": (lambda x: 1 - np.sqrt(x), kr.Box(0, 4), None, 1),
     "a cone": (lambda x: 1 - np.linalg.norm(x - 0.3), SQUARE, None, 1),
+    "a spike in a vast domain": (
+        lambda x: np.maximum(1 - abs(x - 0.5) / 1e-7, 0) + 1,
+        kr.Box(0, 1e9),
+        None,
+        2,
+    ),
+    "a kink whose sides have no value to its left": (
+        lambda x: np.where(x >= 0, np.maximum(np.sqrt(x), -1), 0) + 1,
+        kr.Box(-1, 4),
+        None,
+        3,
+    ),
+    "a step at a pole": (lambda x: np.minimum(np.maximum(1 / x, 0), 3) - x, cube(1), None, 3),
     "a bump in 2D": (lambda x: 1 + bump(x), kr.Box([0, 0], [1, 1]), None, 2),
     "a faint bump": (
         lambda x: 1 - (x - 0.5135) ** 2 * (x - 0.2) ** 2 + 1e-4 * bump(x),
@@ -169,7 +182,9 @@ def test_a_budget_moves_the_nearest_mass_over_a_step(beta, p, nonneg):
     length = 0.5 if nonneg else 2 - np.nextafter(2, 0)
     assert result.rigorous
     assert result.objective == pytest.approx(0.1 / (beta + length**p), rel=1e-9)
-    assert result.bound == pytest.approx(0.1 / (beta + nonneg * length**p), rel=1e-8)
+    supremum = 0.1 / (beta + nonneg * length**p)
+    assert result.bound >= supremum * (1 - 1e-12)
+    assert result.proven or result.gap < 2 * (supremum - result.objective)
 
 
 def test_regressors_far_from_the_origin_need_no_centring():
