@@ -51,7 +51,9 @@ class Stretches:
     def split(self, ways: int) -> Stretches:
         """Into parts that hold equally many doubles. Empty parts are left out."""
         lengths = (self.steps // np.uint64(ways)).astype(np.int64)
-        ranks: Any = _ranks(self.low)[:, None] + np.maximum(lengths, 1)[:, None] * np.arange(ways + 1)
+        ranks: Any = _ranks(self.low)[:, None] + np.maximum(lengths, 1)[:, None] * np.arange(
+            ways + 1
+        )
         ends = np.minimum(_doubles(ranks), self.high[:, None])
         ends[:, -1] = self.high
         parts = Stretches(self.entry.repeat(ways), ends[:, :-1].ravel(), ends[:, 1:].ravel())

@@ -132,9 +132,9 @@ class _Negated:
 class MeasureVariable(_Unknown):
     """An unknown measure on a domain, for a `Model`.
 
-    ``operator @ m`` and ``m.mass`` are affine CVXPY expressions, and ``norm(m - reference)`` and
-    ``norm(m)`` are convex ones. ``operator @ m`` is flat; an image that is added to it or compared
-    with it is flattened too.
+    ``operator @ m``, ``m.integrate(f)`` and ``m.mass`` are affine CVXPY expressions, and
+    ``norm(m - reference)`` and ``norm(m)`` are convex ones. ``operator @ m`` is flat; an image that
+    is added to it or compared with it is flattened too.
 
     Parameters
     ----------

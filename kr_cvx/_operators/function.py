@@ -25,7 +25,8 @@ PointFunction = Callable[[Array], ArrayLike]
 class FunctionOperator(Operator):
     """The operator whose response to a unit mass at x is ``function(x)``.
 
-    It has no bounds on its derivatives, so its solutions are searched, not proven.
+    It has no bounds on its derivatives, so its solutions are searched, not proven. A
+    `FormulaOperator` has them.
 
     Parameters
     ----------

@@ -57,7 +57,7 @@ class FormulaProver(Prover):
     per_depth: ClassVar = 1 / 4  # The share of what is left of the budget that one depth may take.
     least_cost: ClassVar = 12.0  # Of a cell. It keeps the cells of one depth below a gigabyte.
     small_load: ClassVar = 4e3  # Cells are halved up to three times at once, while this is all.
-    entries_to_a_cell: ClassVar = 100.0  # So many coefficients of an expansion count as one cell,
+    entries_to_a_cell: ClassVar = 400.0  # So many coefficients of an expansion count as one cell,
     dearest_cell: ClassVar = 2e3  # up to so many.
     narrowest: ClassVar = 1.0  # In roundings of a position.
     concession_growth: ClassVar = 0.25
