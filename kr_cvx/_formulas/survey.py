@@ -67,6 +67,7 @@ class Surveyor:
     most_boxes: int = 4096
     first_samples: int = 256
     finest: float = 1e-7  # The least resolution, in sides of the domain.
+    inward: float = 0.05  # The share of the way to the middle that takes a point off a wall.
     growth: float = 1.5  # What grows by this factor over the last eight digits of x has no bound.
 
     @property
@@ -85,6 +86,7 @@ class Surveyor:
         spread = spread_points(self.domain, self._affordable(8, self.first_samples))
         some = landmarks[:: len(landmarks) // self._affordable(32, self.first_samples) + 1]
         inner = some[~self._on_wall(some)]
+        spread += self.inward * (spread.mean(axis=0) - spread) * self._on_wall(spread)[:, None]
         resolution = self._resolution(np.vstack([spread, inner]), extremes.range, bounds)
         return Survey(bounds, np.abs(extremes.values).max(axis=0), resolution, landmarks)
 

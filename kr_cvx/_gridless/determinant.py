@@ -209,6 +209,8 @@ class DesignMaster:
     first: Measure | None
     solver: WeightSolver = field(default_factory=WeightSolver)
     most_corners: ClassVar = 1024  # Of the first points.
+    most_faces: ClassVar = 3**10
+    rounds_on_faces: ClassVar = 4
     same: ClassVar = 1e-3  # In resolutions: maxima this close are one.
     radius: ClassVar = 0.5  # In resolutions: the longest slide.
     shorter: ClassVar = (1.0, 0.25)  # The shares of a slide that are tried.
@@ -232,7 +234,24 @@ class DesignMaster:
         sizes = np.sqrt(np.abs(np.einsum("nii->ni", matrices)).max(axis=0))
         if (np.abs(matrices - matrices.mT) <= 1e-12 * np.outer(sizes, sizes)).all():
             self.iterate = self._fitted(points)
-        return None if self.iterate else Status.STALLED
+        if self.iterate is None:
+            return Status.STALLED
+        if 3**domain.dimension > count:
+            self._add_faces(count)
+        return None
+
+    def _add_faces(self, count: int) -> None:
+        """Bring in the best corners and middles of faces, where a design often lies as a whole."""
+        domain = self.design.pricing.domain
+        nodes = domain.project(coarse_points(domain, self.most_faces))
+        for _ in range(self.rounds_on_faces):
+            now = self._now
+            violations = now.dual(nodes)[0] - 1
+            best = np.argsort(-violations)[:count]
+            best = best[violations[best] > self._allowed]
+            if not len(best) or not (fitted := self._fitted(np.vstack([now.points, nodes[best]]))):
+                return
+            self.iterate = fitted
 
     @property
     def _now(self) -> Allocation:

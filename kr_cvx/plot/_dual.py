@@ -170,5 +170,11 @@ def psi(solution: Solution, ax: Axes | None = None) -> Axes:
 def _sampled(scene: Scene, least: int, density: float) -> tuple[Lattice, Array]:
     """q at `density` nodes to a resolution, or more until the longest axis has `least`."""
     widths = (scene.domain.upper - scene.domain.lower) / scene.account.resolution
-    lattice = Lattice.over(scene.pricing, max(density, least / widths.max()))
+    density = max(density, least / widths.max())
+    # A formula's narrowest feature may be far below what a figure can show.
+    while (
+        scene.pricing.operator.has_formula and Lattice.counts(scene.pricing, density).prod() > 2**20
+    ):
+        density /= 2
+    lattice = Lattice.over(scene.pricing, density)
     return lattice, lattice.sample(scene.account.u)

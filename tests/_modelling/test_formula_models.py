@@ -6,6 +6,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import kr_cvx as kr
 from kr_cvx._modelling.designs import DesignModel
@@ -268,3 +269,14 @@ def test_a_full_quadratic_on_a_square_is_a_optimal_on_its_nine_points():
     )
     assert result.proven
     assert result.objective == pytest.approx(plain.solve("CLARABEL"), rel=1e-6)
+
+
+def test_a_figure_is_drawn_however_narrow_a_feature_is():
+    result = best(bump, kr.Box([0, 0], [1, 1])).solve()
+    assert kr.plot.dual(result).images
+    pyplot.close("all")
+
+
+def test_a_root_on_a_curved_wall_leaves_the_resolution_coarse():
+    dome = kr.FormulaOperator(lambda x: np.sqrt(1 - x @ x), kr.Ball([0, 0], 1))
+    assert dome.resolution.min() > 0.01
