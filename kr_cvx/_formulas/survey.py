@@ -67,6 +67,7 @@ class Surveyor:
     most_boxes: int = 4096
     first_samples: int = 256
     finest: float = 1e-7  # The least resolution, in sides of the domain.
+    inward: float = 0.05  # The share of the way to the middle that takes a point off a wall.
     growth: float = 1.5  # What grows by this factor over the last eight digits of x has no bound.
 
     @property
@@ -85,6 +86,7 @@ class Surveyor:
         spread = spread_points(self.domain, self._affordable(8, self.first_samples))
         some = landmarks[:: len(landmarks) // self._affordable(32, self.first_samples) + 1]
         inner = some[~self._on_wall(some)]
+        spread += self.inward * (spread.mean(axis=0) - spread) * self._on_wall(spread)[:, None]
         resolution = self._resolution(np.vstack([spread, inner]), extremes.range, bounds)
         return Survey(bounds, np.abs(extremes.values).max(axis=0), resolution, landmarks)
 
@@ -126,8 +128,9 @@ class Surveyor:
                 inside = meets(boundary, centres, widths / 2 + shortest)
                 low, high, centres = low[inside], high[inside], centres[inside]
             extremes.add(domain.project(centres))
-            ranges = self.formula.ranges(Interval(low, high))
-            excess = extremes.excess(ranges)
+            ranges, grazes = self.formula.ranges(Interval(low, high))
+            # The formula may have no value on a small part of a box that grazes.
+            excess = np.maximum(extremes.excess(ranges), 2 * self.room * grazes)
 
             left -= len(low)
             shares = np.where(used & (widths > shortest), widths / sides, 0)

@@ -172,10 +172,10 @@ def integral(formula: FormulaOperator, measure: Any) -> cp.Expression:
 class MeasureVariable(MeasureExpression):
     """An unknown measure on a domain, for a `Model`.
 
-    ``operator @ m`` and ``m.mass`` are affine CVXPY expressions, and ``norm(m - reference)`` and
-    ``norm(m)`` are convex ones. Sums, differences and multiples of measure variables and known
-    measures take the same, as in ``norm(m - 2 * n)``. ``operator @ m`` is flat; an image that is
-    added to it or compared with it is flattened too.
+    ``operator @ m``, ``m.integrate(f)`` and ``m.mass`` are affine CVXPY expressions, and
+    ``norm(m - reference)`` and ``norm(m)`` are convex ones. Sums, differences and multiples of
+    measure variables and known measures take the same, as in ``norm(m - 2 * n)``. ``operator @ m``
+    is flat; an image that is added to it or compared with it is flattened too.
 
     Parameters
     ----------
