@@ -82,7 +82,8 @@ def _stories(model: Translation, accounts: Sequence[Account], dust: float = 1e-9
         atoms, mass = Atoms.from_change(parts.diracs, parts.dipoles, term.measure.domain.dimension)
         kept = np.flatnonzero(mass > least)
         kept = kept[atoms[kept].in_order()]
-        found.append(Story(*atoms[kept].change(mass[kept]), own))
+        gaining_first = np.take(own, np.argsort([-term.factor * c for c in term.ratios.values()]))
+        found.append(Story(*atoms[kept].change(mass[kept]), tuple(gaining_first.tolist())))
     return found
 
 

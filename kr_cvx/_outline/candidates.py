@@ -56,7 +56,8 @@ class Candidate:
         ):
             lower = max(lower, least)
         lower = float(min(lower, objective))
-        return Certificate(objective, lower, bound.violation, not bound.doubt, bound.doubt)
+        note = bound.doubt or bound.shortfall
+        return Certificate(objective, lower, bound.violation, not bound.doubt, note)
 
     def closes(self, bound: float, tol: float) -> bool:
         """Whether the relative gap is within the tolerance."""

@@ -26,7 +26,7 @@ class Certificate:
     rigorous : bool
         Whether the bound comes from a proof.
     note : str
-        Why there is no proof, if there is none.
+        Why there is no proof, or only one of a looser bound.
     rounding : float
         How much rounding the fit can change the objective. The gap includes it.
 
@@ -88,11 +88,14 @@ class Bound:
     doubt: str  # Why it is only an estimate, if it is.
     violation: float = math.nan
     reached: float = -math.inf  # Beside an estimate, what a proof that was cut short has shown.
+    shortfall: str = ""  # Why a rigorous one is looser than was asked for, if it is.
 
     @property
     def strictest(self) -> Bound:
         """The rigorous one of its two values, if either is."""
-        return Bound(self.reached, "", self.violation) if self.reached > -math.inf else self
+        if self.reached == -math.inf:
+            return self
+        return Bound(self.reached, "", self.violation, shortfall=self.doubt)
 
 
 class Evidence(Protocol):

@@ -178,7 +178,8 @@ class Result(Value, ABC):
         if 0 < abs(certificate.objective) <= certificate.rounding:
             return f"{stop}; not proven, since the objective is as small as its rounding"
         if certificate.rigorous:
-            return f"{stop}; proven only to a {gap}, against a tolerance of {self.tol:g}"
+            cause = f": {certificate.note}" * bool(certificate.note)
+            return f"{stop}; proven only to a {gap}, against a tolerance of {self.tol:g}{cause}"
         return f"{stop}; searched, not proven: {certificate.note} (estimated {gap})"
 
     def to_pandas(self) -> Any:

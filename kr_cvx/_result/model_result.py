@@ -34,7 +34,8 @@ class Entry(Value):
 class Story(Value):
     """What appeared, vanished and moved under one norm, to give its argument.
 
-    `tied` has the numbers of its measures, unless it is the one norm of a lone measure.
+    `tied` has the numbers of its measures, by falling factors, unless it is the one norm of a lone
+    measure.
     """
 
     diracs: Measure
@@ -201,6 +202,11 @@ class ModelResult(Result):
             names = printable(", ".join(each.name for each in known))
             raise ValueError(f"{argument} must be one of the model's {kinds}, or its name: {names}")
         return found[0]
+
+
+def measure_number(result: ModelResult, measure: object) -> int:
+    """The place of a measure variable, or of its name, among a result's."""
+    return result._number(measure)
 
 
 def entries_of(result: ModelResult) -> Entries:

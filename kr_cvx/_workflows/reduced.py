@@ -48,7 +48,7 @@ class Standing:
     def certificate(self, bound: Bound) -> Certificate:
         sign = math.copysign(1, self.scale.factor)
         bound = bound.strictest
-        minimised = Bound(sign * self.scale(bound.value), bound.doubt, bound.violation)
+        minimised = replace(bound, value=sign * self.scale(bound.value))
         return Scale(sign).certificate(self.candidate.certificate(minimised, self.least))
 
 

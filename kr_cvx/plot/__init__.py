@@ -1,5 +1,6 @@
 """Figures. Each function draws on given or new Matplotlib axes, and returns them."""
 
+from kr_cvx.plot._chain import chain
 from kr_cvx.plot._dual import dual, psi
 from kr_cvx.plot._lines import lines, series
 from kr_cvx.plot._rates import convergence, singular_values
@@ -7,6 +8,7 @@ from kr_cvx.plot._solution import solution
 from kr_cvx.plot._tracks import frame, tracks
 
 __all__ = [
+    "chain",
     "convergence",
     "dual",
     "frame",
