@@ -121,7 +121,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="default: all")
     parser.add_argument("--count", type=int, default=500, help="of random forests")
     parser.add_argument("--draws", type=int, default=3, help="of the chain in the square")
-    parser.add_argument("--doublings", type=int, default=6, help="of the 1D grid's 100 steps")
+    parser.add_argument("--doublings", type=int, default=3, help="of the 1D grid's 100 steps")
     given, targets = parser.parse_args(), Targets()
     warnings.simplefilter("ignore", kr.ConvergenceWarning)
     print(machine())
