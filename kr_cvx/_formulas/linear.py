@@ -15,7 +15,7 @@ from kr_cvx._formulas.nodes import (
     Over,
     Plus,
     Times,
-    entrywise,
+    elementwise,
     mixed,
     reshaped,
     summed,
@@ -37,11 +37,11 @@ def weighted_sum(node: Node, weights: Array, slack: Array) -> Node:
         if isinstance(node, Times) and rest.size < factor.size:
             rest, factor = factor, rest
         if factor.size == 1:
-            return entrywise(type(node), weighted_sum(rest, weights, slack), reshaped(factor, ()))
+            return elementwise(type(node), weighted_sum(rest, weights, slack), reshaped(factor, ()))
     if factors := _outer_factors(node):
         column, row = factors
         inner = mixed(column, weights.reshape(node.shape), slack.reshape(node.shape))
-        return summed(entrywise(Times, inner, row))
+        return summed(elementwise(Times, inner, row))
     return reshaped(mixed(reshaped(node, (node.size,)), weights[:, None], slack[:, None]), ())
 
 
@@ -49,7 +49,7 @@ def congruent(node: Node, w: Array) -> Node | None:
     """W·node·Wᵀ for a matrix that is a sum of multiples of outer products, or else None."""
     if factors := _outer_factors(node):
         column, row = (mixed(each, w.T) for each in factors)
-        return entrywise(Times, reshaped(column, (len(w), 1)), row)
+        return elementwise(Times, reshaped(column, (len(w), 1)), row)
     if not isinstance(node, Plus | Times | Over):
         return None
     is_number = [arg.size == 1 for arg in node.args]
@@ -59,7 +59,7 @@ def congruent(node: Node, w: Array) -> Node | None:
     if any(arg.size > 1 and arg.shape != node.shape for arg in node.args):
         return None
     args = [arg if arg.size == 1 else congruent(arg, w) for arg in node.args]
-    return None if None in args else entrywise(type(node), *args)  # type: ignore[arg-type]
+    return None if None in args else elementwise(type(node), *args)  # type: ignore[arg-type]
 
 
 def _outer_factors(node: Node) -> tuple[Node, Node] | None:

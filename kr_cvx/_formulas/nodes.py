@@ -197,7 +197,7 @@ class Mixed(Node):
             self.args[0], (row[:, None] * count + np.arange(count)).ravel(), cases.repeat(count)
         )
         weights = known(self.matrix.T[column])
-        return summed(entrywise(Times, reshaped(terms, weights.shape), weights))
+        return summed(elementwise(Times, reshaped(terms, weights.shape), weights))
 
 
 def mixed(node: Node, matrix: Array, slack: Array | float = 0.0) -> Node:
@@ -213,7 +213,7 @@ def summed(node: Node) -> Node:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Entrywise(Node):
+class Elementwise(Node):
     """An operation on arguments that broadcast, all with its own number of axes."""
 
     def axes(self, args: list[Mask], dimension: int) -> Mask:
@@ -233,34 +233,34 @@ class Entrywise(Node):
         return {}
 
 
-def entrywise(kind: type[Entrywise], *args: Node, **parameters: Any) -> Node:
+def elementwise(kind: type[Elementwise], *args: Node, **parameters: Any) -> Node:
     shape = np.broadcast_shapes(*(arg.shape for arg in args))
     aligned = {arg: reshaped(arg, (1,) * (len(shape) - len(arg.shape)) + arg.shape) for arg in args}
     return kind(shape, tuple(aligned[arg] for arg in args), **parameters)
 
 
-class Negative(Entrywise):
+class Negative(Elementwise):
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:
         return -args[0]
 
 
-class Plus(Entrywise):
+class Plus(Elementwise):
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:
         return args[0] + args[1]
 
 
-class Times(Entrywise):
+class Times(Elementwise):
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:
         return args[0] * args[1]
 
 
-class Over(Entrywise):
+class Over(Elementwise):
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:
         return args[0] / args[1]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Composed(Entrywise):
+class Composed(Elementwise):
     function: Elementary
 
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:
@@ -271,7 +271,7 @@ class Composed(Entrywise):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Positive(Entrywise):
+class Positive(Elementwise):
     """A truth value, as 0 or 1. If it only chooses between two that meet, it `is_kink`."""
 
     or_zero: bool
@@ -282,7 +282,7 @@ class Positive(Entrywise):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Beyond(Entrywise):
+class Beyond(Elementwise):
     """Whether a coordinate has reached an odd number of the `planes`, which add a last axis."""
 
     planes: Array
@@ -294,21 +294,21 @@ class Beyond(Entrywise):
         return {"planes": self.planes.reshape(self.size, -1)[flat]}
 
 
-class Chosen(Entrywise):
+class Chosen(Elementwise):
     """By a truth value, the second argument or else the third."""
 
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:
         return args[0].choose(args[1], args[2])
 
 
-class Larger(Entrywise):
+class Larger(Elementwise):
     """The larger of the last two arguments. The truth value says if that is the first of them."""
 
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:
         return args[0].larger(args[1], args[2])
 
 
-class Absolute(Entrywise):
+class Absolute(Elementwise):
     """The absolute value of the second argument. The truth value says if that is positive."""
 
     def apply(self, args: list[Any], coordinates: Sequence[Any]) -> Any:

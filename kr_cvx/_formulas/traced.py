@@ -13,7 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from kr_cvx._formulas import nodes
 from kr_cvx._formulas.functions import FUNCTIONS, Elementary, Power
-from kr_cvx._formulas.nodes import Known, Node, entrywise, gathered, known, positions
+from kr_cvx._formulas.nodes import Known, Node, elementwise, gathered, known, positions
 
 
 class Untraceable(Exception):
@@ -185,12 +185,12 @@ def _rearranged(function: Any, *args: Any, **options: Any) -> Any:
     return Traced(node, all(source.is_truth for source in sources))
 
 
-def _entrywise(kind: type[nodes.Entrywise], *args: Traced) -> Traced:
-    return Traced(entrywise(kind, *(arg.node for arg in args)))
+def _elementwise(kind: type[nodes.Elementwise], *args: Traced) -> Traced:
+    return Traced(elementwise(kind, *(arg.node for arg in args)))
 
 
 def _composed(function: Elementary, a: Traced) -> Traced:
-    return Traced(entrywise(nodes.Composed, a.node, function=function))
+    return Traced(elementwise(nodes.Composed, a.node, function=function))
 
 
 def _power(base: Traced, exponent: Traced) -> Traced:
@@ -205,17 +205,17 @@ def _power(base: Traced, exponent: Traced) -> Traced:
 
 
 def _exceeds(a: Traced, b: Traced, or_equals: bool, is_kink: bool = False) -> Traced:
-    node = entrywise(nodes.Positive, (a - b).node, or_zero=or_equals, is_kink=is_kink)
+    node = elementwise(nodes.Positive, (a - b).node, or_zero=or_equals, is_kink=is_kink)
     return Traced(node, True)
 
 
 def _maximum(a: Traced, b: Traced) -> Traced:
-    return _entrywise(nodes.Larger, _exceeds(a, b, True, is_kink=True), a, b)
+    return _elementwise(nodes.Larger, _exceeds(a, b, True, is_kink=True), a, b)
 
 
 def _absolute(a: Traced) -> Traced:
-    sign = entrywise(nodes.Positive, a.node, or_zero=True, is_kink=True)
-    return _entrywise(nodes.Absolute, Traced(sign), a)
+    sign = elementwise(nodes.Positive, a.node, or_zero=True, is_kink=True)
+    return _elementwise(nodes.Absolute, Traced(sign), a)
 
 
 def _truth(a: Traced) -> Traced:
@@ -225,7 +225,7 @@ def _truth(a: Traced) -> Traced:
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Traced:
     a = traced(chosen)
     b = traced(otherwise)
-    node = _entrywise(nodes.Chosen, _truth(traced(condition)), a, b).node
+    node = _elementwise(nodes.Chosen, _truth(traced(condition)), a, b).node
     return Traced(node, a.is_truth and b.is_truth)
 
 
@@ -324,11 +324,11 @@ def _filled(fill: float, a: Traced, dtype: Any = None) -> Traced:
 
 UFUNCS: dict[str, Callable[..., Any]] = {
     **{name: partial(_composed, function) for name, function in FUNCTIONS.items()},
-    "add": partial(_entrywise, nodes.Plus),
-    "multiply": partial(_entrywise, nodes.Times),
-    "divide": partial(_entrywise, nodes.Over),
+    "add": partial(_elementwise, nodes.Plus),
+    "multiply": partial(_elementwise, nodes.Times),
+    "divide": partial(_elementwise, nodes.Over),
     "negative": lambda a: (
-        traced(-a.node.value) if isinstance(a.node, Known) else _entrywise(nodes.Negative, a)
+        traced(-a.node.value) if isinstance(a.node, Known) else _elementwise(nodes.Negative, a)
     ),
     "subtract": lambda a, b: a + -b,
     "positive": Traced.copy,

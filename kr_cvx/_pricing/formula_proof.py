@@ -12,7 +12,7 @@ import numpy as np
 from kr_cvx._formulas.formula import Formula, shared
 from kr_cvx._formulas.intervals import Interval
 from kr_cvx._formulas.linear import weighted_sum
-from kr_cvx._formulas.nodes import Plus, entrywise, known
+from kr_cvx._formulas.nodes import Plus, elementwise, known
 from kr_cvx._geometry.domain import rounding_of
 from kr_cvx._operators.base import Bounded
 from kr_cvx._operators.compose import MassMap
@@ -77,7 +77,7 @@ class FormulaProver(Prover):
                 terms.append(weighted_sum(known([1.0]), own, doubt))
             else:
                 self._others.append((part, own, doubt))
-        self._formula = Formula.of(shared(reduce(partial(entrywise, Plus), terms)))
+        self._formula = Formula.of(shared(reduce(partial(elementwise, Plus), terms)))
         self._varies = self._formula.axes(d)[:, 0] | bool(self._others or space.reach)
         degree = self.degrees.get(d, self.least_degree)
         self._monomials = monomials(degree + 1, degree, d)

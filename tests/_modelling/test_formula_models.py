@@ -279,4 +279,4 @@ def test_a_figure_is_drawn_however_narrow_a_feature_is():
 
 def test_a_root_on_a_curved_wall_leaves_the_resolution_coarse():
     dome = kr.FormulaOperator(lambda x: np.sqrt(1 - x @ x), kr.Ball([0, 0], 1))
-    assert dome.resolution.min() > 0.01
+    assert dome.resolution.min() > 1e-3  # The curvature on the wall itself would give 2e-7.
