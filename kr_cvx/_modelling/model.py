@@ -74,9 +74,11 @@ class Model:
         self._objective = objective
         self._constraints = listed
         self._shortcut: Shortcut | None = None
+        self._translation: Translation | None = None  # The last, if the model has parameters.
         _check_rules(objective, listed)
         _check_unknowns(self._nodes())
-        _give_tokens([*self.measures, *variables_in(self._nodes()), *listed])
+        norms = [node for node in self._nodes() if isinstance(node, Distance)]
+        _give_tokens([*self.measures, *variables_in(self._nodes()), *listed, *norms])
 
     @classmethod
     def from_problem(cls, problem: Problem) -> Model:
@@ -134,6 +136,9 @@ class Model:
         twin._shortcut = self._shortcut
         return twin
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_translation": None}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         nodes = self._nodes()
@@ -146,10 +151,12 @@ class Model:
 
 def translated(model: Model) -> tuple[Translation, Shortcut | None]:
     """A model's parts at its parameters' present values, and the problem that it is, if any."""
-    _check_constants(
-        [*model._nodes(), *cp.Problem(model.objective, model.constraints).parameters()]
-    )
-    translation = Translation(model.objective, model.constraints)
+    parameters = cp.Problem(model.objective, model.constraints).parameters()
+    _check_constants([*model._nodes(), *parameters])
+    last = model._translation
+    translation = last.renewed() if last else Translation(model.objective, model.constraints)
+    if parameters:
+        model._translation = translation
     return translation, model._shortcut or recognised(translation)
 
 
@@ -206,15 +213,6 @@ def _check_unknowns(nodes: list[Any]) -> None:
         )
         if is_integer or isinstance(node, cp.constraints.FiniteSet):
             raise ValueError("the model has integer variables, so it is not convex; relax them")
-        if (
-            isinstance(node, Distance)
-            and node.measure.nonneg
-            and (node.definition[1].weights < 0).any()
-        ):
-            raise ValueError(
-                f"{node.name()}: the reference has negative weights; remove them, or use "
-                "nonneg=False"
-            )
     if not measures_in(nodes):
         raise ValueError("the model has no MeasureVariable; solve it with cvxpy.Problem")
 
