@@ -176,6 +176,7 @@ class MeasureVariable(MeasureExpression):
     ``norm(m - reference)`` and ``norm(m)`` are convex ones. Sums, differences and multiples of
     measure variables and known measures take the same, as in ``norm(m - 2 * n)``. ``operator @ m``
     is flat; an image that is added to it or compared with it is flattened too.
+
     Parameters
     ----------
     domain : Box, Ball or Polytope
