@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 import kr_cvx as kr
-from kr_cvx._gridless.conic.cuts import Cut
+from kr_cvx._gridless.conic.cuts import AtomCut
 from kr_cvx._pricing.pricing import Pricing
 
 MISFITS = ("squares", "root", "absolute", "largest", "huber", "entropy", "spectral")
@@ -369,9 +369,9 @@ def planted(fault):
             return replace(prices, proven=self.suprema(prices))
 
         return mock.patch.multiple(Pricing, search_in=blind, prove=unchecked)
-    terms, factors = Cut.terms.func, (1, 0.99, 1) if "shallow" in fault else (1, 1, 0)
+    terms, factors = AtomCut.terms.func, (1, 0.99, 1) if "shallow" in fault else (1, 1, 0)
     return mock.patch.object(
-        Cut,
+        AtomCut,
         "terms",
         property(lambda cut: [k * x for k, x in zip(factors, terms(cut), strict=True)]),
     )

@@ -32,8 +32,8 @@ def shared_nodes(outline: Outline, grid: Grid) -> list[Array]:
         own = [_own_nodes(unknown, grid, family.known, unknowns) for unknown in unknowns]
         points = np.vstack([family.known, *own])
         points = points[distinct_points(points)[0]]
-        for member, unknown, nodes in zip(family.members, unknowns, own, strict=True):
-            found[member] = points[unknown.domain.contains(points)] if len(own) > 1 else nodes
+        for member, unknown, alone in zip(family.members, unknowns, own, strict=True):
+            found[member] = points[unknown.domain.contains(points)] if len(own) > 1 else alone
     nodes = [found[member] for member in range(len(found))]
     arcs = sum(_arcs(outline, tie, nodes, grid.chain) for tie in outline.ties)
     remedy = "use fewer nodes, or the gridless method"

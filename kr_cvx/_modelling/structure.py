@@ -105,8 +105,8 @@ class Structure:
             return None
         if not all(self.unknowns[member].nonneg for member in family.members):
             return family.ties[-1], (
-                "without a grid, signed measures need one domain, no tie to a non-negative one, and "
-                "norms whose arguments determine them, one for each; here there are "
+                "without a grid, signed measures need one domain, no tie to a non-negative one, "
+                "and norms whose arguments determine them, one for each; here there are "
                 f"{len(family.ties)} different norms for {len(family.members)} measure(s)"
             )
         tree = {member: member for member in family.members}

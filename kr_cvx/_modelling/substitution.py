@@ -94,7 +94,7 @@ class Substitution:
         at_rest = self.measures_of([each.norms[0][1] for each in self.arguments])
         found = []
         for k, (unknown, row) in enumerate(zip(self.measures, self.inverse, strict=True)):
-            total = unknown.operator.forward(at_rest[k])
+            total: Any = unknown.operator.forward(at_rest[k])
             for e in row.nonzero()[0]:
                 total = total + row[e] * z[e][np.r_[self._rows[e][k], z[e].size - 1]]
             found.append(total)

@@ -326,7 +326,7 @@ class Flattened:
     __hash__ = Atom.__hash__
 
 
-class ImageSum(Flattened, Sum):  # type: ignore[valid-type, misc]
+class ImageSum(Flattened, Sum):
     """An operator's image of several measures. Its copies are plain sums."""
 
     @staticmethod
@@ -339,7 +339,7 @@ class ImageSum(Flattened, Sum):  # type: ignore[valid-type, misc]
         return Sum(self.args if args is None else args)
 
 
-class Measured(Flattened, Term):  # type: ignore[misc]
+class Measured(Flattened, Term):
     """operator @ m."""
 
     @property

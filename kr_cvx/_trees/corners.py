@@ -16,7 +16,7 @@ from kr_cvx._operators.base import Bounded
 from kr_cvx._operators.formulas import BoundedFormula
 from kr_cvx._pricing.dual import Space
 from kr_cvx._pricing.proof import NoProof
-from kr_cvx._trees.sweep import Moves
+from kr_cvx._trees.sweep import NodeMoves
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask
 
 FORMULA_DEGREE = 3
@@ -96,7 +96,7 @@ def _of_formula(
 
 
 @dataclass
-class RoundedMoves(Moves):
+class RoundedMoves(NodeMoves):
     """Costs between corners of cells, and known points, whose mean is at most the true cost."""
 
     is_exact: list[Mask]  # The nodes that stand for themselves alone.

@@ -11,7 +11,7 @@ from kr_cvx._pricing.oracle import AtomOracle, Demand
 from kr_cvx._pricing.proof import NoProof
 from kr_cvx._trees.proof import PathProver
 from kr_cvx._trees.search import PathSearch
-from kr_cvx._trees.tree import PathPrices, Tree, TreeDual
+from kr_cvx._trees.tree import MeasureTree, PathPrices, TreeDual
 from kr_cvx._util.errors import TooLargeError
 
 
@@ -23,7 +23,7 @@ class ForestOracle(AtomOracle):
     """
 
     density: float | None = None
-    _searches: dict[Tree, PathSearch] = field(default_factory=dict, init=False)
+    _searches: dict[MeasureTree, PathSearch] = field(default_factory=dict, init=False)
 
     def search(self, duals: Sequence[Any]) -> Sequence[Any]:
         return [
@@ -47,7 +47,7 @@ class ForestOracle(AtomOracle):
         except MemoryError:
             return replace(prover.prices, doubt="the proof ran out of memory; proof=False skips it")
 
-    def _doubt(self, tree: Tree) -> str:
+    def _doubt(self, tree: MeasureTree) -> str:
         if not all(isinstance(space.operator, Bounded) for space in tree.spaces):
             return "the operator gives no bounds on its derivatives"
         if self.proof is None and tree.box.dimension > 3:

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kr_cvx._geometry.boundary import meets
-from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._pricing.proof import FINEST, GENEROUS, POINT, WIDEST, NoProof
 from kr_cvx._trees.corners import Polynomials, RoundedMoves, corner_steps
 from kr_cvx._trees.search import prices_at
-from kr_cvx._trees.sweep import Moves, Sweep, highest_rate
+from kr_cvx._trees.sweep import NodeMoves, Sweep, highest_rate
 from kr_cvx._trees.tree import Network, PathPrices, TreeDual
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 from kr_cvx._util.limits import check_time, current_limits
@@ -95,7 +94,7 @@ class PathProver:
         self._budget -= pairs / self.pairs_to_a_cell + self.cell_work * level.size
         growth = max(finer.size / max(level.size, 1), 1)
         needed = growth**2 * pairs / self.pairs_to_a_cell + self.cell_work * finer.size
-        width = np.max(self._sides(finer) / self.dual.tree.resolution)
+        width = float(np.max(self._sides(finer) / self.dual.tree.resolution))
         return needed <= self._budget and width > FINEST
 
     def _left(self, sweep: Sweep, gains: list[Array]) -> float:
@@ -131,7 +130,7 @@ class PathProver:
             fills = (space.domain.lower == box.lower) & (space.domain.upper == box.upper)
             if space.operator.tabulated and not fills.all():
                 raise NoProof("a table's measure is tied to one on a wider domain")
-        every = lattice([np.arange(count, dtype=np.intp) for count in counts])
+        every = _numbered(counts.astype(np.intp))
         exact = [tree.known_points[_contains(k, tree.known_points, self.dual)] for k in self._own]
         level = Level(
             counts.astype(np.intp),
@@ -187,7 +186,7 @@ class PathProver:
         for k, cells in enumerate(level.cells):
             check_time()
             steps = (cells[:, None] + corner_steps(len(sides))).reshape(-1, len(sides))
-            first, corner = distinct_points(steps)
+            first, corner = distinct_points(steps.astype(float))
             highest = np.full(len(first), -np.inf)
             if len(cells):
                 centres = self._centres(level, cells)
@@ -214,7 +213,7 @@ class PathProver:
                 dual.tree.spaces, sweep.moves.points, marked, strict=False
             )
         ]
-        moves = Moves(points + [each.points for each in dual.tree.known])
+        moves = NodeMoves(points + [each.points for each in dual.tree.known])
         gains = self._at(points) + [-profits for profits in dual.profits]
         met = prices_at(Sweep(dual, moves, gains), gains, [np.arange(len(x)) for x in points])
         if self._fee_above(met.found) - self.fee <= (self.fee - met.found) / 2:
@@ -228,7 +227,7 @@ class PathProver:
         """The parts of the cells that have an open corner, and the exact nodes that are open."""
         d = len(level.counts)
         ways = 4 if d == 1 else 2
-        parts = lattice([np.arange(ways)] * d)
+        parts = _numbered(np.full(d, ways))
         cells = [
             (ways * own[(profits[nodes] > 0).any(axis=1), None] + parts).reshape(-1, d)
             for own, profits, nodes in zip(level.cells, sweep.profits, corners, strict=False)
@@ -239,6 +238,11 @@ class PathProver:
         exact = [own[k] for own, k in zip(level.exact, kept, strict=True)]
         gains = [own[k] for own, k in zip(level.exact_gains, kept, strict=True)]
         return self._within_domains(Level(ways * level.counts, cells, exact, gains))
+
+
+def _numbered(counts: Indices) -> Indices:
+    """All cells of a lattice, shape (n, d)."""
+    return np.indices(counts.tolist()).reshape(len(counts), -1).T
 
 
 def _contains(vertex: int, points: Array, dual: TreeDual) -> Mask:

@@ -11,8 +11,8 @@ import numpy as np
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._geometry.measure import distinct_points
 from kr_cvx._operators.base import Scanner
-from kr_cvx._trees.sweep import Moves, Sweep, highest_rate
-from kr_cvx._trees.tree import PathPrices, Tree, TreeDual
+from kr_cvx._trees.sweep import NodeMoves, Sweep, highest_rate
+from kr_cvx._trees.tree import MeasureTree, PathPrices, TreeDual
 from kr_cvx._util.arrays import Array, Indices, Mask
 
 
@@ -20,7 +20,7 @@ from kr_cvx._util.arrays import Array, Indices, Mask
 class PathSearch:
     """That for one tree. Lengths are in its resolution."""
 
-    tree: Tree
+    tree: MeasureTree
     density: float | None  # The lattice's nodes to a resolution; by default the next, by dimension.
     densities: tuple[float, ...] = (2.0, 1.5, 1.0)
     least_nodes: int = 5  # Along an axis.
@@ -105,12 +105,12 @@ class PathSearch:
 
     def _is_coarse(self, step: Array, sweep: Sweep) -> bool:
         """Whether nodes so far apart may miss much of the largest gain."""
-        width = np.max(step / self.tree.resolution)
+        width = float(np.max(step / self.tree.resolution))
         gain = max(each.max(initial=0) for each in sweep.rates()) / sweep.dual.unit
-        return width > self.finest and (width**2 > self.accuracy * min(gain, 1))
+        return width > self.finest and bool(width**2 > self.accuracy * min(gain, 1))
 
-    def _moves(self, points: list[Array]) -> Moves:
-        return Moves(points + [each.points for each in self.tree.known])
+    def _moves(self, points: list[Array]) -> NodeMoves:
+        return NodeMoves(points + [each.points for each in self.tree.known])
 
     def _around(self, vertex: int, points: list[Array]) -> list[Array]:
         """The points of a vertex and of its neighbours, at which a path may stay."""
@@ -173,7 +173,7 @@ def prices_at(sweep: Sweep, gains: list[Array], seeds: list[Indices]) -> PathPri
 
 def restricted(
     points: list[Array], gains: list[Array], marked: list[Mask]
-) -> tuple[Moves, list[Array]]:
+) -> tuple[NodeMoves, list[Array]]:
     """The moves between some nodes of each vertex, and their gains."""
-    moves = Moves([own[chosen] for own, chosen in zip(points, marked, strict=True)])
+    moves = NodeMoves([own[chosen] for own, chosen in zip(points, marked, strict=True)])
     return moves, [own[chosen] for own, chosen in zip(gains, marked, strict=True)]

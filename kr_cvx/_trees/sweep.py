@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from kr_cvx._geometry.cost import Cost
-from kr_cvx._trees.tree import Network, Tree, TreeDual
+from kr_cvx._trees.tree import MeasureTree, Network, TreeDual
 from kr_cvx._util.arrays import Array, Indices, Mask, chunks, lengths, quick_tree
 from kr_cvx._util.limits import check_time
 
@@ -17,7 +17,7 @@ ABSENT = -1  # The partner of a node at which a path ends.
 
 
 @dataclass
-class Moves:
+class NodeMoves:
     """The costs of moves between the nodes of neighbouring vertices."""
 
     points: list[Array]
@@ -41,7 +41,7 @@ class Message(NamedTuple):
 
     profit: Array
     partner: Indices
-    count: Array  # Its points in unknown measures.
+    points: Array  # Its points in unknown measures.
 
 
 class Sweep:
@@ -54,7 +54,9 @@ class Sweep:
     block: ClassVar = 64  # Beyond those, so many targets choose their sources together.
     choosing: ClassVar = 8  # That costs as much as so many pairs for each source.
 
-    def __init__(self, dual: TreeDual, moves: Moves, gains: list[Array], fee: float = 0.0) -> None:
+    def __init__(
+        self, dual: TreeDual, moves: NodeMoves, gains: list[Array], fee: float = 0.0
+    ) -> None:
         self.dual = dual
         self.moves = moves
         tree = dual.tree
@@ -68,11 +70,11 @@ class Sweep:
             self._up[branch.edge] = self._pass(branch.edge, branch.child, branch.parent, *child)
         for branch in tree.branches:
             up = self._up[branch.edge]
-            rest = self.profits[branch.parent] - up.profit, self.counts[branch.parent] - up.count
+            rest = self.profits[branch.parent] - up.profit, self.counts[branch.parent] - up.points
             self._down[branch.edge] = self._pass(branch.edge, branch.parent, branch.child, *rest)
 
     @property
-    def tree(self) -> Tree:
+    def tree(self) -> MeasureTree:
         return self.dual.tree
 
     def rates(self) -> list[Array]:
@@ -127,7 +129,7 @@ class Sweep:
             partner[targets[better]] = sources[chosen[better]]
         message = Message(best, partner, np.append(counts, 0)[partner])
         self.profits[to] = self.profits[to] + message.profit
-        self.counts[to] = self.counts[to] + message.count
+        self.counts[to] = self.counts[to] + message.points
         return message
 
     def _blocks(
@@ -156,7 +158,7 @@ class Sweep:
         return found
 
 
-def highest_rate(dual: TreeDual, moves: Moves, gains: list[Array], steps: int = 6) -> float:
+def highest_rate(dual: TreeDual, moves: NodeMoves, gains: list[Array], steps: int = 6) -> float:
     """The least fee at which no path on these nodes pays, by Dinkelbach's method; at least zero.
 
     If its steps run out, it errs upwards.

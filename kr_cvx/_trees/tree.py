@@ -28,7 +28,7 @@ class Branch:
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
+class MeasureTree:
     """Its vertices are the unknown measures, whose `spaces` come first, and then the known ones."""
 
     spaces: list[Space]
@@ -126,7 +126,7 @@ class Network:
 
     def only(self, nodes: Mask, arcs: Mask | bool = True) -> tuple[Network, Mask]:
         """Some nodes, and those of some arcs that join them; and which arcs are left."""
-        left = nodes[self.arcs].all(axis=1) & arcs
+        left = np.all(nodes[self.arcs], axis=1) & np.broadcast_to(arcs, len(self.arcs))
         renumbered = (np.cumsum(nodes) - 1)[self.arcs[left]]
         return Network(self.vertex[nodes], self.points[nodes], renumbered, self.edge[left]), left
 
@@ -143,7 +143,7 @@ class Network:
 class TreeDual:
     """What a unit of mass gains in each measure, and what a unit of each norm costs."""
 
-    tree: Tree
+    tree: MeasureTree
     u: list[Array]  # Of each unknown measure.
     prices: Array  # Of each edge: what a unit of mass pays for leaving it, τ·α.
     profits: list[Array]  # For each point of each known measure: what a path there must make.

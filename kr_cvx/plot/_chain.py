@@ -73,7 +73,7 @@ def _in_frame(points: Array, frame: int) -> Array:
 
 
 def _passages(result: ModelResult, order: list[int]) -> list[tuple[Array, Array]]:
-    """For each norm between two of these measures, the ends (n, 2, 1 + d) and mass of what passes."""
+    """For each norm between two of these measures, the ends (n, 2, 1 + d) and masses that pass."""
     accounts = core_of(result).accounts
     stories = {each.value.tied: each.value for each in entries_of(result).norms}
     found = []

@@ -119,9 +119,12 @@ def test_the_median_of_three_points_in_a_row_is_the_middle_one(nonneg):
     result = model.solve(kr.Grid(5))
     assert result.objective == pytest.approx(2.2)
     assert (result[m].points.tolist(), result[m].weights) == ([[1.7, 2.1]], pytest.approx(1))
-    assert (result.status, result.proven, result.rigorous) == ("optimal", False, False)
-    with pytest.raises(ValueError, match=r"3 different norms.*Grid"):
-        model.solve()
+    assert (result.status, result.proven, result.rigorous) == ("optimal", nonneg, nonneg)
+    if nonneg:
+        assert model.solve().objective == pytest.approx(2.2)
+    else:
+        with pytest.raises(ValueError, match=r"3 different norms.*Grid"):
+            model.solve()
 
 
 def test_a_nonnegative_median_needs_arcs_from_its_references_alone():
@@ -342,7 +345,10 @@ def test_a_result_is_immutable_and_is_drawn_with_the_data_that_the_model_names()
         (lambda m: kr.Model(cp.Minimize(NORM(m) + cp.Variable(integer=True))), "integer"),
         (lambda m: kr.Model(cp.Minimize(NORM(m) * cp.Parameter(nonneg=True))).solve(), "no value"),
         (lambda m: kr.Model(cp.Minimize(NORM(m)), [m.mass == np.nan]).solve(), "NaN"),
-        (lambda m: kr.Model(cp.Minimize(NORM(variable(True) + BEFORE))), "negative weights"),
+        (
+            lambda m: kr.Model(cp.Minimize(NORM(variable(True) + BEFORE))).solve(),
+            "negative weights",
+        ),
         (lambda m: kr.Model(cp.Minimize(cp.Variable())), "no MeasureVariable"),
         (lambda m: kr.Model(NORM(m)), "cvxpy.Minimize"),
         (lambda m: kr.Model(cp.Minimize(NORM(m)), m.mass == 1), "list of"),
@@ -379,7 +385,7 @@ def test_an_exponential_cone_on_a_grid_comes_close_to_the_gridless_optimum():
     assert gridless.bound <= on_grid.objective <= 1.02 * gridless.objective
 
 
-@pytest.mark.parametrize("slip", [lambda m: m >= 0, lambda m: 2 * m, cp.sum, lambda m: m[0]])
+@pytest.mark.parametrize("slip", [lambda m: m >= 0, lambda m: [1, 2] * m, cp.sum, lambda m: m[0]])
 def test_a_measure_that_is_taken_for_an_array_says_what_to_write(slip):
     with pytest.raises(TypeError, match=r"m\.mass.*nonneg=True"):
         slip(variable())

@@ -4,6 +4,7 @@ import copy
 import itertools
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -193,6 +194,15 @@ def test_a_result_is_saved_and_certified_for_a_model_built_anew(nonneg, tmp_path
         sum(np.sum(BLUR(BEFORE - y) ** 2) for y in SCENES[:2]) / 20
     )
     assert given.bound == pytest.approx(result.objective, rel=1e-7)
+
+
+def test_a_chain_of_format_3_opens_whole():
+    model, _, terms = short_chain()
+    loaded = kr.load(Path(__file__).parents[1] / "fixtures/version_3/short_chain.krz", model=model)
+    assert kr.certify(model, loaded).proves(1e-7)
+    assert sum(
+        NORM(loaded.diracs(t) + loaded.dipoles(t).as_measure()) for t in terms
+    ) == pytest.approx(0.3)
 
 
 def test_a_signed_chains_steps_show_the_users_measures():

@@ -16,8 +16,8 @@ from kr_cvx._pricing.dual import Space
 from kr_cvx._trees.corners import Polynomials, RoundedMoves, corner_steps
 from kr_cvx._trees.oracle import ForestOracle
 from kr_cvx._trees.proof import PathProver
-from kr_cvx._trees.sweep import Moves, Sweep
-from kr_cvx._trees.tree import Network, Tree, TreeDual
+from kr_cvx._trees.sweep import NodeMoves, Sweep
+from kr_cvx._trees.tree import MeasureTree, Network, TreeDual
 from tests.tied_models import FORMS, SHAPES, drawn, faults_of
 
 SEEDS = st.integers(0, 2**30)
@@ -55,7 +55,7 @@ def test_the_proof_finds_what_a_faulty_search_misses():
 def test_grids_catch_a_faulty_search_under_a_faulty_proof():
     with (
         mock.patch.object(ForestOracle, "_search", blind),
-        mock.patch.object(PathProver, "_is_open", lambda *_: False),
+        mock.patch.object(PathProver, "_is_open", return_value=False),
     ):
         assert "past the bound" in faults_of(PLANTED)[1][0]
 
@@ -130,7 +130,7 @@ def test_a_sweep_finds_the_best_of_all_paths_through_each_node(few_pairs, seed):
     count, places = 4, random.random((5, 2))
     ends = np.array([random.permutation([k, random.integers(k)]) for k in range(1, count)])
     costs = [Cost(*random.uniform([0.1, 0, 0.5], [0.5, 0.1, 1])) for _ in ends]
-    dual = TreeDual(Tree([None] * count, [], ends, costs), [], random.random(3), [], None)
+    dual = TreeDual(MeasureTree([None] * count, [], ends, costs), [], random.random(3), [], None)
     points = [random.permutation(places)[:3] for _ in range(count)]
     gains = list(random.normal(0, 0.5, (count, 3)))
 
@@ -147,4 +147,4 @@ def test_a_sweep_finds_the_best_of_all_paths_through_each_node(few_pairs, seed):
             profit -= price * (present[a] != present[b])
         best[range(count), nodes] = np.maximum(best[range(count), nodes], profit)
     with mock.patch.multiple(Sweep, few_pairs=few_pairs, block=2):
-        assert np.array(Sweep(dual, Moves(points), gains).profits) == pytest.approx(best[:, :3])
+        assert np.array(Sweep(dual, NodeMoves(points), gains).profits) == pytest.approx(best[:, :3])

@@ -219,8 +219,9 @@ class ConicMaster:
         return None
 
     def _solved(self) -> Point:
-        # Atoms beside their own twins keep a solver crawling, and sliding has the last word.
-        point = self.model.solve(self.pools, enough=self.sliding * self.rough * self.best.tol)
+        # Many measures' atoms beside their twins keep a solver crawling. Sliding has the last word.
+        is_rough = self.sliding and len(self.model.links) > 1
+        point = self.model.solve(self.pools, enough=is_rough * self.rough * self.best.tol)
         if point.readings and not point.has_duals and self.nearest is None:
             return replace(self.model, size=self._size_of(point)).solve(self.pools)
         return point

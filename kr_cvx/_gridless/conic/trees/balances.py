@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from kr_cvx._trees.tree import Network, Tree
+from kr_cvx._trees.tree import MeasureTree, Network
 from kr_cvx._util.arrays import Array, Indices, Mask, sums
 
 
 @dataclass(frozen=True)
 class Balances:
-    """Those of a network: for each edge, the nodes at its first end and then those at its second."""
+    """Those of a network: for each edge, the nodes at its first end, then those at its second."""
 
-    tree: Tree
+    tree: MeasureTree
     network: Network
 
     @cached_property
@@ -42,7 +42,7 @@ class Balances:
         rank = np.empty(len(self.network), dtype=np.intp)
         for nodes in self.nodes_of:
             rank[nodes] = np.arange(len(nodes))
-        return self._starts[2 * self.network.edge[:, None] + [0, 1]] + rank[self.network.arcs]
+        return self._starts[2 * self.network.edge[:, None] + np.arange(2)] + rank[self.network.arcs]
 
     def kept(self, flows: Array, unmatched: Array, used: Mask, clear: Mask) -> tuple[Array, Array]:
         """The weights and flows of the paths whose arcs are all `used`, and whose ends are `clear`.

@@ -1,6 +1,6 @@
 """What ties a tree's z and t to a network in a finite program.
 
-Each member's mass counts in the unit of its `Frame`. Those units make every edge a plain difference.
+Each member's mass counts in the unit of its `Frame`. In those, each edge is a plain difference.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from kr_cvx._gridless.conic.link import Link
 from kr_cvx._gridless.conic.trees.balances import Balances
 from kr_cvx._gridless.conic.trees.sites import Flow, Sites
 from kr_cvx._outline.scaled import Scaled
-from kr_cvx._trees.tree import Network, Tree, TreeDual
+from kr_cvx._trees.tree import MeasureTree, Network, TreeDual
 from kr_cvx._unknown.ties import Family
 from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
 
@@ -69,7 +69,7 @@ class TreeLink:
         self.t = scaled.outline.tied[list(family.ties)]
         self.lengths = np.min([link.frame.lengths for link in links], axis=0)
         ties = [scaled.outline.ties[number] for number in family.ties]
-        known = []
+        known: list[Measure] = []
         ends = []
         for tie in ties:
             vertices = [family.members.index(member) for member in tie.members]
@@ -78,7 +78,7 @@ class TreeLink:
                 known.append(tie.reference / links[vertices[0]].unit)
             ends.append(vertices)
         costs = [Cost.of(tie.norm) for tie in ties]
-        self.tree = Tree([link.exact for link in links], known, np.array(ends), costs)
+        self.tree = MeasureTree([link.exact for link in links], known, np.array(ends), costs)
         self.held = np.concatenate([np.empty(0), *(each.weights for each in known)])
 
     def attach(

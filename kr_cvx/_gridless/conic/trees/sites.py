@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from kr_cvx._geometry.domain import Domain
-from kr_cvx._trees.tree import Network, Tree, TreeDual
+from kr_cvx._trees.tree import MeasureTree, Network, TreeDual
 from kr_cvx._util.arrays import Array, Indices, Mask, lengths, sums
 from kr_cvx._util.linalg import components
 
@@ -55,7 +55,7 @@ class Sites:
     A node without weight goes along with a site whose mass could stay on it.
     """
 
-    tree: Tree
+    tree: MeasureTree
     flow: Flow
 
     @cached_property
@@ -142,7 +142,7 @@ class Sites:
         )
 
     def derivatives(self, dual: TreeDual, unit: Array) -> tuple[Array, sparse.csr_array]:
-        """The gradient (sites, d) of the flow's profit, and minus its Hessian, in steps of a unit."""
+        """The gradient (sites, d) of the flow's profit, and minus its Hessian, in these units."""
         network = self.flow.network
         d = len(unit)
         gradient = np.zeros((self.count + 1, d))
@@ -184,7 +184,7 @@ class Sites:
 
 
 def convexified(hessian: sparse.csr_array, sizes: Array) -> sparse.csr_array:
-    """The matrix with a diagonal added that turns each negative curvature into at least its opposite.
+    """The matrix plus a diagonal that turns each negative curvature into at least its opposite.
 
     Curvatures count relative to the `sizes` of the variables. Since |v|·‖v‖₁ on a diagonal exceeds
     v·vᵀ, a direction v that few variables share is mended in those alone.
