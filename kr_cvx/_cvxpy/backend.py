@@ -46,7 +46,6 @@ class Settings:
     careful: bool
     deadline: float
     verbose: bool
-    enough: float = 0.0  # If Clarabel is slow to reach the accuracy, it may stop at this error.
     ridge: float = 1e-8  # What Clarabel adds to the diagonal of its linear systems.
     # Nothing stops Clarabel while it orders and factorises a matrix, which for more entries than
     # this can take many seconds. So under a deadline it then runs in a process of its own,
@@ -144,7 +143,6 @@ def clarabel_solve(
         "min_switch_step_length": 1e-3,  # At its default, exponential cones often stall early.
         # Its own choice of factorisation is several times slower on a few dense columns.
         "direct_solve_method": "qdldl" if small else "auto",
-        "enough": settings.enough,
         "static_regularization_constant": settings.ridge,
     }
     arrays = sparse.triu(p, format="csc") if p.nnz else p, c, a, b

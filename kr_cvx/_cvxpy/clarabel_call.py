@@ -21,7 +21,6 @@ CONES = {
     "power": clarabel.PowerConeT,
     "product of powers": clarabel.GenPowerConeT,
 }
-SLOW = 30  # Iterations. Most programs take about twenty.
 Cone = tuple[Any, ...]  # One of those names, and the arguments of its class.
 
 
@@ -31,21 +30,13 @@ def solve(
     settings: dict[str, Any],
     must_stop: Callable[[], bool],
 ) -> dict[str, Any]:
-    """The last iterate for the arrays P, c, A and b. `must_stop` is asked at each iteration.
-
-    The `settings` are Clarabel's, and the error that is "enough" once it is slow.
-    """
+    """The last iterate for the arrays P, c, A and b. `must_stop` is asked at each iteration."""
     options = clarabel.DefaultSettings()
-    for name in settings.keys() - {"enough"}:
-        setattr(options, name, settings[name])
-
-    def is_done(state: Any) -> bool:
-        error = max(state.gap_rel, state.res_primal, state.res_dual)
-        return must_stop() or (state.iterations >= SLOW and error < settings["enough"])
-
+    for name, value in settings.items():
+        setattr(options, name, value)
     built = [CONES[name](*arguments) for name, *arguments in cones]
     solver = clarabel.DefaultSolver(*arrays, built, options)
-    solver.set_termination_callback(is_done)
+    solver.set_termination_callback(lambda _: must_stop())
     found = solver.solve()
     names = "x", "z", "s", "obj_val", "solve_time", "iterations"
     return {"status": str(found.status)} | {name: getattr(found, name) for name in names}

@@ -210,7 +210,6 @@ class Extension:
         accuracy: float | None = None,
         solver: str = "CLARABEL",
         verbose: bool = False,
-        enough: float = 0.0,
         ridge: float = backend.Settings.ridge,
     ) -> Answer:
         """The answer of a solver, for an objective of about this size."""
@@ -218,7 +217,7 @@ class Extension:
         size = float(np.clip(size, 1 / self.widest, self.widest))
         p, c, a, b = self._arrays(size)
         settings = backend.Settings(
-            solver, accuracy or self.accuracy, True, deadline(), verbose, enough, ridge
+            solver, accuracy or self.accuracy, True, deadline(), verbose, ridge
         )
         if solver == "CLARABEL":
             last, interrupted = backend.clarabel_solve(

@@ -81,13 +81,11 @@ class FiniteModel:
     def examiner(self) -> Examiner:
         return Examiner(self.scaled, self.judge, self.feasible)
 
-    def solve(
-        self, pools: list[Any], sliding: list[Any] | None = None, enough: float = 0.0
-    ) -> Point:
-        """The optimum on each part's atoms, of which some may slide; see `Settings.enough`."""
+    def solve(self, pools: list[Any], sliding: list[Any] | None = None) -> Point:
+        """The optimum on each part's atoms, of which some may slide."""
         program = Extension(self.scaled.conic, self.weight)
         attached = self._attached(program, pools, sliding or [None] * len(pools))
-        answer = self._untilted(self._answer(program, enough))
+        answer = self._untilted(self._answer(program))
         if answer.is_solution:
             return Point(answer, [each.read(answer, self.size) for each in attached], [])
         if answer.reply is Reply.RAY:
@@ -95,13 +93,12 @@ class FiniteModel:
             return Point(answer, [], in_order(self.parts, directions))
         return Point(answer, [], [])
 
-    def _answer(self, program: Extension, enough: float) -> Answer:
-        """A network has so many paths that nearly tie that the usual ridge would blur them."""
-        if self.scaled.outline.ties:
-            answer = program.solve(self.size, enough=enough, ridge=self.fine_ridge)
-            if answer.is_solution and answer.lower > -np.inf and answer.error < self.feasible:
-                return answer
-        return program.solve(self.size, enough=enough)
+    def _answer(self, program: Extension) -> Answer:
+        """The solver's usual ridge blurs atoms that nearly tie, but it is the safer one."""
+        answer = program.solve(self.size, ridge=self.fine_ridge)
+        if answer.is_solution and answer.lower > -np.inf and answer.error < self.feasible:
+            return answer
+        return program.solve(self.size)
 
     def _attached(
         self, program: Extension, pools: list[Any], sliding: list[Any]

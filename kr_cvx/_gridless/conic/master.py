@@ -88,7 +88,6 @@ class ConicMaster:
     least_size: float = 1e-10  # Of an objective, in the program's units.
     zero_objective: float = 1e-14  # Relative to the objective's least term.
     least_radius: float = 5e-3  # A tighter limit on a slide would leave q's slopes free.
-    rough: float = 0.05  # Of the tolerance: the error at which a slow fit of the masses may end.
     polishing: int = 3  # Rounds within the tolerance that may be spent on an answer of fewer atoms.
     pinned_gap: float = 1e-4  # If a ray of duals comes this near, nothing else will do better.
     pinned_prices: int = 4  # So many prices of slack are tried on the points that equations force.
@@ -219,9 +218,7 @@ class ConicMaster:
         return None
 
     def _solved(self) -> Point:
-        # Many measures' atoms beside their twins keep a solver crawling. Sliding has the last word.
-        is_rough = self.sliding and len(self.model.links) > 1
-        point = self.model.solve(self.pools, enough=is_rough * self.rough * self.best.tol)
+        point = self.model.solve(self.pools)
         if point.readings and not point.has_duals and self.nearest is None:
             return replace(self.model, size=self._size_of(point)).solve(self.pools)
         return point
