@@ -37,7 +37,7 @@ class NodeWeights:
     def __init__(self, program: Extension, frame: Frame, nodes: Array, chain: bool) -> None:
         unknown = frame.unknown
         self.frame = frame
-        (pricing,) = unknown.pricings
+        pricing = unknown.pricing
         points = np.vstack([pricing.reference.points, nodes])
         self.points = points[distinct_points(points)[0]]
         rows = sparse_responses(unknown.operator, self.points, 1 / frame.responses, ceiling=1.0)
@@ -50,7 +50,7 @@ class NodeWeights:
         self.held = built.held
 
         t = cp.Variable(1)
-        if unknown.norms:
+        if unknown.term:
             cost, flows = built.transport()
             limits = [cost / pricing.cost.alpha <= t, *flows]
         else:  # The last also gives a signed change its columns.
@@ -64,9 +64,7 @@ class NodeWeights:
 
         count = built.blur.defining.shape[0]
         unknowns = np.append(self.columns, program.variables(count))
-        self.z_rows = program.equations(
-            frame.scaled(unknown.operator.forward(unknown.pricings[0].reference))
-        )
+        self.z_rows = program.equations(frame.scaled(unknown.operator.forward(unknown.reference)))
         program.add(self.z_rows, frame.z, -1.0)
         for own, matrix in (
             (self.z_rows, built.blur.data),
@@ -74,7 +72,7 @@ class NodeWeights:
         ):
             entries = sparse.coo_array(matrix)
             program.add(own[entries.row], unknowns[entries.col], entries.data)
-        self.t_rows = program.equations(np.zeros(len(frame.t)))
+        self.t_rows = program.equations(np.zeros(1))
         program.add(self.t_rows, frame.t, 1.0)
         program.add(self.t_rows, columns[transport.columns(t)], -1.0)
 
@@ -94,7 +92,7 @@ class NodeWeights:
         least = dust * largest * self.units
         weights = self.held + np.where(np.abs(change) > least, change, 0)
         weights[(np.abs(weights) <= least) & (weights != self.held)] = 0
-        weights = np.maximum(weights, self.frame.unknown.pricings[0].least_weight)
+        weights = np.maximum(weights, self.frame.unknown.pricing.least_weight)
         return without_zeros(Measure(self.points, weights))
 
 

@@ -43,7 +43,7 @@ def shared_nodes(outline: Outline, grid: Grid) -> list[Array]:
 
 def _own_nodes(unknown: Unknown, grid: Grid, known: Array, family: list[Unknown]) -> Array:
     """The grid's nodes for a measure, unless its program would be too large."""
-    (pricing,) = unknown.pricings
+    pricing = unknown.pricing
     if len(known):
         known = known[unknown.domain.contains(known)]
         pricing = replace(pricing, reference=Measure(known, np.ones(len(known))))

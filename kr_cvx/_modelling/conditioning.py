@@ -18,7 +18,7 @@ from scipy.linalg import solve_triangular
 from kr_cvx._cvxpy import internals
 from kr_cvx._cvxpy.evaluation import Evaluation, Sized, dense
 from kr_cvx._geometry.domain import spread_points
-from kr_cvx._modelling.variable import Measured, Term, nodes_of
+from kr_cvx._modelling.terms import Measured, Term, nodes_of
 from kr_cvx._operators.base import Operator, linear_map
 from kr_cvx._operators.compose import Product, stack
 from kr_cvx._operators.formulas import FormulaOperator, lower_triangle

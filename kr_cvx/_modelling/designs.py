@@ -35,7 +35,7 @@ class DesignModel:
             return None
         (slots,) = model.slots
         total = OnMass.of(model.constraints[0])
-        if slots.unknown.norms or not slots.measure.nonneg or has_complex_part(model._cost):
+        if slots.norms or model.tied or not slots.measure.nonneg or has_complex_part(model._cost):
             return None
         if total is None or not 0 < total.highest < math.inf:
             return None
@@ -61,6 +61,6 @@ class DesignModel:
         constant = sum(float(np.sum(own * each.value)) for own, each in terms if each.is_constant())
         offset = -constant / factor - len(matrix.constant) * math.log(total.level)
         design = Design(
-            slots.unknown.pricings[0], sparse.csr_array(placing @ rows), total.level, offset
+            slots.unknown.pricing, sparse.csr_array(placing @ rows), total.level, offset
         )
         return DesignModel(design, Scale(model.sign * factor), total)

@@ -13,15 +13,9 @@ from scipy import sparse
 from kr_cvx._cvxpy.internals import Perspective, renumber, set_dual_value
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._modelling.problems import Shortcut, recognised, restated
+from kr_cvx._modelling.terms import Distance, Term, nodes_of
 from kr_cvx._modelling.translation import Translation
-from kr_cvx._modelling.variable import (
-    Distance,
-    MeasureVariable,
-    Term,
-    measures_in,
-    nodes_of,
-    variables_in,
-)
+from kr_cvx._modelling.variable import MeasureVariable, measures_in, variables_in
 from kr_cvx._problem import Problem, as_problem
 from kr_cvx._result.model_result import TOKEN, ModelResult, entries_of
 from kr_cvx._result.status import Status

@@ -12,7 +12,7 @@ import numpy as np
 from kr_cvx._cvxpy import internals
 from kr_cvx._cvxpy.evaluation import dense
 from kr_cvx._losses.losses import Huber, LeastSquares, Loss
-from kr_cvx._modelling.variable import Distance, Measured, nodes_of
+from kr_cvx._modelling.terms import Distance, Measured, nodes_of
 from kr_cvx._problem import Problem
 from kr_cvx._result.certificate import Scale
 from kr_cvx._util.arrays import Array

@@ -20,8 +20,8 @@ from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._modelling.problems import Shortcut, objective_as_problem
 from kr_cvx._modelling.reading import Entrywise, Misfit, Residual, Sum
 from kr_cvx._modelling.restrictions import OnEntries, OnLength, OnMass, OnNorm, Restriction
+from kr_cvx._modelling.terms import Distance
 from kr_cvx._modelling.translation import Translation
-from kr_cvx._modelling.variable import Distance
 from kr_cvx._operators.compose import TotalMass, stack
 from kr_cvx._problem import Problem
 from kr_cvx._result.certificate import Scale
@@ -46,7 +46,7 @@ def reduction_of(model: Translation) -> Reduction | None:
     if len(model.slots) != 1:
         return None
     unknown = model.slots[0].unknown
-    if unknown.operator.size + len(unknown.norms_or_variation[0][1]) < Reduction.least_size:
+    if unknown.operator.size + len(unknown.reference) < Reduction.least_size:
         return None
     if not model.constraints:
         forms = [_square_root, _absolute]

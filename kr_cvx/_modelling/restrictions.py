@@ -12,7 +12,7 @@ import numpy as np
 from kr_cvx._cvxpy.evaluation import dense
 from kr_cvx._gridless.variants.base import ShadowPrices
 from kr_cvx._modelling.reading import Residual, Sum, has_complex_part, summands
-from kr_cvx._modelling.variable import Mass
+from kr_cvx._modelling.terms import Mass
 from kr_cvx._util.arrays import Array
 
 

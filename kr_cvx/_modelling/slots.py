@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kr_cvx._cvxpy.evaluation import Evaluation, Sized
-from kr_cvx._modelling.variable import Distance, Mass, Measured, MeasureVariable, Term
+from kr_cvx._modelling.terms import Distance, Mass, Measured, Term
+from kr_cvx._modelling.variable import MeasureVariable
 from kr_cvx._unknown.ties import Tie
 from kr_cvx._unknown.unknown import Measurement, Unknown
 from kr_cvx._util.arrays import Mask
@@ -26,7 +27,7 @@ class Slots:
     @staticmethod
     def of(measure: MeasureVariable, terms: list[Term], norms: list[Distance]) -> Slots:
         operators = {id(t.definition): t.definition for t in terms if isinstance(t, Measured)}
-        own = tuple(each.definition for each in norms[:1])
+        own = norms[0].definition if norms else None
         unknown = Unknown(measure.domain, measure.nonneg, tuple(operators.values()), own)
         return Slots(measure, terms, norms, unknown)
 
@@ -47,8 +48,8 @@ class Slots:
         for term in self.terms:
             at = self.place(term)
             values[id(term)] = Sized(measured.z[at], measured.sizes[at], noise[at])
-        for norm, reference in self.unknown.norms:
-            distance = norm.distance(measured.measure, reference)
+        if self.norms:
+            distance = self.unknown.distance(measured.measure)
             values |= norm_values(self.norms, distance, measured.sizes[-1])
         return values
 

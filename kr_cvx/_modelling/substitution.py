@@ -65,8 +65,8 @@ class Substitution:
         found = []
         for tie, rows in zip(self.ties, self._rows, strict=True):
             operators = tuple(each for k in rows for each in self.measures[k].operators)
-            norms = ((tie.norm, Measure.empty(domain.dimension)),)
-            found.append(Unknown(domain, False, operators, norms))
+            term = tie.norm, Measure.empty(domain.dimension)
+            found.append(Unknown(domain, False, operators, term))
         return found
 
     @cached_property
@@ -91,7 +91,7 @@ class Substitution:
 
     def z_of(self, z: Sequence[Any]) -> list[cp.Expression]:
         """That of each measure, from the arguments'."""
-        at_rest = self.measures_of([each.norms[0][1] for each in self.arguments])
+        at_rest = self.measures_of([each.reference for each in self.arguments])
         found = []
         for k, (unknown, row) in enumerate(zip(self.measures, self.inverse, strict=True)):
             total: Any = unknown.operator.forward(at_rest[k])

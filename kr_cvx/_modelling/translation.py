@@ -17,16 +17,8 @@ from kr_cvx._geometry.measure import Measure
 from kr_cvx._modelling.conditioning import conditioned
 from kr_cvx._modelling.slots import norm_values, slots_and_ties
 from kr_cvx._modelling.structure import Structure
-from kr_cvx._modelling.variable import (
-    Distance,
-    Mass,
-    Measured,
-    MeasureVariable,
-    Term,
-    measures_in,
-    nodes_of,
-    variables_in,
-)
+from kr_cvx._modelling.terms import Distance, Mass, Measured, Term, nodes_of
+from kr_cvx._modelling.variable import MeasureVariable, measures_in, variables_in
 from kr_cvx._outline.outline import Outline, Score
 from kr_cvx._result.model_result import Setting
 from kr_cvx._unknown.unknown import Measurement
@@ -78,7 +70,7 @@ class Translation:
                     "nothing limits its size; add norm(m) to the objective or a constraint, or use "
                     "nonneg=True"
                 )
-            if not unknown.pricings[0].has_minimiser:
+            if not unknown.pricing.has_minimiser:
                 return (
                     f"{own[0].name()}: with beta = 0 and p = 1 a signed model may have no "
                     "minimiser; use beta > 0, p < 1, nonneg=True or model.solve(Grid(n))"
@@ -134,7 +126,7 @@ class Translation:
     @cached_property
     def outline(self) -> Outline:
         structure = self.structure
-        t = [self._compiled.columns(each) for each in self._t]
+        t = [int(self._compiled.columns(each)[0]) for each in self._t]
         in_constraints = set(map(id, nodes_of(self._constraints)))
         entries = [each.entries_in(in_constraints) for each in self.slots]
         return Outline(
@@ -146,7 +138,7 @@ class Translation:
             least=self.least,
             families=structure.inner_families,
             ties=[structure.ties[k] for k in structure.kept],
-            tied=np.array(t[len(self.slots) :], dtype=np.intp).reshape(-1),
+            tied=np.array(t[len(self.slots) :], dtype=np.intp),
         )
 
     def variables_at(self, x: Array) -> list[Array]:

@@ -195,8 +195,8 @@ class Examiner:
         for frame, measured in zip(self.scaled.frames, measurements, strict=True):
             x[frame.z] = frame.scaled(measured.z)
             sizes[frame.z] = frame.scaled(measured.sizes)
-            distances = frame.unknown.distances(measured.measure)
-            x[frame.t] = sizes[frame.t] = distances / self.scaled.conic.units.columns[frame.t]
+            distance = frame.unknown.distance(measured.measure)
+            x[frame.t] = sizes[frame.t] = distance / self.scaled.conic.units.columns[frame.t]
         tied = self.scaled.outline.tied
         x[tied] = sizes[tied] = self.scaled.tie_values([each.measure for each in measurements])
         system = self.scaled.conic.system
@@ -231,6 +231,6 @@ class Examiner:
             ordinary, *weights = np.split(version, stops[:-1])
             mended = []
             for frame, points, own in zip(self.scaled.frames, supports, weights, strict=True):
-                own = np.maximum(own * frame.mass, frame.unknown.pricings[0].least_weight)
+                own = np.maximum(own * frame.mass, frame.unknown.pricing.least_weight)
                 mended.append(without_zeros(Measure(points, own)))
             yield mended, ordinary

@@ -31,7 +31,7 @@ def completed(
     values: list[ArrayLike] = []
     for frame, measure in zip(scaled.frames, measures, strict=True):
         values.append(frame.unknown.operator.forward(measure))
-        values.append(frame.unknown.distances(measure))
+        values.append([frame.unknown.distance(measure)])
     fixed = np.concatenate(values) / scaled.conic.units.columns[columns]
     columns = np.append(columns, scaled.outline.tied)
     fixed = np.append(fixed, scaled.tie_values(measures))

@@ -22,7 +22,7 @@ class Outline:
     program: ConicProgram
     unknowns: list[Unknown]
     z: list[Indices]
-    t: list[Indices]
+    t: list[int]
     constrained: list[Mask]  # The entries of each z that a constraint holds.
     least: float  # A lower bound on the minimised objective, from its sign alone.
     families: list[Family]

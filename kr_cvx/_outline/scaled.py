@@ -21,13 +21,13 @@ from kr_cvx._util.arrays import Array, Indices
 class Frame:
     """One measure's columns in a scaled outline, and its units.
 
-    Masses count in `mass`, z in `responses` times that, and each t in its α times that. `lengths`
+    Masses count in `mass`, z in `responses` times that, and t in its α times that. `lengths`
     are those on which the scaled z varies: the operator's resolution, or less.
     """
 
     unknown: Unknown
     z: Indices
-    t: Indices
+    t: int
     mass: float
     responses: Array
     lengths: Array
@@ -95,7 +95,7 @@ class Scaled:
         for frame, measured, mass in zip(self.frames, measurements, masses, strict=True):
             columns[frame.z] = np.minimum(units.columns[frame.z], mass * frame.unknown.heights.seen)
             columns[frame.z[-1]] = mass
-            columns[frame.t] = mass * _alphas(frame.unknown)
+            columns[frame.t] = mass * frame.unknown.norm.alpha
             resolution = frame.unknown.operator.resolution
             steepest = np.max(measured.slopes / columns[frame.z], axis=1) * resolution
             lengths.append(resolution / np.where(steepest * self.zoom > 1, steepest, 1))
@@ -162,7 +162,7 @@ class Scaled:
             y=self.conic.duals(answer.y),
             u=[unit * frame.scaled(own) for frame, own in zip(self.frames, u, strict=True)],
             tau=[
-                float(unit * own / self.conic.units.columns[frame.t[0]])
+                float(unit * own / self.conic.units.columns[frame.t])
                 for frame, own in zip(self.frames, tau, strict=True)
             ],
             ties=[own * self.tie_units(number) for number, own in enumerate(ties)],
@@ -179,8 +179,8 @@ class Scaled:
             z, terms = frame.unknown.whole_forward(direction)
             x[frame.z] = frame.scaled(z)
             sizes[frame.z] = frame.scaled(terms)
-            norms = [norm(direction) for norm, _ in frame.unknown.norms_or_variation]
-            x[frame.t] = sizes[frame.t] = norms / self.conic.units.columns[frame.t]
+            norm = frame.unknown.norm(direction)
+            x[frame.t] = sizes[frame.t] = norm / self.conic.units.columns[frame.t]
         tied = self.outline.tied
         norms = [tie.norm(tie.combination(directions)) for tie in self.outline.ties]
         x[tied] = sizes[tied] = norms / self.conic.units.columns[tied]
@@ -192,7 +192,7 @@ def _shared_units(outline: Outline, family: Family) -> list[SharedUnit]:
     own = [
         SharedUnit(
             np.append(outline.z[member], outline.t[member]),
-            np.append(outline.unknowns[member].heights.peaks, _alphas(outline.unknowns[member])),
+            np.append(outline.unknowns[member].heights.peaks, outline.unknowns[member].norm.alpha),
             outline.unknowns[member].largest_reference_weight,
         )
         for member in family.members
@@ -205,7 +205,3 @@ def _shared_units(outline: Outline, family: Family) -> list[SharedUnit]:
     multiples.append([tie.norm.alpha * family.scale(tie) for tie in ties])
     hint = family.largest_weight(outline.ties)
     return [SharedUnit(np.concatenate(columns), np.concatenate(multiples), hint)]
-
-
-def _alphas(unknown: Unknown) -> Array:
-    return np.array([pricing.cost.alpha for pricing in unknown.pricings])

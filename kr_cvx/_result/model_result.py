@@ -160,12 +160,12 @@ class ModelResult(Result):
         return scene.dual(as_points("points", points, scene.domain.dimension))
 
     def __kr_norms__(self) -> list[KRNorm]:
-        """A measure's first norm. Without one, a move costs its length, up to the domain's."""
+        """A measure's own norm. Without one, a move costs its length, up to the domain's."""
         found = []
         for setting in self._settings:
             domain = setting.unknown.domain
             plain = KRNorm(float(lengths(domain.upper - domain.lower)) / 2)
-            found.append(setting.unknown.norms[0][0] if setting.unknown.norms else plain)
+            found.append(setting.unknown.norm if setting.unknown.term else plain)
         return found
 
     def __kr_scene__(self, measure: object = None) -> Scene:
@@ -179,7 +179,7 @@ class ModelResult(Result):
         unknown = setting.unknown
         account = self._core.accounts[number]
         return Scene(
-            account, unknown.pricings[0], unknown.largest_operator, setting.data, setting.fitted
+            account, unknown.pricing, unknown.largest_operator, setting.data, setting.fitted
         )
 
     def _number(self, measure: object) -> int:

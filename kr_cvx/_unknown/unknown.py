@@ -21,15 +21,15 @@ from kr_cvx._util.arrays import Array, Value, chunks
 
 @dataclass(frozen=True, eq=False)
 class Unknown(Value):
-    """One measure of a model, with the operators and the norms that take it.
+    """One measure of a model, with the operators that take it, and its norm unless that is a tie.
 
-    Its z holds the data of all operators, and then the mass. Its t holds each norm.
+    Its z holds the data of all operators, and then the mass. Its t is that norm.
     """
 
     domain: Domain
     nonneg: bool
     operators: tuple[Operator, ...]
-    norms: tuple[tuple[KRNorm, Measure], ...]  # Each with its reference.
+    term: tuple[KRNorm, Measure] | None  # The norm and its reference.
 
     @cached_property
     def maps(self) -> list[LinearMap]:
@@ -48,18 +48,18 @@ class Unknown(Value):
         return list(map(slice, [0, *stops], stops))
 
     @property
-    def norms_or_variation(self) -> tuple[tuple[KRNorm, Measure], ...]:
-        """A measure without a norm gets its total variation, which no term uses."""
-        return self.norms or ((KRNorm.total_variation(1), Measure.empty(self.domain.dimension)),)
+    def norm(self) -> KRNorm:
+        """A measure without one gets its total variation, which no term uses."""
+        return self.term[0] if self.term else KRNorm.total_variation(1)
+
+    @property
+    def reference(self) -> Measure:
+        return self.term[1] if self.term else Measure.empty(self.domain.dimension)
 
     @cached_property
-    def pricings(self) -> list[Pricing]:
-        """The atoms of each norm."""
+    def pricing(self) -> Pricing:
         kind = Nonnegative if self.nonneg else Signed
-        return [
-            kind(self.operator, Cost.of(norm), self.domain, reference)
-            for norm, reference in self.norms_or_variation
-        ]
+        return kind(self.operator, Cost.of(self.norm), self.domain, self.reference)
 
     @cached_property
     def heights(self) -> Heights:
@@ -67,38 +67,31 @@ class Unknown(Value):
 
     @property
     def largest_reference_weight(self) -> float:
-        return float(max(np.abs(each.reference.weights).max(initial=0) for each in self.pricings))
+        return float(np.abs(self.reference.weights).max(initial=0))
 
     @property
     def largest_operator(self) -> Operator | None:
         return max(self.operators, key=lambda each: each.size, default=None)
 
     def atoms_of(self, measure: Measure) -> tuple[Atoms, Array]:
-        """The first norm's cheapest atoms and masses for as much of a measure as is allowed."""
-        pricing = self.pricings[0]
+        """The cheapest atoms and masses for as much of a measure as is allowed."""
+        pricing = self.pricing
         allowed = self.domain.contains(measure.points) & (measure.weights > pricing.least_weight)
         change = Measure(measure.points[allowed], measure.weights[allowed]) - pricing.reference
-        parts = self.norms_or_variation[0][0].decompose(change)
+        parts = self.norm.decompose(change)
         return pricing.atoms_of(parts.diracs, parts.dipoles)
 
     def changes(self, measure: Measure) -> tuple[Measure, Measure, Dipoles]:
-        """A reference, and the cheapest Diracs and dipoles from it, less what rounding left over.
-
-        The reference is empty unless there is exactly one norm.
-        """
-        d = self.domain.dimension
-        norm, reference = (
-            self.norms[0] if len(self.norms) == 1 else (KRNorm.total_variation(1), Measure.empty(d))
-        )
-        parts = norm.decompose(measure - reference)
-        atoms, mass = Atoms.from_change(parts.diracs, parts.dipoles, d)
+        """The reference, and the cheapest Diracs and dipoles from it, less what rounding left."""
+        parts = self.norm.decompose(measure - self.reference)
+        atoms, mass = Atoms.from_change(parts.diracs, parts.dipoles, self.domain.dimension)
         kept = np.flatnonzero(mass > LEFTOVER * np.abs(measure.weights).max(initial=0))
         kept = kept[atoms[kept].in_order()]
-        return reference, *atoms[kept].change(mass[kept])
+        return self.reference, *atoms[kept].change(mass[kept])
 
-    def distances(self, measure: Measure) -> Array:
-        """What each t stands for."""
-        return np.array([norm.distance(measure, each) for norm, each in self.norms_or_variation])
+    def distance(self, measure: Measure) -> float:
+        """What t stands for."""
+        return self.norm.distance(measure, self.reference)
 
     def whole_forward(self, measure: Measure) -> tuple[Array, Array]:
         """z and the size of its terms, with the far tails that a sparse operator leaves out."""

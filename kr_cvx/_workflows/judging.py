@@ -231,6 +231,6 @@ def _allowed(model: Translation, given: object) -> list[Measure]:
         if measure is None:
             raise ValueError(f"the candidate has no measure for {slots.measure}; give one for each")
         unknown = slots.unknown
-        measure = clipped_to(unknown.pricings[0], measure, 0.0)
+        measure = clipped_to(unknown.pricing, measure, 0.0)
         found.append(feasible_in(unknown.domain, unknown.nonneg, str(slots.measure), measure))
     return found

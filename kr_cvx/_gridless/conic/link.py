@@ -99,12 +99,12 @@ class Link:
     def __init__(self, frame: Frame, density: float | None, tol: float) -> None:
         self.frame = frame
         self.tol = tol
-        self.exact = replace(frame.unknown.pricings[0], density=density)
+        self.exact = replace(frame.unknown.pricing, density=density)
         zoomed = copy.copy(self.exact.operator)
         zoomed.resolution = frame.lengths
         self.pricing = replace(self.exact, operator=zoomed)
         self.z = frame.z
-        (self.t,) = frame.t
+        self.t = frame.t
         self.heights = frame.responses
         self.unit = frame.mass
         reference = self.pricing.reference
