@@ -99,7 +99,7 @@ def forests(given, targets):
     for seed in range(1000, 1000 + given.count):
         kind = kinds[seed * 7 % len(kinds)]
         result, faults = faults_of(drawn(*kind, seed), TOL)
-        is_solved = result.status in ("optimal", "infeasible")
+        is_solved = result.status in ("optimal", "not proven", "infeasible")
         if faults or not is_solved:
             print(kind, seed, result.status, *faults, flush=True)
         tally = tallies.setdefault(

@@ -83,7 +83,8 @@ def slots_and_ties(
         if not isinstance(term, Distance):
             linear[number[term.measure]].append(term)
             continue
-        groups = equal.setdefault((term.definition[0], *term.ratios.items()), [])
+        ratios = [(m, f"{ratio:.14e}") for m, ratio in term.ratios.items()]  # 1/(1/49) is not 49.
+        groups = equal.setdefault((term.definition[0], *ratios), [])
         alike = [group for group in groups if group[0].definition[1] == term.definition[1]]
         if alike:
             alike[0].append(term)

@@ -278,7 +278,9 @@ class Moves(Claim):
         )
         probed = cells.probed[at] - cells.doubt[at] - cost + _clearance(exact) * rounding
         excess = probed + self.margin / 2 - self.gains[lines]
-        above = np.flatnonzero(possible & (excess > 0) & (distance > 64 * between.rounding))
+        # A cell too flat to hold the best move may yet show one that pays, as behind a step.
+        is_shown = self.cost.pays(cheapest) & (excess > 0)
+        above = np.flatnonzero(is_shown & (distance > 64 * between.rounding))
         if len(above):
             clear = np.maximum(self.margin, OVERSHOOT * excess[above])
             np.maximum.at(self.gains, lines[above], probed[above] + clear)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from kr_cvx._geometry.domain import Domain
 from kr_cvx._geometry.measure import Dipoles, Measure
@@ -23,6 +23,8 @@ from kr_cvx._util.text import escaped, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Found = TypeVar("Found", bound="Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ class Result(Value, ABC):
         For `Grid` that concerns its nodes alone. A model may be "infeasible" or "unbounded", by a
         certificate. A measure from a function of yours is "given". All else comes with a warning:
         "iteration limit", "time limit", "interrupted", "stalled", "inaccurate", "not smooth",
-        "no feasible point found" and "infeasible on the grid".
+        "not proven", "no feasible point found" and "infeasible on the grid".
         """
         return self._core.status.value
 
@@ -165,7 +167,11 @@ class Result(Value, ABC):
         return [part for each in accounts for part in (f"== {escaped(each.name)} ==", each.table)]
 
     def _verdict(self) -> str:
-        known = {Status.OPTIMAL: "met its own test", Status.GIVEN: "taken as given"}
+        known = {
+            Status.OPTIMAL: "met its own test",
+            Status.NOT_PROVEN: "the search found nothing better",
+            Status.GIVEN: "taken as given",
+        }
         stop = known.get(self._core.status, f"stopped early ({self.status})")
         if not math.isfinite(self.objective):
             return f"{stop}; these measures do not meet the constraints"
@@ -234,6 +240,16 @@ class Result(Value, ABC):
 def core_of(result: Result) -> Core:
     """The data under a result."""
     return result._core
+
+
+def borne_out(result: Found) -> Found:
+    """The result, which is not called optimal if a proof was cut short and left its gap open."""
+    core = core_of(result)
+    found = core.known_certificate
+    is_open = found and found.rigorous and found.note and not found.proves(core.tol)
+    if core.status is Status.OPTIMAL and is_open:
+        return replace(result, _core=replace(core, status=Status.NOT_PROVEN))
+    return result
 
 
 def as_result(result: object, name: str = "solution") -> Result:

@@ -19,6 +19,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     INACCURATE = "inaccurate"
     NOT_SMOOTH = "not smooth"
+    NOT_PROVEN = "not proven"
     NO_FEASIBLE_POINT = "no feasible point found"
     INFEASIBLE_ON_GRID = "infeasible on the grid"
 
@@ -34,6 +35,8 @@ REMEDIES = {
     "check that the optimum is attained",
     Status.NOT_SMOOTH: "the operator has kinks, at which the search cannot be trusted, so smooth "
     "it or use a Grid",
+    Status.NOT_PROVEN: "the search found nothing better, but the proof ended with a wider gap than "
+    "tol, so read the gap, and raise the limit proof_cells or loosen tol",
     Status.NO_FEASIBLE_POINT: "the constraints may be impossible to meet, so loosen them",
     Status.INFEASIBLE_ON_GRID: "solve without a grid, or with other nodes",
 }

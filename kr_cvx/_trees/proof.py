@@ -18,6 +18,7 @@ from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 from kr_cvx._util.limits import check_time, current_limits
 
 OVER_BUDGET = "the proof would pass its budget, the limit proof_cells; proof=False skips it"
+TOO_FINE = "the proof's cells are as small as they can be, and some stay open, as at a cusp"
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,10 @@ class PathProver:
     margin: float
     leeway: float = 0.05  # The margin is at least this share of what a path is known to gain.
     witnesses: int = 3  # The true gain is asked of the paths through so many nodes of a measure.
+    offered: int = 12  # The paths through so many go back to the master.
     pairs_to_a_cell: float = 20.0  # Of the limit proof_cells, so many pairs count as one,
     cell_work: float = 10.0  # and an expansion as so many.
+    step: float = 1e-6  # Of the largest price: a larger error at a point is a step in the gain.
     fee: float = field(init=False)
     _budget: float = field(init=False)
 
@@ -66,36 +69,44 @@ class PathProver:
         while True:
             moves, gains, corners = self._rounded(level)
             sweep = Sweep(self.dual, moves, gains, self.fee)
-            if self._is_open(sweep) and self._meets_violator(sweep):
+            if self._is_open(sweep) and self._meets_violator(sweep, self._best_nodes(sweep)):
                 sweep = Sweep(self.dual, moves, gains, self.fee)
             if not self._is_open(sweep):
                 return replace(self.prices, proven=self.fee + self._rounding(gains))
             finer = self._finer(level, sweep, corners)
-            if not self._affords(level, finer, moves.pairs):
+            if doubt := self._why_not(level, finer, moves.pairs):
                 reached = self.fee + self._left(sweep, gains) + self._rounding(gains)
-                return replace(self.prices, doubt=OVER_BUDGET, reached=reached)
+                # The best rounded paths may run just outside a step, and others just inside it.
+                self._meets_violator(sweep, [profits > 0 for profits in sweep.profits])
+                return replace(self.prices, doubt=doubt, reached=reached)
             level = finer
 
     def _fee_above(self, gain: float) -> float:
         return gain + max(self.margin, self.leeway * gain)
 
     def _is_open(self, sweep: Sweep) -> bool:
-        return any(rate.max(initial=0) > 0 for rate in sweep.rates())
+        highest = np.max([rate.max(initial=0) for rate in sweep.rates()])
+        if np.isnan(highest):
+            raise NoProof("the dual function has no bound on a part of the domain")
+        return bool(highest > 0)
 
     def _rounding(self, gains: list[Array]) -> float:
         """A bound on the error of a sweep, for each point of a path that pays.
 
-        No part of such a path gains or pays more than all gains together.
+        No part of such a path gains or pays more than all gains together. The units of the
+        measures at the ends of an edge are rounded too.
         """
         total = sum(each.max(initial=0) for each in gains) + len(gains) * self.fee
-        return 16 * EPS * total * max(map(len, self.dual.tree.edges_at))
+        return 16 * EPS * (total + self.dual.unit) * max(map(len, self.dual.tree.edges_at))
 
-    def _affords(self, level: Level, finer: Level, pairs: int) -> bool:
+    def _why_not(self, level: Level, finer: Level, pairs: int) -> str:
+        """Pay for a level, and say what keeps the proof from the finer one, if anything."""
         self._budget -= pairs / self.pairs_to_a_cell + self.cell_work * level.size
         growth = max(finer.size / max(level.size, 1), 1)
         needed = growth**2 * pairs / self.pairs_to_a_cell + self.cell_work * finer.size
-        width = float(np.max(self._sides(finer) / self.dual.tree.resolution))
-        return needed <= self._budget and width > FINEST
+        if np.max(self._sides(finer) / self.dual.tree.resolution) <= FINEST:
+            return TOO_FINE
+        return OVER_BUDGET if needed > self._budget else ""
 
     def _left(self, sweep: Sweep, gains: list[Array]) -> float:
         """By how much the fee must rise to close the nodes of a sweep."""
@@ -132,11 +143,14 @@ class PathProver:
                 raise NoProof("a table's measure is tied to one on a wider domain")
         every = _numbered(counts.astype(np.intp))
         exact = [tree.known_points[_contains(k, tree.known_points, self.dual)] for k in self._own]
+        around = self._around(exact)
+        self._allow_for(around)
+        highest = [each.at_corners(0.0).max(axis=1) if each else np.empty(0) for each in around]
         level = Level(
             counts.astype(np.intp),
             [every] * len(tree.spaces),
             exact + [each.points for each in tree.known],
-            self._at(exact) + [-profits for profits in self.dual.profits],
+            highest + [-profits for profits in self.dual.profits],
         )
         return self._within_domains(level)
 
@@ -156,20 +170,18 @@ class PathProver:
         ]
         return replace(level, cells=cells)
 
-    def _at(self, points: list[Array]) -> list[Array]:
-        """Upper bounds on the gains at points of the unknown measures.
+    def _around(self, points: list[Array]) -> list[Polynomials | None]:
+        """Enclosures of the gains at the points of each unknown measure, if it has any."""
+        return [
+            Polynomials.of(space, u, x, POINT * space.operator.resolution, 0.0) if len(x) else None
+            for space, u, x in zip(self.dual.tree.spaces, self.dual.u, points, strict=True)
+        ]
 
-        The margin is kept well above their errors, which no smaller cell would remove.
-        """
-        found = []
-        for space, u, own in zip(self.dual.tree.spaces, self.dual.u, points, strict=True):
-            if not len(own):
-                found.append(np.empty(0))
-                continue
-            around = Polynomials.of(space, u, own, POINT * space.operator.resolution, 0.0)
-            found.append(around.at_corners(0.0).max(axis=1))
-            self.margin = max(self.margin, 4 * float(around.error.max()))
-        return found
+    def _allow_for(self, enclosures: list[Polynomials | None]) -> None:
+        """Keep the margin well above errors of rounding, which no smaller cell would remove."""
+        for each in filter(None, enclosures):
+            rounding = each.error[each.error <= self.step * self.dual.unit]
+            self.margin = max(self.margin, 4 * float(rounding.max(initial=0)))
 
     def _rounded(self, level: Level) -> tuple[RoundedMoves, list[Array], list[Indices]]:
         """The nodes of a level, their gains, and for each cell the nodes at its corners."""
@@ -202,11 +214,13 @@ class PathProver:
         rounding = 4 * math.sqrt(len(sides)) * float(lengths(self._slop))
         return RoundedMoves(points, is_exact, diagonal + rounding, rounding), gains, corners
 
-    def _meets_violator(self, sweep: Sweep) -> bool:
-        """Raise the fee if the best rounded paths truly gain nearly as much as that."""
+    def _best_nodes(self, sweep: Sweep) -> list[Mask]:
+        """Those on the best rounded paths."""
+        return sweep.paths([np.argsort(-rate)[: self.witnesses] for rate in sweep.rates()])[1]
+
+    def _meets_violator(self, sweep: Sweep, marked: list[Mask]) -> bool:
+        """Raise the fee if paths through some nodes truly gain nearly as much as that."""
         dual = self.dual
-        seeds = [np.argsort(-rate)[: self.witnesses] for rate in sweep.rates()]
-        marked: list[Mask] = sweep.paths(seeds)[1]
         points = [
             space.domain.project(own[chosen])
             for space, own, chosen in zip(
@@ -214,8 +228,11 @@ class PathProver:
             )
         ]
         moves = NodeMoves(points + [each.points for each in dual.tree.known])
-        gains = self._at(points) + [-profits for profits in dual.profits]
-        met = prices_at(Sweep(dual, moves, gains), gains, [np.arange(len(x)) for x in points])
+        gains = dual.gains(points)
+        true = Sweep(dual, moves, gains)
+        best = [np.argsort(-rate)[: self.offered] for rate in true.rates()]
+        met = prices_at(true, gains, best)
+        self._allow_for(self._around([x[own] for x, own in zip(points, best, strict=True)]))
         if self._fee_above(met.found) - self.fee <= (self.fee - met.found) / 2:
             return False
         self.fee = self._fee_above(met.found)

@@ -13,7 +13,7 @@ from kr_cvx._geometry.measure import Measure, as_measure
 from kr_cvx._gridless.agcg import AGCG
 from kr_cvx._losses.losses import Huber, LeastSquares, Poisson, with_gamma
 from kr_cvx._problem import Problem, as_problem
-from kr_cvx._result.core import Result, core_of
+from kr_cvx._result.core import Result, borne_out, core_of
 from kr_cvx._result.history import Callback
 from kr_cvx._result.solution import Solution, as_solution
 from kr_cvx._result.status import REMEDIES
@@ -123,10 +123,11 @@ def solve_quietly(
         memory_guard(f"the {type(problem).__name__.lower()}", "solve it in parts"),
     ):
         if isinstance(problem, Problem):
-            return method.minimise(problem, _start_of(problem, start), progress, callback)
+            first = _start_of(problem, start)
+            return borne_out(method.minimise(problem, first, progress, callback))
         from kr_cvx._workflows.models import solve_model
 
-        return solve_model(problem, method, start, progress, callback)
+        return borne_out(solve_model(problem, method, start, progress, callback))
 
 
 def warn_of_shortfall(result: Result, stacklevel: int) -> None:

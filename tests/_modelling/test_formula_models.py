@@ -59,9 +59,9 @@ def test_a_design_in_seven_factors_is_searched_and_keeps_the_bound_that_a_proof_
     assert searched.objective == pytest.approx(case.optimum, abs=1e-6)
     assert (np.abs(searched[case.model.measures[0]].points) == 1).all()
     assert (searched.status, searched.rigorous) == ("optimal", False)
-    with kr.limits(proof_cells=2e5):
+    with kr.limits(proof_cells=2e5), pytest.warns(kr.ConvergenceWarning, match="not proven"):
         short = case.model.solve(kr.AGCG(proof=True))
-    assert (short.status, short.rigorous, short.proven) == ("optimal", True, False)
+    assert (short.status, short.rigorous, short.proven) == ("not proven", True, False)
     assert case.optimum < short.bound < np.inf
     assert "proven only to a relative gap" in short.summary()
 
@@ -82,9 +82,9 @@ def test_a_peak_inside_eight_dimensions_is_found():
 def test_the_conic_master_keeps_the_bound_of_a_proof_that_is_cut_short():
     """The maxima fill a circle, which no budget closes."""
     model = best(lambda x: 0.5 + x @ x - (x @ x) ** 2 / 2, cube(2))
-    with kr.limits(proof_cells=2e4):
+    with kr.limits(proof_cells=2e4), pytest.warns(kr.ConvergenceWarning, match="not proven"):
         result = model.solve()
-    assert (result.status, result.rigorous, result.proven) == ("optimal", True, False)
+    assert (result.status, result.rigorous, result.proven) == ("not proven", True, False)
     assert result.objective == pytest.approx(1)
     assert 1 < result.bound < 1.1
 

@@ -245,11 +245,53 @@ def test_a_formula_in_a_chain_is_proven():
 
 
 def test_a_proof_past_its_budget_says_so_and_keeps_a_true_bound():
-    with kr.limits(proof_cells=1.5e4):
+    with kr.limits(proof_cells=1.5e4), pytest.warns(kr.ConvergenceWarning, match="not proven"):
         result = chain_on_a_line().solve(kr.AGCG(tol=1e-6))
-    assert (result.status, result.proven, result.rigorous) == ("optimal", False, True)
+    assert (result.status, result.proven, result.rigorous) == ("not proven", False, True)
     assert 0.5 < result.bound < 1.5352624
     assert "proof_cells" in result.summary().splitlines()[0]
+
+
+@pytest.mark.filterwarnings("ignore::kr_cvx.ConvergenceWarning")
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_reward_behind_a_curved_step_is_found(count):
+    # The unit of mass moves by 0.163 to the disc's edge, for 0.02 more, and earns 0.28 there.
+    norm = kr.KRNorm(0.3, 0.02)
+    frames = [kr.Measure([[0.4, 0.437]], [1]), *variables(count, domain=kr.Box([0, 0], [1, 1]))]
+    inside = frames[-1].integrate(lambda x: (x[0] - 0.613) ** 2 + (x[1] - 0.437) ** 2 <= 0.05**2)
+    cost = sum(norm(b - a) for a, b in itertools.pairwise(frames)) + 0.1 * frames[-1].mass
+    with kr.limits(proof_cells=3e5):
+        result = kr.Model(cp.Minimize(cost - 0.28 * inside)).solve(kr.AGCG(tol=1e-2))
+    assert result.bound <= 0.003 <= result.objective < 0.01
+    assert result.proven == (result.status == "optimal")
+
+
+def test_a_step_on_a_corner_of_the_proofs_cells_is_proven():
+    m, n = variables(2)
+    cost = NORM(m - n) + NORM(m - kr.Measure([0.45], [1]))
+    result = kr.Model(cp.Minimize(cost - 0.2 * n.integrate(lambda x: x >= 0.5))).solve()
+    assert result.proven
+    assert result.objective == pytest.approx(0.05 + 0.02 - 0.2, rel=1e-7)
+
+
+@pytest.mark.parametrize("price", [0, 1e-3])
+def test_the_data_limit_a_mass_that_costs_little_or_nothing(price):
+    m, n = variables(2)
+    assert kr.Model(cp.Minimize(misfit([m, n]) + NORM(m - n) + price * n.mass)).solve().proven
+
+
+def test_a_norm_and_its_multiple_are_one_edge():
+    m, n = variables(2)
+    cost = NORM(m - 49 * n) + NORM(n - m / 49) + NORM(m - BEFORE) + cp.square(m.mass - 3)
+    assert kr.Model(cp.Minimize(cost + 49 * n.mass / 10)).solve().proven
+
+
+def test_duals_that_are_not_finite_give_no_bound():
+    model = short_chain()[0]
+    result = model.solve()
+    ties = tuple(np.full_like(each, np.nan) for each in result._entries.ties)
+    spoilt = replace(result, _entries=replace(result._entries, ties=ties))
+    assert kr.certify(model, spoilt).note == "its duals are not finite"
 
 
 @pytest.mark.parametrize(("length", "mass"), [(1e-9, 1e12), (1e7, 1e-8)])

@@ -32,7 +32,7 @@ def test_no_grid_contradicts_a_forest(kind, seed):
     with kr.limits(proof_cells=2e6):
         result, faults = faults_of(drawn(*KINDS[kind], form, seed + kind))
     assert faults == []
-    assert result.status in ("optimal", "infeasible")
+    assert result.status in ("optimal", "not proven", "infeasible")
 
 
 def blind(self, dual):

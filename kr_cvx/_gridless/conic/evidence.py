@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from kr_cvx._cvxpy.conic import Answer, Reply
 from kr_cvx._gridless.conic.part import searched_cuts
 from kr_cvx._gridless.conic.parts import parts_of
@@ -37,6 +39,8 @@ class OutlineEvidence:
         scaled = self.scaled
         unit = scaled.objective_unit
         given = self.multipliers
+        if not all(np.isfinite(each).all() for each in (*given.u, *given.ties)):
+            return Bound(-math.inf, "its duals are not finite")
         parts = parts_of(scaled, None, self.tol)
         readings = [part.reading_of(self.candidate.measures, given, unit) for part in parts]
         value = self.candidate.value / unit

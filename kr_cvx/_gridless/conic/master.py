@@ -89,6 +89,9 @@ class ConicMaster:
     zero_objective: float = 1e-14  # Relative to the objective's least term.
     least_radius: float = 5e-3  # A tighter limit on a slide would leave q's slopes free.
     polishing: int = 3  # Rounds within the tolerance that may be spent on an answer of fewer atoms.
+    stricter: float = 8.0  # After a proof that fell short, the margins shrink by this factor,
+    strictest: float = 64.0  # but no more than by this.
+    hopeless: float = 1e4  # In tolerances: no further round will close so large a proven gap.
     pinned_gap: float = 1e-4  # If a ray of duals comes this near, nothing else will do better.
     pinned_prices: int = 4  # So many prices of slack are tried on the points that equations force.
 
@@ -99,6 +102,7 @@ class ConicMaster:
     _round: Round = field(init=False)
     _cuts: Cuts = field(init=False)
     _is_slack_too_cheap: bool = field(default=False, init=False)
+    _strictness: float = field(default=1.0, init=False)
     _radius: float = field(default=FiniteModel.widest_radius, init=False)
 
     def start(self) -> Status | None:
@@ -132,11 +136,12 @@ class ConicMaster:
         if self._is_slack_too_cheap or self._is_zero():
             return None
         if self.log.rows[-1].gap <= self._allowed_gap / 10 or self._rounds_within_tol() > 1:
-            return self._cuts.demands(self.model.size)
+            return self._cuts.demands(self.model.size / self._strictness)
         return None
 
     def verdict(self, prices: Sequence[Any]) -> Status | None:
         self.promising = self._cuts = self._cuts.at(prices)
+        before = self.best.lower
         self._offer_bound(self._cuts, self.relaxation.bound(self._cuts, self.model.size))
         is_late = self._rounds_within_tol() > self.polishing
         for candidate in self._candidates(all_kinds=is_late):
@@ -147,6 +152,10 @@ class ConicMaster:
             return self.best.verdict
         if is_late and self.best.candidate and not self.best.candidate.is_feasible:
             return Status.STALLED  # The constraints are met in these units, but not in their own.
+        if is_late and self.best.lower <= before and self._is_far_from_bound():
+            return Status.STALLED
+        if self._cuts.promise >= self._round.point.answer.value - self.best.tol * self.model.size:
+            self._strictness = min(self.stricter * self._strictness, self.strictest)
         return None
 
     def improve(self, prices: Sequence[Any]) -> Status | None:
@@ -309,6 +318,9 @@ class ConicMaster:
         point = self._round.point
         is_tiny = point.answer.value <= self.zero_objective * scaled.conic.least_coefficient
         return scaled.outline.least == 0 and is_tiny and point.slack <= self.model.feasible
+
+    def _is_far_from_bound(self) -> bool:
+        return self.log.rows[-1].objective - self.best.lower > self.hopeless * self._allowed_gap
 
     def _has_progressed(self) -> bool:
         if len(rows := self.log.comparable) < 2:

@@ -67,7 +67,10 @@ class Relaxation:
             for sign in seen:
                 sign.add_to(program)
                 doubts.append(sign.doubt)
-            return self._largest(weights, level, seen) if seen else limit
+            limit = self._largest(weights, level, seen) if seen else limit
+            if limit <= 1 / FAINT or not self.scaled.conic.P.nnz:
+                return limit
+            return self._largest(weights, level, seen, 1 / size)
 
         for cut in cuts.each:
             if cut.is_faint and largest_t(*cut.links) > 1 / FAINT:
@@ -163,9 +166,15 @@ class Relaxation:
             part.add_plain_cuts(program)
         return program
 
-    def _largest(self, weights: dict[Link, float], level: float, seen: list[SignCut]) -> float:
-        """A limit on Σ weight·t where the objective is at most `level`; it may be infinite."""
-        program, conic = self._program(0.0), self.scaled.conic
+    def _largest(
+        self, weights: dict[Link, float], level: float, seen: list[SignCut], rate: float = 0.0
+    ) -> float:
+        """A limit on Σ weight·t where the objective is at most `level`; it may be infinite.
+
+        The objective's quadratic part counts only through a multiplier, the `rate`.
+        """
+        program = self._program(rate)
+        conic = self.scaled.conic
         for sign in seen:
             sign.add_to(program)
         earned, row = program.variables(1, -1.0), program.equations(np.zeros(1))
@@ -175,7 +184,7 @@ class Relaxation:
         program.add(
             program.inequalities(np.array([level - conic.offset])), linear, -conic.c[linear]
         )
-        return max(-program.bound(program.solve(1)), 0)
+        return max(rate * level - program.bound(program.solve(1)), 0)
 
 
 def _signs_near(cut: Cut, proof: bool | None) -> list[SignCut]:
