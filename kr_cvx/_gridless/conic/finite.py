@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kr_cvx._cvxpy.backend import Settings
 from kr_cvx._cvxpy.conic import Answer, Extension, Reply
 from kr_cvx._geometry.measure import Measure
 from kr_cvx._gridless.conic.link import Link, Tilt
@@ -64,11 +65,9 @@ class FiniteModel:
     tilt: Array | None = None
     discount: float = 0.0  # See `Tilt`.
     widest_radius: float = 0.5  # In lengths: how far an atom may slide in one step.
-    feasible: float = (
-        1e-8  # By so much, in the program's units, may a measure miss the constraints.
-    )
+    feasible: float = 1e-8  # By so much, in these units, may a measure miss the constraints.
+    ridge: float = 1e-11  # What the solver adds to the diagonal of its equations.
 
-    fine_ridge: ClassVar = 1e-11
     # From the boldest to the most careful.
     cleanings: ClassVar = Cleaning(1e-5, 0.1), Cleaning(1e-5, 1e-3), Cleaning(0.0, 1e-3)
 
@@ -95,7 +94,9 @@ class FiniteModel:
 
     def _answer(self, program: Extension) -> Answer:
         """The solver's usual ridge blurs atoms that nearly tie, but it is the safer one."""
-        answer = program.solve(self.size, ridge=self.fine_ridge)
+        answer = program.solve(self.size, ridge=self.ridge)
+        if self.ridge == Settings.ridge:
+            return answer
         if answer.is_solution and answer.lower > -np.inf and answer.error < self.feasible:
             return answer
         return program.solve(self.size)

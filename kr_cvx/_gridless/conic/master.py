@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from kr_cvx._cvxpy.backend import Settings
 from kr_cvx._cvxpy.conic import Reply
 from kr_cvx._gridless.conic.cuts import Cuts
 from kr_cvx._gridless.conic.finite import FiniteModel, Point
@@ -274,7 +275,7 @@ class ConicMaster:
         if self.model.scaled.outline.ties:
             return False
         prices = [FiniteModel.price * self.price_factor**k for k in range(self.pinned_prices)]
-        models = [replace(self.model, price=price) for price in prices]
+        models = [replace(self.model, price=price, ridge=Settings.ridge) for price in prices]
         tilting = Tilting.near(point, models, self.pools, self.relaxation)
         if tilting is None:
             return False

@@ -36,7 +36,7 @@ class Tilting:
     hopeless: float = 1e-3  # A larger relative gap is not worth a proof.
     rounding: float = 2e-14  # About what a proof allows, beside the sum of the duals' terms.
     slides: int = 3
-    proofs: int = 4
+    proofs: int = 6
 
     @staticmethod
     def near(
@@ -73,7 +73,10 @@ class Tilting:
         length = self._first_length(tol)
         discount = 0.0  # For each unit of λ: what the proof has added to the slope.
         for _ in range(self.proofs if length else 0):
-            cuts = self._searched(length, discount * length)
+            # So near to rounding, which ridge does better is a matter of luck.
+            ridges = self.model.ridge, FiniteModel.ridge
+            found = [self._searched(length, discount * length, ridge) for ridge in ridges]
+            cuts = max(filter(None, found), key=lambda each: each.promise, default=None)
             if cuts is None:
                 return
             falling = self._shortfall(cuts)
@@ -92,7 +95,7 @@ class Tilting:
         best = 0.0
         least = self.hopeless * value
         for length in np.geomspace(*self.lengths) if self.ray is not None else ():
-            if (cuts := self._searched(length, 0.0)) is None:
+            if (cuts := self._searched(length, 0.0, self.model.ridge)) is None:
                 continue
             growing = self.rounding * self.model.scaled.objective_unit * sum(map(_terms, cuts.each))
             gap = self._shortfall(cuts) + growing
@@ -107,10 +110,11 @@ class Tilting:
         value = self.candidate.value
         return max(value - cuts.promise * self.model.scaled.objective_unit, EPS * abs(value))
 
-    def _searched(self, length: float, discount: float) -> Cuts | None:
+    def _searched(self, length: float, discount: float, ridge: float) -> Cuts | None:
         """The best cuts of a few steps, in which the atoms at each point part a little."""
         assert self.ray is not None
-        model = replace(self.model, tilt=length * self.model.size * self.ray, discount=discount)
+        tilt = length * self.model.size * self.ray
+        model = replace(self.model, tilt=tilt, discount=discount, ridge=ridge)
         point = model.solve(self.pools)
         found = []
         for _ in range(self.slides if point.readings else 0):
