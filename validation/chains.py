@@ -1,11 +1,13 @@
 """Measures that norms tie together: long chains against grids, and random forests."""
 
 import itertools
+import multiprocessing
 import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
+from chain_on_nodes import optimum_on_nodes
 from measuring import Targets, machine, options, print_table, timed
 
 import kr_cvx as kr
@@ -14,6 +16,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.tied_models import FORMS, SHAPES, SQUARE, UNIT, chain, drawn, faults_of
 
 TOL = 1e-6
+NODES = 24
+SQUARE_TERMS = 0.2, 0.2, kr.KRNorm(1, 0.002)  # The misfit's weight, the price of mass, the norm.
 
 
 def on_a_line(frames, beta=0.01, seed=0):
@@ -27,8 +31,8 @@ def on_a_line(frames, beta=0.01, seed=0):
     return chain(UNIT, operators, data, 5, 0.1, kr.KRNorm(0.15, beta))
 
 
-def in_a_square(seed):
-    """The gallery's three sources, with five frequencies in each of 21 frames."""
+def seen_in_a_square(seed):
+    """The operators and data of the gallery's three sources: five frequencies in 21 frames."""
     random = np.random.default_rng(seed)
     operators, data = [], []
     for s in np.linspace(0, 1, 21):
@@ -39,7 +43,26 @@ def in_a_square(seed):
         ]
         operators.append(kr.Fourier(random.uniform(-3, 3, (5, 2))))
         data.append(operators[-1](kr.Measure(places, [1, 1, 1])) + random.normal(0, 0.09, 10))
-    return chain(SQUARE, operators, data, 0.2, 0.2, kr.KRNorm(1, 0.002))
+    return operators, data
+
+
+def in_a_square(seed):
+    return chain(SQUARE, *seen_in_a_square(seed), *SQUARE_TERMS)
+
+
+def solve_on_a_grid(seed):
+    with kr.limits(grid_entries=np.inf):
+        in_a_square(seed).solve(kr.Grid(NODES))
+
+
+def grid_ends_within(seconds, seed):
+    """A process of its own can be stopped even while the solver factorises."""
+    process = multiprocessing.Process(target=solve_on_a_grid, args=(seed,))
+    process.start()
+    process.join(seconds)
+    has_ended = not process.is_alive()
+    process.kill()
+    return has_ended
 
 
 def lines(given, targets):
@@ -73,24 +96,18 @@ def line_grids(given, targets):
 
 
 def squares(given, targets):
+    """`Grid` is given ten times the time. Its optimum comes from another program."""
     rows = []
     for seed in range(given.draws):
-        model = in_a_square(seed)
-        result, seconds = timed(lambda: model.solve(kr.AGCG(1e-4)))  # noqa: B023
-        with kr.limits(grid_entries=np.inf):
-            grid, theirs = timed(lambda: in_a_square(seed).solve(kr.Grid(24)))  # noqa: B023
-        below = result.history.time[result.history.objective < grid.objective].min(initial=np.inf)
-        figures = result.objective, result.bound, grid.objective
-        rows.append(
-            [seed, *(f"{x:.5f}" for x in figures), *(f"{x:.1f}" for x in (below, seconds, theirs))]
-        )
-        is_met = result.rigorous and result.objective < grid.objective and 10 * below <= theirs
-        targets.check(
-            f"draw {seed}: below the grid in a tenth of its time", f"{theirs / below:.0f}", is_met
-        )
-    print_table(
-        ["draw", "objective", "bound", "24x24", "below it (s)", "all (s)", "grid (s)"], rows
-    )
+        result, seconds = timed(lambda: in_a_square(seed).solve(kr.AGCG(1e-4)))  # noqa: B023
+        lower, upper = optimum_on_nodes(NODES, *seen_in_a_square(seed), *SQUARE_TERMS)
+        below = result.history.time[result.history.objective < lower].min(initial=np.inf)
+        figures = result.objective, result.bound, lower, upper
+        rows.append([seed, *(f"{x:.4f}" for x in figures), f"{below:.1f}", f"{seconds:.1f}"])
+        is_met = result.rigorous and below < np.inf and not grid_ends_within(10 * below, seed)
+        targets.check(f"draw {seed}: below the grid in a tenth of its time", is_met, is_met)
+    columns = ["objective", "bound", "grid at least", "grid at most", "below it (s)", "all (s)"]
+    print_table(["draw", *columns], rows)
 
 
 def forests(given, targets):
