@@ -170,6 +170,7 @@ def test_a_formula_without_finite_enclosures_is_searched():
     assert not result.rigorous
 
 
+@pytest.mark.filterwarnings("ignore:AGCG ended with status 'not proven'")
 @pytest.mark.parametrize("nonneg", [True, False])
 @pytest.mark.parametrize(("beta", "p"), [(0.1, 1), (0.1, 0.5)])
 def test_a_budget_moves_the_nearest_mass_over_a_step(beta, p, nonneg):
