@@ -232,7 +232,8 @@ def _settled(table: Table, role: str, candidates: list[int], remedy: str = _CHOO
 
 def _unsettled(table: Table, role: str, remedy: str) -> ValueError:
     listed = described(table, range(table.width))
-    return ValueError(f"the names do not settle which column is {role}, of {listed}; {remedy}")
+    cause = f"the names do not settle which column is {role}, of {listed}"
+    return ValueError("; ".join(filter(None, [cause, table.odd_row(), remedy])))
 
 
 def _first_word(table: Table, column: int) -> str:

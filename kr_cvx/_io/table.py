@@ -119,6 +119,16 @@ class Table:
         """Whether the commas between the columns could be decimal marks, as no point is in use."""
         return self.separator == "," and not any("." in cell for row in self.sample for cell in row)
 
+    def odd_row(self) -> str:
+        """What to say of a row that has more values than most, if the sample shows one."""
+        for line in _spread(self.rows):
+            if (extent := _extent(kinds(self.cells(line)))) > self._extent:
+                return self._count_of(line, extent)
+        return ""
+
+    def _count_of(self, line: int, extent: int) -> str:
+        return f"line {line} has {extent} values where most rows have {self._extent}"
+
     def cells(self, line: int) -> list[str]:
         """The cells of a line."""
         return text.split_row(self.lines[line], self.separator)
@@ -183,7 +193,7 @@ class Table:
             named = any(extent <= _filled(names) for names in self.headers[:1])
             safe = ("\t;|," if named else "\t;|") if extent < self._extent else ""
             if self.separator not in safe and not (named and extent > self._extent):
-                cause = f"line {line} has {extent} values where most rows have {self._extent}"
+                cause = self._count_of(line, extent)
                 raise ValueError(f"{cause}; mark gaps with NaN, or {RESAVE}")
         return chosen
 

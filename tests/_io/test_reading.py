@@ -399,6 +399,11 @@ def test_any_mix_of_forms_reads_back_exactly(saved, table, end, encoding):
     assert columns_of(outcome(kr.read_spectrum, path)[0]) == [x, y]
 
 
+def test_a_row_that_adds_a_column_is_named(saved):
+    with pytest.raises(ValueError, match="line 2 has 3 values where most rows have 2"):
+        kr.read_spectrum(saved("Step: 0.05\n- .1\t0.0\n0.0\t0.0\n0.1\t0.0\n0.2\t0.0"))
+
+
 @settings(max_examples=100)
 @given(table=tables(), data=st.data())
 def test_a_mistyped_row_is_never_dropped_in_silence(saved, table, data):
