@@ -213,6 +213,84 @@ def multiplying_camera(rng):
     return Film(frames, table(paths, shape))
 
 
+def drawn(paths, heights, shape, profile):
+    """Frames without noise, of spots whose `profile` is a function of the offsets y + ix."""
+    y, x = np.indices(shape)
+    offsets = (y + 1j * x) - (paths @ [1, 1j])[..., None, None]
+    return np.sum(np.asarray(heights)[..., None, None] * profile(offsets), axis=1)
+
+
+def oval_profile(rng, ratio):
+    """A Gaussian that is `ratio` times as long as wide, in any direction."""
+    turn = np.exp(1j * rng.uniform(0, np.pi)) / BLUR
+    return lambda z: np.exp(-((z * turn).real ** 2 / ratio + (z * turn).imag ** 2 * ratio) / 2)
+
+
+def moffat_profile(beta):
+    """The image of a star, as wide at half its height as the usual spot."""
+    rate = (2 ** (1 / beta) - 1) / (2 * np.log(2) * BLUR**2)
+    return lambda z: (1 + rate * np.abs(z) ** 2) ** -beta
+
+
+def shaped(rng, profile, heights, count=10, frames=2, sides=(64, 88)):
+    """Lone spots, with heights between two bounds in units of the noise."""
+    shape = tuple(rng.integers(*sides, 2))
+    paths = walks(rng, scattered(rng, shape, count, apart=12), frames)
+    heights = np.exp(rng.uniform(*np.log(heights), paths.shape[1]))
+    return Film(rng.normal(100 + drawn(paths, heights, shape, profile)), table(paths, shape))
+
+
+def oval(rng):
+    return shaped(rng, oval_profile(rng, rng.uniform(1.1, 1.3)), (20, 2000))
+
+
+def winged(rng):
+    return shaped(rng, moffat_profile(rng.uniform(2.5, 5)), (20, 2000))
+
+
+def motion_blur(rng):
+    """Molecules that diffuse during each exposure. The truth is their mean place."""
+    shape, parts = tuple(rng.integers(80, 104, 2)), 12
+    places = scattered(rng, shape, 8, apart=20, margin=12)
+    paths = walks(rng, places, 3 * parts, rng.uniform(1, 1.6) / parts**0.5)
+    photons = (
+        light(paths, rng.uniform(100, 400), shape, 1.27).reshape(3, parts, *shape).mean(axis=1)
+    )
+    truth = table(paths.reshape(3, parts, -1, 2).mean(axis=1), shape)
+    return Film(rng.poisson(20 + photons), truth, {"kernel": kr.Gaussian(1.27), "max_shift": 6})
+
+
+def ringed(rng):
+    """One to three beads in transmitted light: a bright core in a dark ring."""
+    shape, blur = tuple(rng.integers(90, 120, 2)), rng.uniform(2.5, 3.5)
+    paths = walks(rng, scattered(rng, shape, rng.integers(1, 4), 10 * blur, 5 * blur), 2)
+    depth, radius = rng.uniform(0.3, 0.7), rng.uniform(2.4, 3)
+
+    def profile(z):
+        r = np.abs(z) / blur
+        return np.exp(-(r**2) / 2) - depth * np.exp(-(((r - radius) / 0.6) ** 2) / 2)
+
+    frames = rng.normal(135 + drawn(paths, 110.0, shape, profile), 2).round().astype(np.uint8)
+    return Film(frames, table(paths, shape), {"kernel": kr.Gaussian(blur)})
+
+
+def thresholded(rng):
+    """The ground and up to three times the noise were subtracted, and what fell below 0 is 0."""
+    film = plain(rng, frames=2)
+    frames = 4 * (film.frames - 100 - rng.uniform(0, 3)).clip(0)
+    return Film(frames.round().astype(np.uint8) if rng.random() < 0.5 else frames, film.truth)
+
+
+def tracers(rng):
+    """Particles about a pixel wide, a few pixels apart, in a slow flow."""
+    shape, blur = tuple(rng.integers(26, 32, 2)), rng.uniform(0.45, 0.7)
+    count = round(np.prod(shape) * rng.uniform(0.06, 0.1))
+    places = scattered(rng, shape, count, apart=2, margin=1)
+    paths = walks(rng, places, 2, 0.1) + np.outer([0, 1], rng.normal(0, 0.3, 2))[:, None]
+    frames = rng.poisson(5 + light(paths, rng.uniform(150, 400, len(places)), shape, blur))
+    return Film(frames, table(paths, shape), {"kernel": kr.Gaussian(blur), "max_shift": 2})
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
@@ -221,9 +299,15 @@ KINDS = {
         few_photons,
         flowing,
         gaps,
+        motion_blur,
         multiplying_camera,
+        oval,
+        ringed,
         saturated,
         spots_in_a_cell,
+        thresholded,
+        tracers,
+        winged,
         uneven_light,
         zero_border,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from kr_cvx._films.model import unwhitened
+from kr_cvx._films.shape import SpotShape
 from kr_cvx._losses.losses import LeastSquares
 from kr_cvx._operators.image import ImageConvolution
 from kr_cvx._operators.kernels import Gaussian
@@ -88,8 +89,10 @@ def convex_fit(fit: Fit, z: float, method: Method) -> tuple[Fit, str]:
     light -= has_background * np.median(model.whiten(data)[used])
     light = ndimage.maximum_filter(light, 2 * np.ceil(model.resolution).astype(int) + 1)
     weights = model.sigma**-2 / np.maximum(light.ravel() / BRIGHT, 1)
-    assert isinstance(model.kernel, Gaussian | SplineKernel)
-    operator, norm = ImageConvolution(model.kernel, model.shape), KRNorm.total_variation(1)
+    # A Gaussian is far quicker than a learnt shape, and near enough for a start.
+    kernel = Gaussian(model.resolution) if isinstance(model.kernel, SpotShape) else model.kernel
+    assert isinstance(kernel, Gaussian | SplineKernel)
+    operator, norm = ImageConvolution(kernel, model.shape), KRNorm.total_variation(1)
     gamma = choose_gamma(operator, norm, operator.domain, np.median(model.sigma[used]), z)
     problem = Problem(
         operator,

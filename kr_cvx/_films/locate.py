@@ -3,14 +3,16 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from kr_cvx._films.background import edge_ramp, local_background, patches, stand_out
 from kr_cvx._films.crowds import SpotPrices, convex_fit, regions
+from kr_cvx._films.learning import SWOLLEN, ShapeLearning
 from kr_cvx._films.model import FrameModel, unwhitened
-from kr_cvx._films.noise import Camera, allowing_for_skew, beneath_missing_spots, smoothness
+from kr_cvx._films.noise import Camera, allowing_for_skew, beneath_missing_spots
 from kr_cvx._films.pixels import Pixels, sample
+from kr_cvx._films.shape import shape_of
 from kr_cvx._films.spots import FrameSpots, Picture, Spots, doubts
+from kr_cvx._films.weights import PixelWeights
 from kr_cvx._operators.kernels import Kernel
 from kr_cvx._peaks.groups import (
     Estimate,
@@ -25,17 +27,15 @@ from kr_cvx._peaks.model import NEIGHBOURHOOD
 from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection
-from kr_cvx._util.arrays import Array, Mask, sums
+from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.kinds import Method
-from kr_cvx._workflows.parameters import DIFFERENCE_ORDER
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
 PRECISION = 0.02  # Of the last refit, in standard errors.
 MOST_PASSES = 4  # Of any two steps that alternate.
 SETTLED = 1.05  # A variance that changes by less than this factor is not measured again.
 POOR = 2.0  # A fit that leaves this variance, in σ², lacks something.
-# A halo is this many times as wide as its core, and centred within this many σ of it.
-HALO_WIDTH, HALO_RADIUS = 1.3, 0.8
+PIXEL_BLUR = 0.5  # However narrow a spot is, it reaches into the pixels around it.
 TAIL = 0.002  # The share of the pixels, at each end, that shows which way the spots point.
 
 
@@ -63,9 +63,9 @@ class Locator:
             spots,
             *doubts(spots, sure, blur),
             status=work.status,
-            sigma=rise * work.sigma,
+            sigma=rise * work.weights.sigma,
             misfit=float(np.sqrt(work.fit.chi2 / work.fit.freedom)),
-            correlated=rise * work.smoothness,
+            correlated=rise * work.weights.smoothness,
             inverted=work.inverted,
             left_out=work.pixels.counts,
             picture=work.picture() if pictured else None,
@@ -78,19 +78,14 @@ class _Frame:
     def __init__(self, settings: Locator, pixels: Pixels, blur: Array) -> None:
         self.settings, self.pixels, self.blur, self.status = settings, pixels, blur, "optimal"
         self.ground: Array | None = None  # The local background.
-        self.clutter = 1.0  # A factor on σ, for correlated noise that only a fit shows.
+        self.weights = PixelWeights(settings.camera, pixels, settings.sign, blur)
+        self.learning = ShapeLearning(self.weights.revised)
+        self.misshapen = False  # Whether the strong spots depart from the given kernel.
         values = pixels.values
-        # Weights that followed the noise of the dark pixels would favour those that fell low.
-        light = settings.sign * np.maximum(
-            settings.sign * ndimage.uniform_filter(values, 3), settings.sign * values.mean()
-        )
-        sigma = self._deviation(light, values, DIFFERENCE_ORDER)
-        # A constant frame has no noise, and any unit will do in which its rounding is no spot.
-        self.unit = self.sigma or abs(values.flat[0]) or 1
         model = FrameModel.of(
-            values.shape, settings.kernel, self._scaled(sigma), settings.degree, settings.spread
+            values.shape, settings.kernel, self.weights.first, settings.degree, settings.spread
         )
-        data = values.ravel() / self.unit
+        data = values.ravel() / self.weights.unit
         flat = data - model.background(data)
         self.inverted = settings.degree is not None and _looks_inverted(flat)
         seeds = model.with_saturated(model.blobs(flat, settings.z), pixels, flat)
@@ -98,13 +93,19 @@ class _Frame:
 
     def find(self) -> tuple[Spots, Spots]:
         """The spots with the doubtful ones, and without them."""
-        seeded = self.fit
+        seeds = self.fit.peaks
         self._refit(ROUGH)
+        if self.settings.spread:  # Otherwise the user vouches for the kernel.
+            self.fit, self.misshapen = self.learning.shaped(self.fit)
+        if self.model.kernel is not self.settings.kernel:
+            self._refit(ROUGH)
         # Outlines are costly to look for, and they leave much unexplained.
         if self._new_ground(outlines=self._is_poor()) is not None:
-            self.fit = seeded  # The spots have swollen to cover the ground.
+            # The spots have swollen to cover the ground, unless wings or rings were learnt.
+            if shape_of(self.model).is_gaussian:
+                self.fit = self.fit.exchanged(np.arange(len(self.fit.peaks)), seeds)
             self._settle()
-        if self._is_one_crowd():
+        if self._is_covered() and self._is_poor():
             return self._find_in_crowd()
         self._calibrate()
         grown, z = self._completed()
@@ -122,7 +123,7 @@ class _Frame:
     def picture(self) -> Picture:
         """The frame and its fit, in the user's units."""
         values, gaps = self.pixels.values, np.where(self.pixels.used, self.settings.sign, np.nan)
-        fitted, residual = values - self.unit * unwhitened(self.fit), self.fit.residual
+        fitted, residual = values - self.weights.unit * unwhitened(self.fit), self.fit.residual
         return Picture(gaps * values, gaps * fitted, gaps * residual.reshape(values.shape))
 
     @property
@@ -136,16 +137,22 @@ class _Frame:
     def _calibrate(self) -> None:
         """Learn the noise and the spots' widths, from a fit that has most of the spots."""
         for attempt in range(MOST_PASSES):  # A fit is only as good as the noise that it assumed.
-            assumed = self.sigma
+            assumed = self.weights.sigma
             self._learn_noise()
-            if self.sigma >= assumed / CLEAR and (attempt or self.model.is_evenly_weighted):
+            if self.weights.sigma >= assumed / CLEAR and (attempt or self.model.is_evenly_weighted):
                 break
             self._refit(ROUGH)
+        if self.misshapen and not self._is_covered():  # In a crowd, blends would pass for doubt.
+            self.fit = self.learning.doubted(self.fit)
+            if self.model.doubt > self.learning.least_doubt:
+                self.weights.shape_error = np.sqrt(self.model.doubt) / 2
+                self._learn_noise()
+                self._refit(ROUGH)
         self.noise = Noise.of(self.fit)
-        if self.smoothness == 1:
+        if self.weights.smoothness == 1:
             self._add_what_passes_for_noise()
         else:  # Such noise is yet larger on a spot's own scale, where a solve would fit it.
-            self.clutter = np.sqrt(beneath_missing_spots(self.fit, self.noise).variance)
+            self.weights.clutter = np.sqrt(beneath_missing_spots(self.fit, self.noise).variance)
             self._learn_noise()
             self._refit(ROUGH)
             self.noise = Noise.of(self.fit)
@@ -212,7 +219,7 @@ class _Frame:
         if self.ground is None or not crowded.any():
             return
         found = Estimate.joined(len(self.blur), [sure for _, sure in self._solve_regions(crowded)])
-        spots = found.peaks[found.peaks.width < HALO_WIDTH * self.model.typical]
+        spots = found.peaks[found.peaks.width < SWOLLEN * self.model.typical]
         rest = self.fit.residual + self.model.whiten(
             self.model.curve(found.peaks + spots.scaled(-1))
         )
@@ -221,10 +228,10 @@ class _Frame:
     def _is_poor(self) -> bool:
         return self.fit.chi2 > POOR * self.fit.freedom
 
-    def _is_one_crowd(self) -> bool:
-        """Whether the first spots cover the frame, and yet leave much unexplained."""
+    def _is_covered(self) -> bool:
+        """Whether the spots so far cover the frame."""
         lit = np.sum((np.sqrt(np.pi) * NEIGHBOURHOOD * self.fit.peaks.width) ** len(self.blur))
-        return lit * self.blur.prod() > self.pixels.values.size and self._is_poor()
+        return lit * np.hypot(self.blur, PIXEL_BLUR).prod() > self.pixels.values.size
 
     def _find_in_crowd(self) -> tuple[Spots, Spots]:
         """`find` for a frame that is mostly one crowd, so that its polynomial is uncertain too."""
@@ -239,7 +246,7 @@ class _Frame:
             self._learn_widths(self.fit.errors(ROUGH)[-1])
             self._learn_noise()
             for _ in range(MOST_PASSES * (self.ground is not None)):
-                self._yield_to_ground(HALO_WIDTH * self.model.typical)
+                self._yield_to_ground(SWOLLEN * self.model.typical)
                 self._update_ground()
                 self.fit = refit(self.fit)
             self.fit = _selection(KNOWN_SHARE * self.settings.z)(self.fit)
@@ -285,31 +292,8 @@ class _Frame:
         )
         return fit, every, sure
 
-    def _deviation(self, light: Array, rest: Array, order: int) -> Array:
-        """Each pixel's σ, or one for all; see `Camera.deviation`. It notes their median."""
-        camera, pixels = self.settings.camera, self.pixels
-        sigma = camera.deviation(pixels, light, rest, order, self.settings.sign)
-        estimated = camera.is_unknown and sigma.any()
-        self.smoothness = 1.0
-        if estimated:
-            # A residual is scaled before it is filtered, lest the noise of bright pixels spread to
-            # dark ones. A whole frame is not, since its level would take on the shape of σ.
-            before = sigma if order < DIFFERENCE_ORDER else np.ones(())
-            self.smoothness = smoothness(rest / before, sigma / before, pixels.used, self.blur)
-        self.smoothness *= self.clutter
-        self.sigma = self.smoothness * float(np.median(sample(sigma)))
-        return self.smoothness * sigma
-
-    def _scaled(self, sigma: Array) -> Array:
-        """σ as the model takes it."""
-        used = self.pixels.used if self.pixels.used.any() else ~self.pixels.used
-        return np.where(used, sigma / self.unit if sigma.any() else 1, np.inf).ravel()
-
     def _learn_noise(self) -> None:
-        rest = unwhitened(self.fit)
-        sigma = self._deviation(self.pixels.values - self.unit * rest, self.unit * rest, 2)
-        model = self.model.with_sigma(self._scaled(sigma))
-        self.fit = Fit(model, self.fit.peaks, model.flatten(model.whiten(rest.ravel())))
+        self.fit = self.weights.revised(self.fit)
 
     def _learn_widths(self, errors: Array) -> None:
         """Take the prior on widths from the fit so far, given the errors of its log widths."""
@@ -331,7 +315,10 @@ class _Frame:
             rest = model.detrended(rest)
         used = np.isfinite(model.sigma)
         variance = (
-            np.where(used, model.sigma, self.sigma / self.unit or 1).reshape(model.shape) ** 2
+            np.where(used, model.sigma, self.weights.sigma / self.weights.unit or 1).reshape(
+                model.shape
+            )
+            ** 2
         )
         if local_background(rest, self.blur, variance, outlines) is None:
             return None
@@ -349,10 +336,9 @@ class _Frame:
         self.ground = new
 
     def _measured(self, parts: list[Estimate], whole: Fit, z: float) -> Spots:
-        """The spots in view, in reading order. A wider one around the same centre joins its core.
+        """The spots in view, in reading order.
 
-        A bright spot with heavier tails than the kernel's is fitted as such a pair. `whole`
-        is any fit of the whole frame, and `z` the standard errors that a spot needs by itself.
+        `whole` is any fit of the whole frame, and `z` the standard errors that a spot needs alone.
         """
         found = Estimate.joined(len(self.blur), parts)
         if self.ground is None:
@@ -362,18 +348,9 @@ class _Frame:
             found = found.take(stand_out(fit, self.ground, z))
         spots, errors = found
         errors = errors[:, 1:-1] * np.sqrt(self.noise.near(self.fit, spots)[0])[:, None]
-        i, j, _ = self.model.pairs(spots, HALO_RADIUS)
-        core, halo = np.where(spots.width[i] < spots.width[j], [i, j], [j, i])
-        wider = spots.width[halo] > HALO_WIDTH * spots.width[core]
-        owner = np.arange(len(spots))
-        owner[halo[wider]] = core[wider]
-        while (owner[owner] != owner).any():
-            owner = owner[owner]
-        kept = np.unique(owner)
-        kept = kept[self.pixels.in_view(spots.position[kept])]
+        kept = np.flatnonzero(self.pixels.in_view(spots.position))
         kept = kept[np.lexsort(spots.position[kept].round(3).T[::-1])]
-        mass = self.unit * sums(owner, spots.mass, len(spots))
-        return Spots(spots.position, errors, mass, spots.width).take(kept)
+        return Spots(spots.position, errors, self.weights.unit * spots.mass, spots.width).take(kept)
 
 
 def _selection(z: float) -> Selection:

@@ -61,7 +61,7 @@ class Camera:
 
 def _differences(pixels: Pixels, rest: Array, light: Array, order: int) -> tuple[Array, Array]:
     """Squared differences, scaled to a pixel's variance, and the light where each was taken."""
-    used = pixels.used
+    used, shown = pixels.used, ~pixels.floored
     for axis, size in enumerate(rest.shape):
         steps = min(order, size - 2)
         weights = np.array([(-1) ** k * math.comb(steps, k) for k in range(steps + 1)], float)
@@ -74,7 +74,8 @@ def _differences(pixels: Pixels, rest: Array, light: Array, order: int) -> tuple
             [w * w * light[part] for w, part in zip(weights, parts, strict=True)], axis=0
         )
         used = np.all([used[part] for part in parts], axis=0)
-    return rest[used] ** 2, light[used]
+        shown = np.any([shown[part] for part in parts], axis=0)
+    return rest[used & shown] ** 2, light[used & shown]
 
 
 def _regression(squares: Array, levels: Array, grows: bool) -> tuple[float, float, float]:

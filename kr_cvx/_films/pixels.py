@@ -1,6 +1,7 @@
 """Which pixels of a frame measure light: not gaps, padding, saturated ones or defects."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +14,7 @@ from kr_cvx._util.arrays import Array, Mask
 from kr_cvx._workflows.parameters import DIFFERENCE_ORDER, estimate_noise
 
 LEAST_NOISE = 1e-4  # Of a frame's range. No real spot has the kernel's shape to more digits.
-DEFECT_BLUR = 0.8  # In pixels. Under a narrower kernel a faint spot looks like a defect.
+NARROW_BLUR = 0.8  # In pixels. Under a narrower kernel a spot looks like a defect, or like noise.
 SAMPLED = 2**14  # Pixels that are enough for a statistic of a frame.
 
 
@@ -39,6 +40,12 @@ class Pixels:
         kinds = {"NaN or infinite": gaps, "zero border": padding, "saturated": saturated}
         counts = {kind: int(np.count_nonzero(where)) for kind, where in kinds.items()}
         return cls(sign * frame, used & ~saturated, saturated, counts | {"hot or dead": defects})
+
+    @cached_property
+    def floored(self) -> Mask:
+        """The pixels at the lowest value, if over a third are: a threshold hid their noise."""
+        lowest = self.values == self.values.min()
+        return lowest & (3 * np.count_nonzero(lowest) > lowest.size)
 
     def in_view(self, position: Array) -> Mask:
         """Whether points lie in the frame, and in no region that was left out, unless saturated."""
@@ -84,7 +91,7 @@ def _mended(frame: Array, blur: Array) -> tuple[Array, int]:
     Such a pixel stands out alone, more sharply than any spot, and could outweigh every spot in a
     least-squares fit.
     """
-    if blur.max() < DEFECT_BLUR or max(frame.shape) <= DIFFERENCE_ORDER:
+    if blur.max() < NARROW_BLUR or max(frame.shape) <= DIFFERENCE_ORDER:
         return frame, 0
     noise, padded = _rough_noise(frame), np.pad(frame, 1, mode="reflect")
     left = padded[(*[slice(1, -1)] * (frame.ndim - 1), slice(-2))]

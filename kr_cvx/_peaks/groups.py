@@ -84,7 +84,7 @@ def pruned(fit: Fit, noise: Noise, z: float) -> Fit:
     """The fit without the peaks that would not gain z² even if no neighbour took up their light."""
     model, peaks = fit.model, fit.peaks
     gain = model.norms(peaks) ** 2 - model.width_prior(peaks).penalty
-    weak = gain < z**2 * noise.near(fit, peaks)[0]
+    weak = gain < z**2 * noise.against(fit, peaks)
     return Fit(model, peaks[~weak], _residual(fit, peaks[weak], peaks[:0])) if weak.any() else fit
 
 
@@ -132,7 +132,7 @@ def grow(fit: Fit, noise: Noise, z: float, least_z: float) -> Grown:
         )
         new, gain = _fitted(fit, peaks[old], before, start, after, ROUGH)
         trial = Fit(model, new.peaks, _residual(fit, peaks[old], new.peaks))
-        gain /= noise.near(trial, (peaks[whole] + probes)[best])[0]
+        gain /= noise.against(trial, (peaks[whole] + probes)[best])
 
         sure, weak = gain > z**2, (gain > least_z**2) & (gain <= z**2)
         hosts[old[weak[before]]] = True

@@ -6,10 +6,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
-from kr_cvx._peaks.model import DENSE_ENTRIES
 from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._util.limits import check_size
 
+DENSE_ENTRIES = 2**16  # With no more zeros than this, a dense matrix is the faster one.
 NONE = -1
 COST_STEPS = 1e6  # Whole costs keep the sparse matching exact.
 

@@ -14,10 +14,12 @@ from scipy.spatial import KDTree
 
 from kr_cvx._geometry.domain import lattice
 from kr_cvx._operators.kernels import FWHM_PER_SIGMA, Kernel
+from kr_cvx._peaks.matching import DENSE_ENTRIES, within
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, Matrix, lengths, sums
 
 NARROWEST, WIDEST = 0.5, 4.0  # The widths that a peak may take, over the kernel's.
 NEIGHBOURHOOD = 4.0  # In resolutions. Peaks this close overlap enough to be fitted together.
+FOOT = 2.5  # In resolutions: how far from a peak's top its misfit is as large as there.
 NEGLIGIBLE = 1e-3  # Of the noise. A peak is drawn out to where it falls below this.
 # A tail that is cut off a derivative, at some share of the height, moves the fit by at most about
 # this many times that share in standard errors. The least share keeps long tails' rows short.
@@ -25,7 +27,6 @@ TAIL_WEIGHT, LEAST_TAIL = 30, 1e-4
 ROUGH_TAIL = 0.01  # Below this share of its height a peak adds nothing to its norm.
 WIDTH_SPREAD = 0.3  # The scale of the prior on a log width.
 HELD = EPS**-4  # The curvature that keeps a parameter where it is.
-DENSE_ENTRIES = 2**16  # With no more zeros than this, a dense matrix is the faster one.
 
 
 def fwhm_of(kernel: Kernel) -> float:
@@ -114,6 +115,9 @@ class PeakModel:
     correlation: float = 0.0  # Of the errors of consecutive samples.
     narrowest: float = NARROWEST  # The bounds on a width, over the local one.
     widest: float = WIDEST
+    doubt: float = (
+        0.0  # The share of a peak's χ² by which it is expected to differ from the kernel.
+    )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -223,6 +227,21 @@ class PeakModel:
         """The length of each peak's whitened curve, if errors are independent."""
         windows, values, _ = self._draw(peaks, ROUGH_TAIL, 0)
         return np.sqrt(windows.totals((values / self.sigma[windows.sample]) ** 2))
+
+    def shape_variance(self, peaks: Peaks, places: Array) -> Array:
+        """The variance, in σ², that the doubt about these peaks' shape adds at some places.
+
+        A peak's misfit may be as large as at its top out to `FOOT`, and then falls with it.
+        """
+        if not self.doubt or not len(peaks):
+            return np.zeros(len(places))
+        distances, envelope = self._envelope
+        reach = FOOT + np.interp(-LEAST_TAIL * envelope[0], -envelope, distances)
+        points, centres = places / self.resolution, peaks.position / self.resolution
+        i, j = within(points, centres, reach * peaks.width.max())
+        beyond = lengths(points[i] - centres[j]) / peaks.width[j] - FOOT
+        shares = np.interp(beyond, distances, envelope / envelope[0])
+        return self.doubt * sums(i, self.norms(peaks)[j] * shares, len(places)) ** 2
 
     def jacobian(self, peaks: Peaks, precision: float) -> Matrix:
         """The whitened derivatives, with the tails that a fit to `precision` errors needs.

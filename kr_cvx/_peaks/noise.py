@@ -60,6 +60,10 @@ class Noise:
         local = squares / degrees * _repeats(rho, degrees ** (1 / len(fit.model.axes)) / 2)
         return np.maximum(local * (chance < DOUBTFUL), self.variance), chance < UNLIKELY
 
+    def against(self, fit: Fit, peaks: Peaks) -> Array:
+        """The variance from which each of any peaks must stand out, with the doubt about shapes."""
+        return self.near(fit, peaks)[0] + fit.model.shape_variance(fit.peaks, peaks.position)
+
 
 def robust_deviation(values: Array) -> float:
     """The standard deviation about zero, from the median size."""

@@ -67,12 +67,12 @@ class Selection:
         fit = self._remove(converge(fit, ROUGH)[0], lambda _, peaks: np.ones(len(peaks)))
         noise = Noise.of(fit)
         propose = partial(self._insertions, noise.variance)
-        fullest = self._exhaust(fit, propose, lambda trial, peaks: noise.near(trial, peaks)[0])
+        fullest = self._exhaust(fit, propose, noise.against)
         return fullest, noise if fullest is fit else Noise.of(fullest)
 
     def prune(self, fit: Fit, noise: Noise) -> Fit:
         """Remove the peaks that are not worth their price, against the variance around each."""
-        return self._remove(fit, lambda _, peaks: noise.near(fit, peaks)[0])
+        return self._remove(fit, lambda _, peaks: noise.against(fit, peaks))
 
     def _remove(self, fit: Fit, variance: Variance) -> Fit:
         return self._exhaust(fit, partial(self._removals, variance), variance)

@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtri
 
+from kr_cvx._peaks.model import FOOT
 from kr_cvx._peaks.noise import CLEAR, OUTLIER, robust_deviation
 from kr_cvx._spectra.model import SpectrumModel
 from kr_cvx._util.arrays import EPS, Array, Mask, chunks
@@ -17,7 +18,6 @@ QUIET = 0.2  # The share of the steps between samples that peaks are taken to le
 OVERRATED = 0.85  # A noise below this share of the usual estimate replaces it.
 ROUGHLY = 0.7  # What is known only roughly, such as the kernel's width, may be this share of it.
 SHARPEST = 2.0  # In steps: the least FWHM at which a peak that is unlike the kernel is no spike.
-FOOT = 2.5  # In resolutions: how far from a peak's top its misfit is as large as there.
 FOLLOWS = 0.01  # The share by which rounding may keep a σ from rising with y.
 LONGEST_SPIKE, FLANK = 3, 4  # In samples. A spike is judged against the flank on each side.
 
