@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kr_cvx._films.model import unwhitened
-from kr_cvx._films.shape import SpotShape, reshaped
+from kr_cvx._films.shape import SpotShape, reshaped, shape_of
 from kr_cvx._films.stamps import Stamps
 from kr_cvx._operators.kernels import Gaussian
 from kr_cvx._peaks.groups import converge_groups
@@ -23,7 +23,8 @@ class ShapeLearning:
 
     with_own_noise: Callable[[Fit], Fit]  # The fit, with the σ that its residual shows.
     learning_radius: float = 12.0
-    most_passes: int = 8
+    most_passes: int = 10
+    damping: float = 0.35
     least_doubt: float = 1e-5  # About a shape that was learnt.
     most_doubt: float = 5e-3  # With this much, equal spots 3 σ apart are still told apart.
 
@@ -58,10 +59,14 @@ class ShapeLearning:
 
     def _learnt(self, fit: Fit, free: Mask, widest: float) -> Fit:
         """It takes several passes, since each stamp also holds the misfit of its neighbours."""
-        for _ in range(self.most_passes):
+        for attempt in range(self.most_passes):
             stamps = Stamps.of(fit, self.learning_radius)
             if stamps is None or (shape := stamps.common_shape(free, CLEAR)) is None:
                 break
+            if attempt:  # The neighbours change too, so a whole step would overshoot.
+                shape = shape.moved(
+                    self.damping * (shape_of(fit.model).parameters - shape.parameters)
+                )
             model, peaks = reshaped(fit.model, fit.peaks, shape)
             peaks = peaks[peaks.width < widest * np.median(stamps.spots.width)]
             change = model.whiten(fit.model.curve(fit.peaks) - model.curve(peaks))

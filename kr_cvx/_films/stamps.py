@@ -7,7 +7,7 @@ stamps have in common becomes the kernel. What is left in most of them is the do
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -23,6 +23,7 @@ from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 STRONG = 20.0  # The standard errors of a spot that can show its shape.
 MOST_STAMPS = 16
 FEWEST_ALIKE = 3  # It takes so many to tell spots that are out of round from close pairs.
+BLEND = 3.0  # A blend is up to this many times as strong as the spots around it.
 SLIGHT = 0.1  # Of its mass. A spot with no heavier neighbour than this stands alone.
 NOISY = 1.5  # A variance up to this may come from a σ that is slightly off.
 NEAR = 5.0  # In σ: the radius within which a shape is tested.
@@ -92,16 +93,8 @@ class Stamps:
 
     @classmethod
     def of(cls, fit: Fit, radius: float = NEAR) -> Stamps | None:
-        """The strongest spots that stand alone and lie whole in the frame, if there are any."""
-        model, peaks = fit.model, fit.peaks
-        order = np.argsort(-peaks.mass / peaks.width ** (len(model.axes) / 2))
-        i, j, _ = model.pairs(peaks)
-        first, second = np.append(i, j), np.append(j, i)
-        beside = first[peaks.mass[second] > SLIGHT * peaks.mass[first]]
-        margin = 2 * np.outer(peaks.width, model.resolution)
-        whole = (peaks.position > margin) & (peaks.position < np.subtract(model.shape, 1) - margin)
-        spots = peaks[order[whole.all(axis=1)[order] & ~np.isin(order, beside)][:MOST_STAMPS]]
-        spots = spots[model.norms(spots) > STRONG]
+        """Some strong spots that stand alone and lie whole in the frame, if there are any."""
+        model, spots = fit.model, _strong_and_alone(fit.model, fit.peaks)
         if not len(spots):
             return None
         unit = max(np.median(spots.width), 1) * model.resolution
@@ -123,7 +116,8 @@ class Stamps:
             inside * fit.residual[pixels],
             int(np.sum(distance <= NEAR)),
         )
-        return replace(stamps, data=stamps.data + stamps._jacobian[..., 0])._fitted()
+        stamps.data[:] += stamps._jacobian[..., 0]
+        return stamps._fitted()
 
     def _fitted(self) -> Stamps:
         """With the spots refitted over their own ground, in case they had swollen to cover it.
@@ -143,6 +137,8 @@ class Stamps:
 
     def misfit(self) -> Misfit:
         """What the kernel leaves near each spot. Farther out, the misfit is its neighbours'."""
+        if self.near == self.data.shape[1]:
+            return self._misfit()
         near = slice(self.near)
         return replace(
             self, points=self.points[:, near], weight=self.weight[:, near], data=self.data[:, near]
@@ -158,7 +154,7 @@ class Stamps:
         rings = np.cos(lengths(x)[..., None] * RINGS) * self.weight[..., None]
         modes = np.concatenate([modes, rings], axis=-1)
         columns = np.concatenate([self._own_terms, modes, self._residual[..., None]], axis=-1)
-        last = np.linalg.cholesky(_gram(columns))[:, -1]
+        last = np.linalg.cholesky(_gram(columns))[:, -1].astype(float)
         freedom = np.maximum(np.count_nonzero(self.weight, axis=1) - columns.shape[-1], 1)
         return Misfit(
             amounts=last[:, -1 - modes.shape[-1] : -1],
@@ -255,10 +251,27 @@ class Stamps:
         return self.data - self._jacobian[..., 0]
 
 
+def _strong_and_alone(model: PeakModel, peaks: Peaks) -> Peaks:
+    """A fair sample of the strongest. The very strongest of many alike spots are mostly blends."""
+    i, j, _ = model.pairs(peaks)
+    first, second = np.append(i, j), np.append(j, i)
+    margin = 2 * np.outer(peaks.width, model.resolution)
+    inside = (peaks.position > margin) & (peaks.position < np.subtract(model.shape, 1) - margin)
+    usable = np.asarray(inside.all(axis=1))
+    usable[first[peaks.mass[second] > SLIGHT * peaks.mass[first]]] = False
+    spots = peaks[usable]
+    strength = spots.mass / spots.width ** (len(model.axes) / 2)
+    order = np.argsort(-strength)
+    if len(order) > MOST_STAMPS:
+        count = np.sum(BLEND * strength > strength[order[MOST_STAMPS - 1]])
+        order = order[np.linspace(0, count - 1, MOST_STAMPS).astype(int)]
+    return spots[order[model.norms(spots[order]) > STRONG]]
+
+
 def _monomials(x: Array, degree: int) -> Array:
     """Those of one degree in the coordinates along the last axis."""
-    powers = combinations_with_replacement(range(x.shape[-1]), degree)
-    return np.stack([x[..., list(each)].prod(axis=-1) for each in powers], axis=-1)
+    factors = combinations_with_replacement(np.moveaxis(x, -1, 0), degree)
+    return np.stack([reduce(np.multiply, each, np.ones(x.shape[:-1])) for each in factors], -1)
 
 
 def _gram(columns: Array) -> Array:
@@ -268,7 +281,7 @@ def _gram(columns: Array) -> Array:
 
 
 def _regress(terms: Array, columns: Array) -> Array:
-    return np.linalg.solve(_gram(terms), terms.mT @ columns)
+    return np.linalg.solve(_gram(terms), terms.mT @ columns).astype(float)
 
 
 def _lower_median(values: Array) -> float:

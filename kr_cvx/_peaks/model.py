@@ -238,10 +238,11 @@ class PeakModel:
         distances, envelope = self._envelope
         reach = FOOT + np.interp(-LEAST_TAIL * envelope[0], -envelope, distances)
         points, centres = places / self.resolution, peaks.position / self.resolution
-        i, j = within(points, centres, reach * peaks.width.max())
-        beyond = lengths(points[i] - centres[j]) / peaks.width[j] - FOOT
+        i, j = within(points, centres, reach * self.typical)
+        beyond = lengths(points[i] - centres[j]) / self.typical - FOOT
         shares = np.interp(beyond, distances, envelope / envelope[0])
-        return self.doubt * sums(i, self.norms(peaks)[j] * shares, len(places)) ** 2
+        # Twice, since the halves of a split peak hold only half its χ² between them.
+        return 2 * self.doubt * sums(i, (self.norms(peaks)[j] * shares) ** 2, len(places))
 
     def jacobian(self, peaks: Peaks, precision: float) -> Matrix:
         """The whitened derivatives, with the tails that a fit to `precision` errors needs.

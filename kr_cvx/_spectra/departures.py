@@ -45,7 +45,7 @@ class ShapeRegression:
         best = self._departures(chosen)
         while True:
             trials = []
-            for k in np.flatnonzero(~chosen):
+            for k in np.flatnonzero(~chosen).tolist():
                 found = self._departures(chosen | (np.arange(len(chosen)) == k))
                 score = abs(found.amounts[k]) / found.errors[k]
                 if score > z and self._mended(found, k) > self.least_mended:
