@@ -3,8 +3,10 @@
 Lengths are in peak widths. Every spectrum has its own seed, so the figures repeat.
 """
 
+import sys
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -16,15 +18,12 @@ from scipy.signal import find_peaks
 import kr_cvx as kr
 from kr_cvx._spectra.search import Search
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.spectra import profile
+
 ETA, STEP, MAX_SHIFT = 0.3, 0.1, 3.5
 KERNEL = kr.PseudoVoigt(1, ETA)
 RIGHT = 0.3  # A position this close to the line's true one is the right peak.
-
-
-def profile(offsets, fwhm=1.0, eta=ETA):
-    """The pseudo-Voigt of unit area, written out so that the truth owes nothing to the package."""
-    u = (2 * offsets / fwhm) ** 2
-    return (eta / np.pi / (1 + u) + (1 - eta) * np.sqrt(np.log(2) / np.pi) * 2.0**-u) * 2 / fwhm
 
 
 @dataclass

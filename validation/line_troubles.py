@@ -21,6 +21,7 @@ SPAN, MAX_SHIFT = 120, 4.0
 WRONG = 5.0  # In standard errors.
 CHANCE = 0.1  # Of each trouble of the light and of the detector, and of few counts with σ = √N.
 FEW_COUNTS = "few counts"
+HIDING = "an unlisted peak within half a width"
 
 
 def scene(rng):
@@ -88,7 +89,9 @@ def verdicts(seed):
         near = abs(line.position - place) <= WRONG * line.shift_error
         misplaced = not (near or (np.isnan(place) and not line.mass))
         note = line.note or "blended" * (line.status == "blended")
-        yield "listed", note, misplaced, abs(line.mass - area) > WRONG * line.mass_error, troubles
+        missized = abs(line.mass - area) > WRONG * line.mass_error
+        hides = (np.abs(places[len(result.lines) :] - place) < 1 / 2).any()
+        yield "listed", note, misplaced, missized, troubles + [HIDING] * bool(hides)
     for peak in result.new:
         near = np.abs(places - peak.position) <= WRONG * peak.position_error
         alike = np.abs(areas - peak.mass) <= WRONG * peak.mass_error
@@ -109,6 +112,7 @@ def main():
     parts = {"all": kind != "", "listed": kind == "listed", "new": kind == "new"}
     for name in sorted(set().union(*troubles)):
         parts[name] = np.array([name in each for each in troubles])
+    parts["without such a peak"] = ~parts.get(HIDING, kind == "")
     parts["none of these"] = np.array([not each for each in troubles])
     wrong, shares = misplaced | missized, {}
     for name, part in parts.items():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kr_cvx._films.model import unwhitened
-from kr_cvx._films.shape import SpotShape, reshaped, shape_of
+from kr_cvx._films.shape import SpotShape, reshaped
 from kr_cvx._films.stamps import Stamps
 from kr_cvx._operators.kernels import Gaussian
 from kr_cvx._peaks.groups import converge_groups
@@ -23,8 +23,7 @@ class ShapeLearning:
 
     with_own_noise: Callable[[Fit], Fit]  # The fit, with the σ that its residual shows.
     learning_radius: float = 12.0
-    most_passes: int = 10
-    damping: float = 0.35
+    most_passes: int = 6
     least_doubt: float = 1e-5  # About a shape that was learnt.
     most_doubt: float = 5e-3  # With this much, equal spots 3 σ apart are still told apart.
 
@@ -42,9 +41,12 @@ class ShapeLearning:
 
     def doubted(self, fit: Fit) -> Fit:
         """The fit with the doubt about its kernel. Its ground and its noise must be known."""
-        stamps = Stamps.of(fit)
-        least = self.least_doubt if isinstance(fit.model.kernel, SpotShape) else 0
-        doubt = np.clip(stamps.misfit().doubt if stamps else 0, least, self.most_doubt)
+        misfit = stamps.misfit() if (stamps := Stamps.of(fit)) else None
+        doubt = misfit.doubt if misfit else 0.0
+        if isinstance(fit.model.kernel, SpotShape):
+            # A learnt shape may be off by what its typical stamp is too faint to show.
+            doubt = max(doubt, self.least_doubt, 1 / np.median(misfit.energy) if misfit else 0)
+        doubt = min(doubt, self.most_doubt)
         return replace(fit, model=replace(fit.model, doubt=float(doubt)))
 
     def _with_common_shape(self, fit: Fit) -> Fit:
@@ -58,15 +60,11 @@ class ShapeLearning:
         return full if np.median(before - after) > 0 else oval
 
     def _learnt(self, fit: Fit, free: Mask, widest: float) -> Fit:
-        """It takes several passes, since each stamp also holds the misfit of its neighbours."""
-        for attempt in range(self.most_passes):
+        """In passes that learn the shape and refit all spots. Those over `widest` are dropped."""
+        for _ in range(self.most_passes):
             stamps = Stamps.of(fit, self.learning_radius)
-            if stamps is None or (shape := stamps.common_shape(free, CLEAR)) is None:
+            if stamps is None or (shape := stamps.common_shape(fit.peaks, free, CLEAR)) is None:
                 break
-            if attempt:  # The neighbours change too, so a whole step would overshoot.
-                shape = shape.moved(
-                    self.damping * (shape_of(fit.model).parameters - shape.parameters)
-                )
             model, peaks = reshaped(fit.model, fit.peaks, shape)
             peaks = peaks[peaks.width < widest * np.median(stamps.spots.width)]
             change = model.whiten(fit.model.curve(fit.peaks) - model.curve(peaks))

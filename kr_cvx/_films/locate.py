@@ -27,7 +27,8 @@ from kr_cvx._peaks.model import NEIGHBOURHOOD
 from kr_cvx._peaks.noise import CLEAR, Noise
 from kr_cvx._peaks.refit import ROUGH, Fit, converge, refit
 from kr_cvx._peaks.selection import Selection
-from kr_cvx._util.arrays import Array, Mask
+from kr_cvx._util.arrays import Array, Mask, sums
+from kr_cvx._util.linalg import components
 from kr_cvx._workflows.kinds import Method
 
 KNOWN_SHARE = 0.6  # Of z: all that a spot needs if it continues a track.
@@ -35,6 +36,7 @@ PRECISION = 0.02  # Of the last refit, in standard errors.
 MOST_PASSES = 4  # Of any two steps that alternate.
 SETTLED = 1.05  # A variance that changes by less than this factor is not measured again.
 POOR = 2.0  # A fit that leaves this variance, in σ², lacks something.
+SAME_PLACE = 0.5  # In σ.
 PIXEL_BLUR = 0.5  # However narrow a spot is, it reaches into the pixels around it.
 TAIL = 0.002  # The share of the pixels, at each end, that shows which way the spots point.
 
@@ -348,9 +350,16 @@ class _Frame:
             found = found.take(stand_out(fit, self.ground, z))
         spots, errors = found
         errors = errors[:, 1:-1] * np.sqrt(self.noise.near(self.fit, spots)[0])[:, None]
-        kept = np.flatnonzero(self.pixels.in_view(spots.position))
-        kept = kept[np.lexsort(spots.position[kept].round(3).T[::-1])]
-        return Spots(spots.position, errors, self.weights.unit * spots.mass, spots.width).take(kept)
+        # Spots this close are one: a core and its halo, or two seeds that met.
+        group = components(len(spots), *self.model.pairs(spots, SAME_PLACE)[:2])
+        group = np.unique(group, return_inverse=True)[1]
+        mass = sums(group, spots.mass)
+        position = np.column_stack([sums(group, spots.mass * x) / mass for x in spots.position.T])
+        order = np.lexsort((-spots.mass, group))
+        heaviest = order[np.unique(group[order], return_index=True)[1]]
+        joined = Spots(position, errors[heaviest], self.weights.unit * mass, spots.width[heaviest])
+        kept = np.flatnonzero(self.pixels.in_view(position))
+        return joined.take(kept[np.lexsort(position[kept].round(3).T[::-1])])
 
 
 def _selection(z: float) -> Selection:

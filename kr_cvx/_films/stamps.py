@@ -169,16 +169,17 @@ class Stamps:
         """The χ² of a flat image within each stamp."""
         return np.sum((self.weight * image[self.pixels]) ** 2, axis=1)
 
-    def common_shape(self, free: Mask, z: float) -> SpotShape | None:
+    def common_shape(self, peaks: Peaks, free: Mask, z: float) -> SpotShape | None:
         """The shape that fits best, with each kind of `free` parameter that has z errors.
 
-        It is None unless the last kind has.
+        It is None unless the last kind has. `peaks` are all that light the stamps.
         """
         start = shape_of(self.model)
         needed = np.flatnonzero(free)[-1]
         free = free & (~start.is_strain | (len(self.spots) > 1))
+        beside = self._changes_beside(peaks)
         while free[needed]:
-            shape, precision = self._learnt(start.moved(-start.parameters * ~free), free)
+            shape, precision = self._learnt(free, beside)
             covariance, amounts = np.linalg.inv(precision), shape.parameters[free]
             kinds = [kind for kind in (start.is_strain, ~start.is_strain) if (kind & free).any()]
             scores = []
@@ -191,12 +192,29 @@ class Stamps:
             free &= ~kinds[int(np.argmin(scores))]
         return None
 
-    def _learnt(self, shape: SpotShape, free: Mask) -> tuple[SpotShape, Array]:
+    def _changes_beside(self, peaks: Peaks) -> Array:
+        """How the other spots' light in each stamp changes with the shape; (n, pixels, k)."""
+        shape, unit = shape_of(self.model), self.model.resolution
+        reach = 2 * lengths((self.points[0, -1] - self.points[0, 0]) / unit)
+        total = np.zeros((*self.weight.shape, len(shape.parameters)))
+        for changes, points, centre in zip(total, self.points, self.spots.position, strict=True):
+            distance = lengths((peaks.position - centre) / unit)
+            others = peaks[(distance > 0) & (distance < reach)]
+            offsets = (points - others.position[:, None]) / others.width[:, None, None]
+            heights = others.mass / others.width ** len(unit)
+            changes += np.tensordot(heights, shape.changes(offsets), 1)
+        # A strain stays near each spot, where a neighbour that is a blend would only mislead.
+        return total * self.weight[..., None] * ~shape.is_strain
+
+    def _learnt(self, free: Mask, beside: Array) -> tuple[SpotShape, Array]:
         """The shape after Gauss-Newton steps in some parameters, and their inverse covariance."""
-        stamps, prior = self._drawn_with(shape), np.diag(shape.spreads[free] ** -2.0)
+        shape = shape_of(self.model)
+        stamps = self._reshaped(-shape.parameters * ~free, beside)
+        shape, prior = shape_of(stamps.model), np.diag(shape.spreads[free] ** -2.0)
         variance = stamps.misfit().variance
         for _ in range(MOST_STEPS):
             changes = shape.changes(stamps._offsets)[..., free] * stamps._scale[..., None]
+            changes += beside[..., free]
             columns = np.concatenate([changes, stamps._residual[..., None]], axis=-1)
             own = _regress(stamps._own_terms, columns)
             rest = columns - stamps._own_terms @ own
@@ -205,16 +223,17 @@ class Stamps:
             gram = np.tensordot(1 / np.maximum(variance / shared, 1), rest.mT @ rest, 1)
             precision, step = gram[:-1, :-1] + prior, np.zeros(len(free))
             step[free] = np.linalg.solve(precision, gram[:-1, -1] - prior @ shape.parameters[free])
-            shape = shape.moved(step)
-            stamps = stamps._stepped(own[..., -1] - own[..., :-1] @ step[free])._drawn_with(shape)
+            stamps = stamps._stepped(own[..., -1] - own[..., :-1] @ step[free])
+            stamps = stamps._reshaped(step, beside)
+            shape = shape_of(stamps.model)
             variance = stamps.misfit().variance
             if step[free] @ precision @ step[free] < shared < 2 * _lower_median(variance):
                 break
         return shape, gram[:-1, :-1] / _lower_median(variance) + prior
 
-    def _drawn_with(self, shape: SpotShape) -> Stamps:
-        model, spots = reshaped(self.model, self.spots, shape)
-        return replace(self, model=model, spots=spots)
+    def _reshaped(self, step: Array, beside: Array) -> Stamps:
+        model, spots = reshaped(self.model, self.spots, shape_of(self.model).moved(step))
+        return replace(self, model=model, spots=spots, data=self.data - beside @ step)
 
     def _stepped(self, step: Array) -> Stamps:
         """With new masses and widths. Under a wrong kernel, steps in position need not converge."""

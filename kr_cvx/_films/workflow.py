@@ -91,7 +91,8 @@ def track(
     dark : bool
         Whether the spots are darker than the ground. Their masses are positive either way.
     fixed_width : bool
-        Whether all spots have exactly the kernel's width, which separates close ones better.
+        Whether all spots have exactly the kernel's width and shape, which separates close ones
+        better.
     method : AGCG or Grid
         For the convex step.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -112,24 +113,28 @@ def track(
     gets its own width, from 0.5 to 4 times the kernel's; with `fixed_width`, wider ones break into
     several. Give a single image as ``[image]``.
 
-    **Method.** Steps 1 to 5 see one frame only, so an odd frame spoils no other. All but step 5 are
+    **Method.** Steps 1 to 6 see one frame only, so an odd frame spoils no other. All but step 6 are
     local.
 
     1. *Pixels.* A lone pixel that stands out by 12 times the noise, and is sharper than any spot,
        is set to its neighbours' level.
     2. *Noise.* Differences between pixels give a variance a + b·signal. It is raised if compression
        or smoothing has left more noise on the scale of a spot. Skewed noise, as of a few photons,
-       raises `z`.
-    3. *Background.* Spots at random places have the kernel's spectrum. The background is what
+       raises `z`. Where most pixels were cut off at a threshold, only the others count.
+    3. *Shape.* Up to 16 strong, lone spots show whether all are oval, or have wings or rings. A
+       `Gaussian` is changed to match, and a mass is then the light above the ground. What most of
+       them still leave, as molecules do that move during the exposure, is the *doubt* about the
+       shape. A spot on or beside a bright one must stand out from that too.
+    4. *Background.* Spots at random places have the kernel's spectrum. The background is what
        clearly exceeds that, by octave, region and direction. A spot must stand out even if the
        ground around it may bend.
-    4. *Lone spots and groups of up to four* are fitted by least squares. A spot is added or split
+    5. *Lone spots and groups of up to four* are fitted by least squares. A spot is added or split
        if that lowers χ² by z² times the local variance. The prior on widths is learnt from the
        frame.
-    5. *Crowds* first get a convex, non-negative solve with the total-variation penalty, and then a
+    6. *Crowds* first get a convex, non-negative solve with the total-variation penalty, and then a
        joint refit. Here a spot needs less, down to 0.6 z, the more common spots of its mass are. A
        frame whose solve was not optimal is refitted from the best iterate and kept.
-    6. *Links* are one to one, with the greatest likelihood. A step is the frame's drift, a share of
+    7. *Links* are one to one, with the greatest likelihood. A step is the frame's drift, a share of
        the particle's recent steps, and a random part of the particle's own size. All three are
        learnt from the film.
 

@@ -172,6 +172,7 @@ def read_spectrum(path: PathLike, columns: Columns | None = None) -> Spectrum:
 
     - A row is left out if a cell that is read is blank or marks a gap (``NaN``, ``inf``, ``n/a``,
       ``-``, ``#DIV/0!``), or if its σ is zero. So is a last row called total, sum, mean or average.
+      Where σ is √N, a count of 0 stays, with the σ of one count.
     - A line just above or below the table that may be a damaged row is left out. One of plain words
       is taken for a title or trailer, without a notice.
     - The row and column numbers that pandas and R write are left out.
@@ -432,6 +433,9 @@ def _with_usable_sigma(table: Table, values: Array, lines: Indices) -> Array:
     if not sigma.any():
         table.notices.append("sigma is zero in every row, so it is unused.")
         return values[:2]
+    if ((values[1] == 1) & (sigma == 1)).any():
+        # Then σ is √N, and a count of 0 is a measurement. Without those the rest would be too high.
+        sigma[(values[1] == 0) & (sigma == 0)] = 1
     table.leave_out(lines[sigma == 0], "sigma = 0, which would have infinite weight")
     return values.compress(sigma > 0, axis=1)
 

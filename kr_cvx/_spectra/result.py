@@ -38,12 +38,14 @@ class LineFit:
     x, y, sigma : ndarray, shape (m,)
         The data that were fitted, in ascending order of x.
     fitted, background : ndarray, shape (m,)
-        The refitted curve, and the part of it that is background.
+        The refitted curve, and the part of it that is background, with any dips, steps and
+        dispersion.
     solution : Solution
         The convex step. Its `status` and `proven` do not cover the refit, which is local.
     notices : tuple of str
     spikes : ndarray
-        The places of the samples that were set aside. They are not in `x`.
+        The places of the samples that were set aside: spikes, saturated ones and zeros that are no
+        measurements. They are not in `x`.
     calibration : Calibration or None
         If it was asked for and there were enough lines: a function from the measured axis to the
         listed one, with `centre`, `coefficients`, `errors`, `covariance`, `used` and `rms`.
@@ -78,7 +80,12 @@ class LineFit:
 
     poor fit
         The residuals near this peak exceed the noise, and its errors were enlarged to match. Try a
-        measured shape or another background; for counts, ``sigma="counts"``.
+        measured shape or another background; for counts, ``sigma="counts"``. A missing line may be
+        hidden in that misfit.
+    saturated
+        The peak's top was beyond the detector's limit, so its numbers rest on its flanks.
+    gap
+        The line is missing, but samples were set aside where it would be.
     ambiguous
         A pairing or a trend that gives this line another peak, or none, is over a twentieth as
         likely. Lower `max_shift`, or give intensities.

@@ -90,6 +90,10 @@ class Search:
             data = replace(data, model=replace(data.model, kernel=data.given))  # It has no share.
             fit = converge(data.fit(fit.peaks), ROUGH)[0]
         fit, converged = converge(_without_prior(fit), PRECISION)
+        prices = partial(replace(pairing, model=data.model).prices, z=self.z)
+        if np.isinf(prices(fit.peaks)).any():  # Free widths have let two peaks run together.
+            fit = Selection(prices, self.z).prune(_with_prior(fit), Noise.of(fit))
+            fit, converged = converge(_without_prior(fit), PRECISION)
         return FoundPeaks(
             data, fit, replace(pairing, model=data.model), solution, converged, best, noise
         )
@@ -219,6 +223,11 @@ def _with_sought(fit: Fit, pairing: Pairing, least: float) -> Fit:
     score, precision = fit.further(model.images(probes))
     added = probes.scaled(score / precision)[score > least]
     return refit(fit.exchanged(np.arange(0), added)) if len(added) else fit
+
+
+def _with_prior(fit: Fit) -> Fit:
+    peaks = fit.peaks
+    return replace(fit, peaks=fit.model.peaks(peaks.position, peaks.mass, peaks.width))
 
 
 def _without_prior(fit: Fit) -> Fit:

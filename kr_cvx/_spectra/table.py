@@ -120,6 +120,10 @@ def _peak_columns(found: FoundPeaks, noise: Noise) -> tuple[dict[str, Array], di
     if len(peaks) and (doubt := found.data.tail_doubt):
         sway = doubt * fit.responses(model.whiten(found.data.tails(peaks))).reshape(3, -1)
         mass_error, width_error = np.hypot([mass_error, width_error], sway[::2])
+    if found.data.stride > 1:
+        # Interpolation errs by the cube of its step in ways that no residual shows.
+        bias = (np.median(np.diff(model.x)) / fwhm) ** 3 / 3
+        mass_error, position_error = np.hypot([mass_error, position_error], [bias, bias * fwhm])
     # An unlisted peak or a spike that hides in a line shows only in its width and its shift.
     width = np.log(model.relative_width(peaks))
     unlike = np.abs(width) > -np.log(NARROWEST)
@@ -146,8 +150,9 @@ def _obstacles(found: FoundPeaks) -> dict[str, Mask]:
     """For each line, the notes on what could hide its peak where the trend puts it."""
     data, places = found.data, found.pairing.predicted
     probes = data.model.peaks(places[:, None], np.ones(len(places)))
+    poor = found.noise.near(data.against_noise(found.fit.peaks), probes)[1]
     return {
-        "poor fit": found.noise.near(data.against_noise(found.fit.peaks), probes)[1],
+        "poor fit": poor | (found.noise.level > CLEAR**2),
         "gap": covers(data, probes, list(Flaw)),
     }
 

@@ -124,8 +124,15 @@ def fit(
       clearly do.
     - A run of up to three samples that is steeper than any peak could be is set aside as a spike,
       with a notice.
+    - Samples that pile up at the highest value are saturated, and zeros far from their neighbours
+      are no measurements. Both are set aside, with a notice.
+    - If neighbouring samples share their noise, as after interpolation, only one in a few is
+      fitted, with a notice. A given σ that rises with y, as √N does, is read at the fitted value.
     - A pseudo-Voigt's Lorentzian share is refitted if it is off by four standard errors, with a
-      notice if it was far off.
+      notice if it was far off. Its error counts in those of the areas and widths.
+    - A step under each peak, or the dispersion that a phase error mixes in, joins the background if
+      it has four standard errors and mends most of the misfit. So does each dip among the peaks.
+      All get a notice.
     - If strong peaks depart from the kernel, their samples count for less, by a share of the
       height.
     - Errors of neighbouring samples are allowed for as a first-order autoregression.

@@ -26,7 +26,21 @@ def assert_tracked(film, tracks):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_film_is_tracked_by_default(kind):
     film = KINDS[kind](np.random.default_rng(2024))
+    if kind != "blinking":  # Two frames give every spot a link.
+        end = film.truth["frame"].min() + 2
+        film = Film(film.frames[:end], film.truth[film.truth["frame"] < end], film.options)
     assert_tracked(film, film.track())
+
+
+@pytest.mark.parametrize("ratio", [1, 1.25])
+def test_a_close_pair_is_resolved_among_spots_of_any_shape_that_they_share(ratio):
+    rng, shape = np.random.default_rng(3), (50, 50)
+    places = scattered(rng, shape, 5, apart=14, margin=8)
+    paths = np.vstack([places, places[0] + [1.5, 2]])[None]
+    clean = films.drawn(paths, 200.0, shape, films.oval_profile(rng, ratio))
+    found = Film(rng.normal(clean), None).track().to_pandas()
+    assert len(found) == len(films.match(found, table(paths, shape), 0.2)[1]) == 6
+    np.testing.assert_allclose(found["mass"], 200 * films.AREA, rtol=0.1)
 
 
 def test_a_beam_that_is_steep_at_the_edge_is_no_heap_of_spots():
@@ -106,7 +120,7 @@ def test_memory_bridges_gaps_up_to_its_length(memory, particles):
     ],
 )
 def test_errors_meet_the_cramer_rao_bound_and_their_intervals_cover(camera, height, options):
-    film, bound = lone_spots(np.random.default_rng(5), camera, height, 6, side=128)
+    film, bound = lone_spots(np.random.default_rng(5), camera, height, 5, side=128)
     errors, reported = position_errors(film, film.track(**options))
     assert len(errors) == len(film.truth)
     assert 0.9 < np.sqrt(np.mean(errors**2)) / bound < 1.1

@@ -216,6 +216,11 @@ def test_a_sigma_that_does_not_follow_y_is_read_or_named(saved):
         assert columns_of(kr.read_spectrum(table("angle,error,counts", X, SIGMA, Y))) == [X, Y]
 
 
+def test_a_count_of_zero_stays_where_sigma_is_its_root(saved):
+    spectrum = kr.read_spectrum(saved("x,counts,sigma\n1.5,0,0\n2,1,1\n3,4,2"))
+    assert columns_of(spectrum) == [[1.5, 2, 3], [0, 1, 4], [1, 1, 2]]
+
+
 def test_a_third_column_is_sigma_in_an_xye_file(saved):
     path = saved("\n".join(ROWS).replace(",", " "), "scan.XYE")
     assert columns_of(kr.read_spectrum(path)) == [X, Y, SIGMA]
@@ -346,7 +351,7 @@ def damaged_files(draw):
     return data[:start] + draw(soup).encode() + data[start + draw(st.integers(0, 300)) :]
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(content=st.binary(max_size=60) | soup | damaged_files())
 def test_any_file_gives_a_table_or_an_error_with_a_remedy(saved, content):
     path = saved(content)

@@ -10,17 +10,13 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import curve_fit
 
 import kr_cvx as kr
+from tests.spectra import profile
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 X = np.linspace(0, 30, 301)
 KERNEL = kr.PseudoVoigt(1, 0.3)
 GAUSSIAN = kr.Gaussian((8 * np.log(2)) ** -0.5)
-
-
-def profile(offsets, fwhm=1.0, eta=0.3):
-    u = (2 * offsets / fwhm) ** 2
-    return (eta / np.pi / (1 + u) + (1 - eta) * np.sqrt(np.log(2) / np.pi) * 2.0**-u) * 2 / fwhm
 
 
 def spectrum(positions, areas, x=X, level=10.0, noise=1.0, seed=0, **shape):

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import kr_cvx as kr
 from kr_cvx._peaks.matching import match
+from tests import spectra
 from tests._spectra.test_fit import KERNEL, X, assert_at, fit, profile, spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -146,6 +147,39 @@ def test_noise_that_rises_with_the_signal_is_estimated_as_such():
     result = fit(0.37 * np.random.default_rng(0).poisson(rate), positions, x=LONG)
     np.testing.assert_allclose(result.sigma, 0.37 * np.sqrt(rate), rtol=0.35)
     assert_at(result, positions)
+
+
+TROUBLES = {
+    spectra.stepped: "a step in the background",
+    spectra.lopsided: "phase error",
+    spectra.one_dip: "count as background",
+    spectra.clipped: "saturated",
+    spectra.dead_pixels: "no measurements",
+    spectra.resampled: "share their noise",
+}
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+def test_what_an_instrument_does_to_a_spectrum_changes_no_place_and_no_area(trouble):
+    rng, x = np.random.default_rng(7), np.arange(0, 60, 0.2)
+    places, areas = np.arange(6, 55, 9) + rng.uniform(-2, 2, 6), rng.uniform(60, 600, 6)
+    y = spectrum(places, areas, x, level=60, seed=7)
+    trouble(rng, scan := spectra.Recording(x, y, places, areas, 1.0, 0.3))
+    with pytest.warns(UserWarning, match=TROUBLES[trouble]):
+        result = fit(scan.y, places - 0.3, x=scan.x)
+    assert_at(result, places)
+    assert (np.abs(result.lines.mass - areas) < 4 * result.lines.mass_error).all()
+    np.testing.assert_allclose(result.lines.mass, areas, rtol=0.1)
+    assert ("saturated" in result.lines.note) == (trouble is spectra.clipped)
+
+
+def test_a_sigma_that_is_the_root_of_few_counts_does_not_lower_the_areas():
+    places, x = np.arange(5, 80, 7), np.arange(0, 80, 0.1)
+    rate = spectrum(places, [6] * len(places), x, level=0.3, noise=0)
+    counts = np.random.default_rng(0).poisson(rate)
+    lines = fit(counts, places, x=x, sigma=np.sqrt(np.maximum(counts, 1))).lines
+    # The lines hold 660 counts, whose sum is known to 4%.
+    assert lines.mass.mean() == pytest.approx(6, rel=0.12)
 
 
 def test_sparse_counts_are_no_spikes():
