@@ -103,8 +103,8 @@ def plain(rng, count=10, frames=4, sides=(48, 72), ground=100.0):
     return Film(rng.normal(clean), table(paths, shape))
 
 
-def dense_first_frame(rng):
-    film = plain(rng, sides=(30, 40), frames=3)
+def dense_first_frame(rng, sides=(30, 40)):
+    film = plain(rng, sides=sides, frames=3)
     shape = film.frames.shape[1:]
     count = round(np.prod(shape) * rng.uniform(0.08, 0.14))
     film.frames[:1] += light(rng.uniform(0, shape, (1, count, 2)), 20.0, shape)

@@ -146,7 +146,7 @@ class _Frame:
             self._refit(ROUGH)
         if self.misshapen and not self._is_covered():  # In a crowd, blends would pass for doubt.
             self.fit = self.learning.doubted(self.fit)
-            if self.model.doubt > self.learning.least_doubt:
+            if self.model.doubt:
                 self.weights.shape_error = np.sqrt(self.model.doubt) / 2
                 self._learn_noise()
                 self._refit(ROUGH)

@@ -25,8 +25,9 @@ def assert_tracked(film, tracks):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_film_is_tracked_by_default(kind):
-    film = KINDS[kind](np.random.default_rng(2024))
-    if kind != "blinking":  # Two frames give every spot a link.
+    smaller = {"sides": (20, 26)} if kind == "dense_first_frame" else {}
+    film = KINDS[kind](np.random.default_rng(2024), **smaller)
+    if kind not in ("blinking", "motion_blur"):  # Two frames give every spot a link.
         end = film.truth["frame"].min() + 2
         film = Film(film.frames[:end], film.truth[film.truth["frame"] < end], film.options)
     assert_tracked(film, film.track())
