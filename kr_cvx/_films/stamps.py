@@ -35,7 +35,7 @@ MEAN_OVER_MEDIAN = 4.0
 
 
 @dataclass(frozen=True)
-class Misfit:
+class StampMisfit:
     """The smooth part of each stamp's residual: its amounts of orthonormal modes, shape (n, k).
 
     The first `ovals` modes stretch a spot. The next are `odd`, and the rest even.
@@ -135,7 +135,7 @@ class Stamps:
             stamps = stamps._stepped(step)
         return stamps
 
-    def misfit(self) -> Misfit:
+    def misfit(self) -> StampMisfit:
         """What the kernel leaves near each spot. Farther out, the misfit is its neighbours'."""
         if self.near == self.data.shape[1]:
             return self._misfit()
@@ -144,7 +144,7 @@ class Stamps:
             self, points=self.points[:, near], weight=self.weight[:, near], data=self.data[:, near]
         )._misfit()
 
-    def _misfit(self) -> Misfit:
+    def _misfit(self) -> StampMisfit:
         x = self._offsets / self.model.resolution
         d, bell = x.shape[-1], np.exp(-np.sum(x**2, axis=-1) / 2) * self.weight
         ovals = np.einsum("npi,kij,npj->npk", x, strains(d), x)
@@ -156,7 +156,7 @@ class Stamps:
         columns = np.concatenate([self._own_terms, modes, self._residual[..., None]], axis=-1)
         last = np.linalg.cholesky(_gram(columns))[:, -1].astype(float)
         freedom = np.maximum(np.count_nonzero(self.weight, axis=1) - columns.shape[-1], 1)
-        return Misfit(
+        return StampMisfit(
             amounts=last[:, -1 - modes.shape[-1] : -1],
             ovals=ovals.shape[-1],
             odd=_monomials(x[:1, :1], 3).shape[-1],
