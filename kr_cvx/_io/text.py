@@ -76,7 +76,8 @@ def decode(data: bytearray) -> str:
     ).best()
     # Old programs end a file with Ctrl-Z or NULs, and joined files keep their marks.
     text = str(found).rstrip("\x1a\0").replace("\ufeff", "")
-    text = text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:  # One character is far quicker to look for than two.
+        text = text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
     if found is None or ("\0" in text and _BINARY.search(text)):
         raise ValueError(
             "it is binary, text that is cut short or damaged, or UTF-16 without a byte-order mark; "
