@@ -12,7 +12,7 @@ from kr_cvx._util.errors import import_extra
 from kr_cvx._util.limits import check_size
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_JCAMP = re.compile(r"(?im)^[ \t]*##(XY ?(DATA|POINTS)|PEAK ?(TABLE|ASSIGNMENTS)|NTUPLES) *=")
+_JCAMP = re.compile(r"(?i)##(XY ?(DATA|POINTS)|PEAK ?(TABLE|ASSIGNMENTS)|NTUPLES) *=")
 # How the formats that are not read begin. Those in text hold numbers that would pass for a table.
 _BINARY = {
     b"\x1f\x8b": "compressed with gzip",

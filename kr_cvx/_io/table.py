@@ -160,7 +160,7 @@ class Table:
             rows = first + np.flatnonzero(used := wanted[first : first + SAMPLE])
             block = self.lines.between(first, first + len(used) - 1)
             if len(rows) and block.isascii() and (self._mark == "." or "." not in block):
-                block = block.replace(self._mark or ".", ".")
+                block = block.replace(",", ".") if self._mark == "," else block
                 with suppress(ValueError):
                     found = load(compress(block.split("\n"), used), comments=None)
                     self._plain[rows] = found.reshape(len(rows), self._count)
