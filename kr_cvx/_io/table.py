@@ -6,7 +6,7 @@ block of lines that holds nothing else, and only the remaining lines are looked 
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import compress, takewhile
@@ -20,6 +20,7 @@ from kr_cvx._util.arrays import Array, Indices
 from kr_cvx._util.limits import check_memory
 
 SAMPLE = 300  # Lines in the sample, roughly, and in a block.
+BLOCKS = 30  # So many are read together, unless one has a fault.
 HEADER_ROWS, HEADER_REACH = 3, 50  # Group names, names and units, within so many lines of the data.
 # So few lines of numbers, set apart by text from `MANY` times as many, are a title or a trailer.
 STRAY_ROWS = 3
@@ -163,17 +164,35 @@ class Table:
 
     def _read_plain_blocks(self) -> None:
         """Let NumPy read the blocks whose rows all have the sample's form."""
-        wanted, delimiter = self.lines.has_digits, self.separator.strip(WHITESPACE) or None
-        labels = {k: lambda _: np.nan for k in range(self._count) if k not in self.numeric}
-        load = partial(np.loadtxt, delimiter=delimiter, converters=labels or None, quotechar='"')
-        for first in range(0, len(wanted), SAMPLE):
-            rows = first + np.flatnonzero(used := wanted[first : first + SAMPLE])
-            block = self.lines.between(first, first + len(used) - 1)
-            if len(rows) and block.isascii() and (self._mark == "." or "." not in block):
-                block = block.replace(",", ".") if self._mark == "," else block
-                with suppress(ValueError):
-                    found = load(compress(block.split("\n"), used), comments=None)
-                    self._plain[rows] = found.reshape(len(rows), self._count)
+        count = len(self.lines.has_digits)
+        for start in range(0, count, BLOCKS * SAMPLE):
+            end = min(start + BLOCKS * SAMPLE, count)
+            if not self._read_plain(start, end):
+                for first in range(start, end, SAMPLE):
+                    self._read_plain(first, min(first + SAMPLE, end))
+
+    def _read_plain(self, first: int, end: int) -> bool:
+        """Whether NumPy could read the rows among some lines."""
+        used = self.lines.has_digits[first:end]
+        block = self.lines.between(first, end - 1)
+        if not (used.any() and block.isascii() and (self._mark == "." or "." not in block)):
+            return False
+        labels: dict[int | str, Callable[[str], float]] = {
+            k: lambda _: np.nan for k in range(self._count) if k not in self.numeric
+        }
+        lines = block.replace(self._mark or ".", ".").split("\n")
+        try:
+            found = np.loadtxt(
+                lines if used.all() else compress(lines, used),
+                delimiter=self.separator.strip(WHITESPACE) or None,
+                converters=labels or None,
+                comments=None,
+                quotechar='"',
+            ).reshape(np.count_nonzero(used), self._count)
+        except ValueError:
+            return False
+        self._plain[first:end][slice(None) if used.all() else used] = found
+        return True
 
     def _numbers(self, lines: Iterable[int]) -> Iterator[Cell]:
         cells = ((k, j, cell) for k in lines for j, cell in enumerate(self.cells(k)))
