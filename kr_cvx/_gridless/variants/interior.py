@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -135,6 +136,7 @@ class InteriorMaster(SteeringMaster):
     # That limit rises by `stiffening` if what it costs passes the share `drag` of the path's gap.
     stiffening: float = 4.0
     drag: float = 0.3
+    patience: ClassVar = 80  # The gap stays wide until the very last dual is within its cap.
     _point: Interior = field(init=False)
     _highest_dual: float = field(init=False)
 
