@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse import csgraph, csr_array
 
 from kr_cvx._geometry.domain import holds
 from kr_cvx._geometry.measure import Measure
@@ -56,7 +57,7 @@ class Substitution:
         """That of the matrix, with exact zeros."""
         inverse = np.linalg.inv(self.matrix)
         rounding = len(inverse) * EPS * (np.abs(inverse) @ np.abs(self.matrix) @ np.abs(inverse))
-        return np.where(np.abs(inverse) > rounding, inverse, 0)
+        return np.where(_pattern_of_inverse(self.matrix) & (np.abs(inverse) > rounding), inverse, 0)
 
     @cached_property
     def arguments(self) -> list[Unknown]:
@@ -123,3 +124,13 @@ class Substitution:
             e = int(np.abs(row).argmax())
             found.append(np.append(u[e][self._rows[e][k]] / row[e], of_mass[k]))
         return found
+
+
+def _pattern_of_inverse(matrix: Array) -> Mask:
+    """The entries that can differ from zero. Pivoting leaves rounding errors in the others.
+
+    Each unknown is given an equation, and depends on those of the unknowns that this leads to.
+    """
+    equations = csgraph.maximum_bipartite_matching(csr_array(matrix), perm_type="row")
+    steps = csgraph.shortest_path(csr_array(matrix[equations] != 0), unweighted=True)
+    return np.isfinite(steps)[:, np.argsort(equations)]

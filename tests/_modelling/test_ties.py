@@ -11,7 +11,14 @@ import numpy as np
 import pytest
 
 import kr_cvx as kr
-from tests.tied_models import RIGHT_ANSWERS, UNIT, chain_on_a_line, median_of_a_triangle
+from tests.tied_models import (
+    RIGHT_ANSWERS,
+    UNIT,
+    chain_on_a_line,
+    drawn,
+    faults_of,
+    median_of_a_triangle,
+)
 
 NORM = kr.KRNorm(0.4, 0.02)
 BLUR = kr.Convolution(kr.Gaussian(0.1), np.linspace(0, 1, 12))
@@ -284,6 +291,15 @@ def test_a_norm_and_its_multiple_are_one_edge():
     m, n = variables(2)
     cost = NORM(m - 49 * n) + NORM(n - m / 49) + NORM(m - BEFORE) + cp.square(m.mass - 3)
     assert kr.Model(cp.Minimize(cost + 49 * n.mass / 10)).solve().proven
+
+
+def test_a_signed_measure_gets_no_dust_from_norms_that_it_does_not_depend_on():
+    build = drawn("star", 1, False, "penalty", 1280)
+    assert faults_of(build)[1] == []
+    model = build()
+    result = model.solve()
+    assert result.proven
+    assert all(np.abs(result[m].weights).min() > 1e-6 for m in model.measures)
 
 
 def test_duals_that_are_not_finite_give_no_bound():
