@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
+from operator import attrgetter
 
 import numpy as np
 
@@ -36,6 +37,8 @@ class Tilting:
     hopeless: float = 1e-3  # A larger relative gap is not worth a proof.
     rounding: float = 2e-14  # About what a proof allows, beside the sum of the duals' terms.
     slides: int = 3
+    last_slides: int = 8  # Before a proof. So near to rounding, their duals scatter.
+    checked: int = 5  # So many of those are judged by their bounds.
     proofs: int = 6
 
     @staticmethod
@@ -73,10 +76,7 @@ class Tilting:
         length = self._first_length(tol)
         discount = 0.0  # For each unit of λ: what the proof has added to the slope.
         for _ in range(self.proofs if length else 0):
-            # So near to rounding, which ridge does better is a matter of luck.
-            ridges = self.model.ridge, FiniteModel.ridge
-            found = [self._searched(length, discount * length, ridge) for ridge in ridges]
-            cuts = max(filter(None, found), key=lambda each: each.promise, default=None)
+            cuts = self._soundest(length, discount * length)
             if cuts is None:
                 return
             falling = self._shortfall(cuts)
@@ -95,8 +95,10 @@ class Tilting:
         best = 0.0
         least = self.hopeless * value
         for length in np.geomspace(*self.lengths) if self.ray is not None else ():
-            if (cuts := self._searched(length, 0.0, self.model.ridge)) is None:
+            found = self._searched(self._tilted(length, 0.0), self.slides)
+            if not found:
                 continue
+            cuts = max(found, key=attrgetter("promise"))
             growing = self.rounding * self.model.scaled.objective_unit * sum(map(_terms, cuts.each))
             gap = self._shortfall(cuts) + growing
             if gap < least:
@@ -110,14 +112,23 @@ class Tilting:
         value = self.candidate.value
         return max(value - cuts.promise * self.model.scaled.objective_unit, EPS * abs(value))
 
-    def _searched(self, length: float, discount: float, ridge: float) -> Cuts | None:
-        """The best cuts of a few steps, in which the atoms at each point part a little."""
+    def _tilted(self, length: float, discount: float) -> FiniteModel:
         assert self.ray is not None
-        tilt = length * self.model.size * self.ray
-        model = replace(self.model, tilt=tilt, discount=discount, ridge=ridge)
+        return replace(self.model, tilt=length * self.model.size * self.ray, discount=discount)
+
+    def _soundest(self, length: float, discount: float) -> Cuts | None:
+        """The cuts with the best bound. Inexact duals may promise more than they give."""
+        model = self._tilted(length, discount)
+        models = model, replace(model, ridge=FiniteModel.ridge)
+        found = [cuts for each in models for cuts in self._searched(each, self.last_slides)]
+        best = sorted(found, key=attrgetter("promise"))[-self.checked :]
+        return max(best, key=lambda c: self.relaxation.bound(c, model.size).value, default=None)
+
+    def _searched(self, model: FiniteModel, steps: int) -> list[Cuts]:
+        """The cuts of a few steps, in which the atoms at each point part a little."""
         point = model.solve(self.pools)
         found = []
-        for _ in range(self.slides if point.readings else 0):
+        for _ in range(steps if point.readings else 0):
             slid = model.slid(point, point, model.widest_radius)
             if slid is point:
                 break
@@ -125,7 +136,7 @@ class Tilting:
             found.append(
                 searched_cuts(point.answer, model.parts, point.readings, self.relaxation.oracle)
             )
-        return max(found, key=lambda each: each.promise, default=None)
+        return found
 
 
 def _terms(cut: Cut) -> float:
