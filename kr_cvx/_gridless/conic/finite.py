@@ -68,6 +68,7 @@ class FiniteModel:
     feasible: float = 1e-8  # By so much, in these units, may a measure miss the constraints.
     ridge: float = 1e-11  # What the solver adds to the diagonal of its equations.
 
+    few_columns: ClassVar = 100  # With so few, a second solve for the last digits costs little.
     # From the boldest to the most careful.
     cleanings: ClassVar = Cleaning(1e-5, 0.1), Cleaning(1e-5, 1e-3), Cleaning(0.0, 1e-3)
 
@@ -97,9 +98,17 @@ class FiniteModel:
         answer = program.solve(self.size, ridge=self.ridge)
         if self.ridge == Settings.ridge:
             return answer
-        if answer.is_solution and answer.lower > -np.inf and answer.error < self.feasible:
-            return answer
-        return program.solve(self.size)
+        doubt = self._doubt_of(answer)
+        if doubt == np.inf:
+            return program.solve(self.size)
+        if doubt > program.accuracy * self.size and len(answer.x) <= self.few_columns:
+            return min(answer, program.solve(self.size), key=self._doubt_of)
+        return answer
+
+    def _doubt_of(self, answer: Answer) -> float:
+        """An answer's duality gap; infinite unless it is a feasible solution."""
+        is_sound = answer.is_solution and answer.error < self.feasible
+        return abs(answer.value - answer.lower) if is_sound else np.inf
 
     def _attached(
         self, program: Extension, pools: list[Any], sliding: list[Any]
