@@ -44,6 +44,8 @@ POINT = 1e-18  # In resolutions. Across a cell this small, even a kink is below 
 CLEAR = 64  # In roundings of a position. Wider cells know whether they touch a wall.
 GENEROUS = 1 + 1e-9  # Widens what only selects cells, far beyond its rounding.
 
+OVER_BUDGET = "the proof would pass its budget, the limit proof_cells; proof=False skips it"
+
 
 class NoProof(Exception):
     """Why the proof was given up."""
@@ -230,9 +232,7 @@ class Prover:
         """Give up before so much work, or before taking the memory of `held` pairs."""
         held = max(work, held)
         if work > self._budget or held > OPEN_SHARE * self._limit:
-            raise NoProof(
-                "the proof would pass its budget, the limit proof_cells; proof=False skips it"
-            )
+            raise NoProof(OVER_BUDGET)
         check_memory(PAIR_BYTES * held, "the proof", "proof=False skips it")
 
     def _parts_of(self, cells: Cells) -> Cells:

@@ -20,6 +20,7 @@ from kr_cvx._trees.sweep import NodeMoves
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask
 
 FORMULA_DEGREE = 3
+NO_BOUND = "the dual function has no bound on a part of the domain"
 
 
 def corner_steps(d: int) -> Indices:
@@ -51,7 +52,7 @@ class Polynomials:
             np.sum([part.error for part in parts], axis=0),
         )
         if not (np.isfinite(found.error).all() and np.isfinite(found.coefficients).all()):
-            raise NoProof("the dual function has no bound on a part of the domain")
+            raise NoProof(NO_BOUND)
         return found
 
     def at_corners(self, shift: float) -> Array:

@@ -9,15 +9,14 @@ import numpy as np
 
 from kr_cvx._geometry.boundary import meets
 from kr_cvx._geometry.measure import distinct_points
-from kr_cvx._pricing.proof import FINEST, GENEROUS, POINT, WIDEST, NoProof
-from kr_cvx._trees.corners import Polynomials, RoundedMoves, corner_steps
+from kr_cvx._pricing.proof import FINEST, GENEROUS, OVER_BUDGET, POINT, WIDEST, NoProof
+from kr_cvx._trees.corners import NO_BOUND, Polynomials, RoundedMoves, corner_steps
 from kr_cvx._trees.search import prices_at
 from kr_cvx._trees.sweep import NodeMoves, Sweep, highest_rate
 from kr_cvx._trees.tree import Network, PathPrices, TreeDual
 from kr_cvx._util.arrays import EPS, Array, Indices, Mask, lengths
 from kr_cvx._util.limits import check_time, current_limits
 
-OVER_BUDGET = "the proof would pass its budget, the limit proof_cells; proof=False skips it"
 TOO_FINE = "the proof's cells are as small as they can be, and some stay open, as at a cusp"
 
 
@@ -87,7 +86,7 @@ class PathProver:
     def _is_open(self, sweep: Sweep) -> bool:
         highest = np.max([rate.max(initial=0) for rate in sweep.rates()])
         if np.isnan(highest):
-            raise NoProof("the dual function has no bound on a part of the domain")
+            raise NoProof(NO_BOUND)
         return bool(highest > 0)
 
     def _rounding(self, gains: list[Array]) -> float:
