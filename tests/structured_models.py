@@ -127,10 +127,10 @@ def disagreements(build):
         if sign * (first.bound - second.objective) > gains[name] + 1e-12 * abs(second.objective):
             faults.append(f"the {name} bound {first.bound} passes {second.objective}")
     if conic.proven:
-        size = max((np.abs(conic[each]).max() for each in models[1].constraints), default=0)
-        idle = 0.0 if any(fast[each].any() for each in models[0].constraints) else 1e-8
         for own, other in zip(*(model.constraints for model in models), strict=True):
-            if np.abs(fast[own] - conic[other]).max() > 1e-3 * size + idle:
+            # For an idle constraint an interior-point solver gives a tiny dual, and never zero.
+            allowed = 1e-3 * np.abs(conic[other]).max() if fast[own].any() else 1e-8
+            if np.abs(fast[own] - conic[other]).max() > allowed:
                 faults.append(f"the duals are {fast[own]} and {conic[other]}")
         (m,) = models[0].measures
         probes = m.domain.project(np.linspace(m.domain.lower, m.domain.upper, 20))

@@ -351,7 +351,7 @@ def damaged_files(draw):
     return data[:start] + draw(soup).encode() + data[start + draw(st.integers(0, 300)) :]
 
 
-@settings(max_examples=120)
+@settings(max_examples=400)
 @given(content=st.binary(max_size=60) | soup | damaged_files())
 def test_any_file_gives_a_table_or_an_error_with_a_remedy(saved, content):
     path = saved(content)
@@ -392,7 +392,7 @@ def tables(draw):
     return title + header, rows[:: draw(st.sampled_from([1, -1]))], trailer, x, y
 
 
-@settings(max_examples=100)
+@settings(max_examples=200)
 @given(
     table=tables(),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
@@ -409,7 +409,7 @@ def test_a_row_that_adds_a_column_is_named(saved):
         kr.read_spectrum(saved("Step: 0.05\n- .1\t0.0\n0.0\t0.0\n0.1\t0.0\n0.2\t0.0"))
 
 
-@settings(max_examples=100)
+@settings(max_examples=200)
 @given(table=tables(), data=st.data())
 def test_a_mistyped_row_is_never_dropped_in_silence(saved, table, data):
     above, rows, below, *_ = table
